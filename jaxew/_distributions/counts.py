@@ -1,0 +1,139 @@
+"""Families for counts."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import logit, xlogy
+from jax.typing import ArrayLike
+
+from jaxew import constraints
+from jaxew._distributions.base import as_float, average, units
+from jaxew._distributions.exponential_family import ExponentialFamily
+from jaxew._distributions.parameters import Param, param
+from jaxew._numerics import sampling
+from jaxew._numerics.special import log1p_ratio, log_gamma, log_rising
+from jaxew.constraints import Constraint
+
+
+class Bernoulli(ExponentialFamily):
+    """A moving probability `p`; theta is its logit. With `n`, the binomial."""
+
+    support = constraints.binary
+    domain = constraints.real
+    _means = constraints.interval(0.0, 1.0, closed=False)
+    _n_range = constraints.counts
+
+    def h(self, y: Array) -> Array:
+        return y
+
+    def psi(self, theta: Array) -> Array:
+        return jax.nn.softplus(theta)
+
+    def log_base(self, y: Array, n: ArrayLike | None = None) -> Array:
+        if n is None:
+            return jnp.zeros(jnp.shape(y))
+        return log_gamma(units(n) + 1) - log_gamma(y + 1.0) - log_gamma(units(n) - y + 1)
+
+    def theta(self, mu: ArrayLike) -> Array:
+        return logit(as_float(mu))
+
+    def params(self, theta: ArrayLike) -> dict[str, Array]:
+        return {"p": self.mu(theta)}
+
+    def sample(self, key: Array, theta: ArrayLike, n: ArrayLike | None = None) -> Array:
+        p = self.mu(theta)
+        if n is None:
+            return jnp.where(jnp.isnan(p), jnp.nan, sampling.open_uniform(key, p.shape) < p)
+        return jax.random.binomial(key, units(n), jax.lax.stop_gradient(p))
+
+    def _support_given(self, n: Any) -> Constraint:
+        return self.support if n is None else constraints.integers(0.0, n)
+
+    def _log_kernel(self, y: Array, theta: Array, n: Array | None) -> Array:
+        # Counting the rarer outcome avoids cancellation, and inf − inf when p is 1.
+        flip = theta > 0
+        return super()._log_kernel(jnp.where(flip, units(n) - y, y), jnp.where(flip, -theta, theta), n)
+
+
+class Poisson(ExponentialFamily):
+    """A moving `rate`; theta is its log. `n` is the exposure, and need not be whole."""
+
+    support = constraints.counts
+    domain = constraints.real
+    _means = constraints.positive
+
+    def h(self, y: Array) -> Array:
+        return y
+
+    def psi(self, theta: Array) -> Array:
+        return jnp.exp(theta)
+
+    def log_base(self, y: Array, n: ArrayLike | None = None) -> Array:
+        return xlogy(y, units(n)) - log_gamma(y + 1.0)
+
+    def theta(self, mu: ArrayLike) -> Array:
+        return jnp.log(as_float(mu))
+
+    def params(self, theta: ArrayLike) -> dict[str, Array]:
+        return {"rate": self.mu(theta)}
+
+    def sample(self, key: Array, theta: ArrayLike, n: ArrayLike | None = None) -> Array:
+        return sampling.poisson(key, units(n) * self.mu(theta))
+
+
+class NegativeBinomial(ExponentialFamily):
+    """Overdispersed counts with a moving `mean` m: the variance is m(1 + dispersion·m).
+
+    Theta is log(m/(1 + dispersion·m)), so dispersion 0 is exactly the Poisson. With an exposure `n`, which
+    need not be whole, the mean and the variance are both n times as large.
+    """
+
+    dispersion: Param = param(constraints.nonnegative)
+    support = constraints.counts
+    _means = constraints.positive
+
+    @property
+    def domain(self) -> Constraint:
+        return constraints.less_than(-jnp.log(as_float(self.dispersion)))
+
+    def h(self, y: Array) -> Array:
+        return y
+
+    def psi(self, theta: Array) -> Array:
+        odds = jnp.exp(theta)
+        return odds * log1p_ratio(-self.dispersion * odds)
+
+    def log_base(self, y: Array, n: ArrayLike | None = None) -> Array:
+        return log_rising(as_float(y), self.dispersion / units(n)) + Poisson().log_base(y, n)
+
+    def theta(self, mu: ArrayLike) -> Array:
+        mu = as_float(mu)
+        return jnp.log(mu / (1 + self.dispersion * mu))
+
+    def link(self, state: ArrayLike) -> Array:
+        return self.theta(jnp.exp(as_float(state)))
+
+    def params(self, theta: ArrayLike) -> dict[str, Array]:
+        return {"mean": self.mu(theta)}
+
+    def sample(self, key: Array, theta: ArrayLike, n: ArrayLike | None = None) -> Array:
+        mixing_key, key = jax.random.split(key)
+        mean = units(n) * self.mu(theta)
+        # Past this shape the mixing is lost in rounding.
+        shape = jnp.minimum(units(n) / self.dispersion, jnp.finfo(float).eps ** -2)
+        shape = jnp.broadcast_to(jnp.where(shape > 0, shape, 1.0), mean.shape)
+        return sampling.poisson(key, mean * jnp.exp(sampling.log_gamma_variate(mixing_key, shape)) / shape)
+
+    def _theta_ndim(self, theta: Array) -> int:
+        return 0
+
+    def _estimates(self, y: Array, observed: Array, n: Array | None) -> dict[str, Array]:
+        mean = average(y, observed, n)
+        # Differences between neighbours leave out most of what a moving mean adds to the variance.
+        rate, both = y / jnp.where(observed, units(n), 1.0), observed[1:] & observed[:-1]
+        exposure = 1 / average(1 / jnp.where(observed, units(n), 1.0), observed)
+        local = jnp.where(both, jnp.diff(rate) ** 2, 0.0).sum() / (2 * both.sum())
+        variance = exposure * jnp.fmin(local, average((rate - mean) ** 2, observed))
+        return {"dispersion": jnp.where(mean > 0, jnp.maximum(variance - mean, 0.05 * mean) / mean**2, 0.0)}

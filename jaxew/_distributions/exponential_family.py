@@ -1,0 +1,189 @@
+"""Exponential families: everything that follows from h and ψ."""
+
+import abc
+import contextlib
+import inspect
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxew._distributions.base import Distribution, as_float, units, with_n
+from jaxew._distributions.parameters import require_values, unset
+from jaxew._numerics import newton
+from jaxew.constraints import Constraint
+
+
+def over_leading(function: Callable[..., Any], *arguments: tuple[Array, int]) -> Any:
+    """Apply a function of single events over broadcast leading axes. Each array comes with its event ndim."""
+    splits = [
+        (array.shape[: array.ndim - ndim], array.shape[array.ndim - ndim :]) for array, ndim in arguments
+    ]
+    batch = jnp.broadcast_shapes(*(leading for leading, _ in splits))
+    if not batch:
+        return function(*(array for array, _ in arguments))
+    flat = [
+        jnp.broadcast_to(array, batch + event).reshape(math.prod(batch), *event)
+        for (array, _), (_, event) in zip(arguments, splits, strict=True)
+    ]
+    return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), jax.vmap(function)(*flat))
+
+
+class ExponentialFamily(Distribution):
+    """A distribution with log density θ·h(y) − ψ(θ) + log_base(y).
+
+    A subclass writes `h` and `psi` for one observation, with a `support` and a `domain`. The derivatives of
+    ψ, their inverse and the density follow, and they broadcast over leading axes.
+    """
+
+    @abc.abstractmethod
+    def h(self, y: Array) -> Array:
+        """The sufficient statistic, in the shape of theta."""
+
+    @abc.abstractmethod
+    def psi(self, theta: Array) -> Array:
+        """The log normaliser."""
+
+    def log_base(self, y: Array) -> Array:
+        """The part of the log density without theta. A family whose y can be a sum of n units also takes `n`.
+
+        Without it, log-likelihoods lack a constant, and static parameters cannot be estimated.
+        """
+        return jnp.zeros(())
+
+    def mu(self, theta: ArrayLike) -> Array:
+        """ψ′(θ), which is E[h(Y)]."""
+        return self._each(jax.grad(self.psi), theta)
+
+    def cov(self, theta: ArrayLike) -> Array:
+        """ψ″(θ), which is the variance of h(Y)."""
+        return self._each(jax.hessian(self.psi), theta)
+
+    def theta(self, mu: ArrayLike) -> Array:
+        """The inverse of ψ′ by damped Newton, or NaN where there is none. A closed form may replace it."""
+        return self._each(lambda one: _invert(self, one), mu)
+
+    def log_prob(self, y: ArrayLike, theta: ArrayLike, n: ArrayLike | None = None) -> Array:
+        """The log density of y, which is the sum of `n` units if that is given. It is −inf off the support."""
+        require_values(self)
+        if n is not None and not self._takes_n:
+            raise ValueError(f"{type(self).__name__} has no use for n")
+
+        def density(y: Array, theta: Array, count: Array) -> Array:
+            given = None if n is None else count
+            support = self._support_given(given)
+            y = support.tidy(y)
+            inside = jnp.all(support.check(y)) & (count > 0)
+            safe = jnp.where(inside, y, support.example(y.shape))
+            value = self._log_density(safe, theta, None if n is None else jnp.where(inside, count, 1.0))
+            outside = jnp.where((count == 0) & jnp.all(y == 0), 0.0, -jnp.inf)
+            return jnp.where(inside, value, jnp.where(jnp.isnan(y).any() | ~(count >= 0), jnp.nan, outside))
+
+        theta = as_float(theta)
+        events = (as_float(y), self.support.event_ndim), (theta, self._theta_ndim(theta)), (units(n), 0)
+        return over_leading(density, *events)
+
+    def mean(self, theta: ArrayLike) -> Array:
+        """E[Y] for one unit."""
+        mean = self._mean_from_mu(self.mu(theta))
+        return super().mean(theta) if mean is None else mean
+
+    def _log_kernel(self, y: Array, theta: Array, n: Array | None) -> Array:
+        statistic = self.h(y)
+        # A count that is always 0 has theta = −inf, and probability 1.
+        slope = jnp.where((statistic == 0) & jnp.isinf(theta), 0.0, theta) if self.support.discrete else theta
+        return jnp.sum(slope * statistic) - units(n) * self.psi(theta)
+
+    def _log_density(self, y: Array, theta: Array, n: Array | None) -> Array:
+        return self._log_kernel(y, theta, n) + self.log_base(y, **with_n(n))
+
+    @property
+    def _takes_n(self) -> bool:
+        return "n" in inspect.signature(type(self).log_base).parameters
+
+    @property
+    def _is_normalized(self) -> bool:
+        owner = next(cls for cls in type(self).__mro__ if "log_base" in vars(cls))
+        return owner is not ExponentialFamily
+
+    def _check_estimable(self) -> None:
+        if unset(self) and not self._is_normalized:
+            raise ValueError(
+                f"{type(self).__name__} needs `log_base` to estimate {', '.join(unset(self))}: the terms of "
+                "the density that do not hold theta may depend on it"
+            )
+
+    @property
+    def _means(self) -> Constraint:
+        """Where ψ′ lies. A family that knows the set states it, which spares Newton's method."""
+        return Means(self)
+
+    def _mean_from_mu(self, mu: Array) -> Array | None:
+        """E[Y] from E[h(Y)] where it is linear in it, and otherwise None."""
+        same = []
+        if not self.support.event_ndim:
+            jax.eval_shape(lambda y: same.append(self.h(y) is y), jnp.zeros(()))
+        return mu if any(same) else None
+
+    def _newton_start(self, mu: Array) -> Array:
+        """Where Newton's method starts. It need only be in the domain."""
+        return self.domain.example(mu.shape)
+
+    def _with_origin(self, y: Array, observed: Array) -> Self:
+        """This family with h measured from an origin that suits the data, if rounding makes that matter."""
+        return self
+
+    def _theta_ndim(self, theta: Array) -> int:
+        """How many trailing axes of `theta` are one parameter."""
+        if not theta.ndim or self.domain.event_ndim:
+            return self.domain.event_ndim
+        ndim = self.support.event_ndim
+        for size in (theta.shape[-1], 2, 3) if ndim else ():
+            with contextlib.suppress(TypeError, ValueError):  # h may only take vectors of another length
+                return jax.eval_shape(self.h, jnp.zeros((size,) * ndim)).ndim
+        return theta.ndim if ndim else jax.eval_shape(self.h, jnp.zeros(())).ndim
+
+    def _each(self, function: Callable[[Array], Array], theta: ArrayLike) -> Array:
+        require_values(self)
+        theta = as_float(theta)
+        return over_leading(function, (theta, self._theta_ndim(theta)))
+
+
+@eqx.filter_jit
+def _invert(family: ExponentialFamily, mu: Array) -> Array:
+    return newton.minimize(
+        lambda theta: family.psi(theta) - jnp.sum(theta * mu),
+        family._newton_start(mu),
+        lambda theta: jnp.all(family.domain.check(theta)),
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Means(Constraint):
+    """The values of ψ′, in the free coordinates of their theta."""
+
+    family: ExponentialFamily
+
+    def __repr__(self) -> str:
+        return f"a value that E[h(Y)] can take under {type(self.family).__name__}"
+
+    def check(self, x: Any) -> Any:
+        # A constructor's check must not depend on the caller's precision.
+        with jax.enable_x64(True) if isinstance(x, np.ndarray) else contextlib.nullcontext():
+            return jnp.all(self.family.domain.check(self.family.theta(as_float(x))))
+
+    def forward(self, z: Array) -> Array:
+        return self.family.mu(self.family.domain.forward(z))
+
+    def inverse(self, x: Array) -> Array:
+        return self.family.domain.inverse(self.family.theta(x))
+
+    def linear(self, shape: tuple[int, ...]) -> np.ndarray:
+        return self.family.domain.linear(shape)

@@ -1,0 +1,172 @@
+"""The Gaussian, with its mean moving, its variance, or both."""
+
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxew import constraints
+from jaxew._distributions.base import as_float, average, units
+from jaxew._distributions.exponential_family import ExponentialFamily
+from jaxew._distributions.parameters import Param, constant, param, replace
+from jaxew.constraints import Constraint
+
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+def _normal(key: Array, mean: Array, sd: Array) -> Array:
+    return mean + sd * jax.random.normal(key, jnp.broadcast_shapes(jnp.shape(mean), jnp.shape(sd)))
+
+
+class GaussianMean(ExponentialFamily):
+    """A moving `mean` with the static standard deviation `scale`; theta is mean/scale²."""
+
+    scale: Param = param(constraints.positive)
+    support = constraints.real
+    domain = constraints.real
+    _means = constraints.real
+
+    def h(self, y: Array) -> Array:
+        return y
+
+    def psi(self, theta: Array) -> Array:
+        return (self.scale * theta) ** 2 / 2
+
+    def log_base(self, y: Array, n: ArrayLike | None = None) -> Array:
+        sd = self.scale * jnp.sqrt(units(n))
+        return -((y / sd) ** 2) / 2 - jnp.log(sd) - _LOG_ROOT_TWO_PI
+
+    def theta(self, mu: ArrayLike) -> Array:
+        return as_float(mu) / self.scale**2
+
+    def link(self, state: ArrayLike) -> Array:
+        return self.theta(state)
+
+    def params(self, theta: ArrayLike) -> dict[str, Array]:
+        return {"mean": self.mu(theta)}
+
+    def sample(self, key: Array, theta: ArrayLike, n: ArrayLike | None = None) -> Array:
+        return _normal(key, units(n) * self.mu(theta), self.scale * jnp.sqrt(units(n)))
+
+    def _log_density(self, y: Array, theta: Array, n: Array | None) -> Array:
+        # The density of the residual at theta = 0. The usual three terms cancel when y is far from 0.
+        return self.log_base(y - units(n) * self.mu(theta), n)
+
+    _log_kernel = _log_density
+
+    def _estimates(self, y: Array, observed: Array, n: Array | None) -> dict[str, Array]:
+        residual = y - units(n) * average(y, observed, n)
+        return {"scale": jnp.sqrt(average(residual**2 / units(n), observed))}
+
+
+class GaussianVariance(ExponentialFamily):
+    """A moving `variance` about the static mean `loc`; theta is −1/(2·variance). Under `EW`, GARCH(1,1)."""
+
+    loc: Param = param(constraints.real, default=0.0)
+    support = constraints.real
+    domain = constraints.negative
+    _means = constraints.positive
+
+    def h(self, y: Array) -> Array:
+        return (y - self.loc) ** 2
+
+    def psi(self, theta: Array) -> Array:
+        return -jnp.log(-2 * theta) / 2
+
+    def log_base(self, y: Array) -> Array:
+        return jnp.full(jnp.shape(y), -_LOG_ROOT_TWO_PI)
+
+    def theta(self, mu: ArrayLike) -> Array:
+        return -0.5 / as_float(mu)
+
+    def link(self, state: ArrayLike) -> Array:
+        return self.theta(jnp.exp(2 * as_float(state)))
+
+    def params(self, theta: ArrayLike) -> dict[str, Array]:
+        variance = self.mu(theta)
+        return {"variance": variance, "scale": jnp.sqrt(variance)}
+
+    def sample(self, key: Array, theta: ArrayLike) -> Array:
+        return _normal(key, self.loc, self.params(theta)["scale"])
+
+    def _mean_from_mu(self, mu: Array) -> Array:
+        return jnp.where(jnp.isnan(mu), jnp.nan, self.loc)
+
+    def _estimates(self, y: Array, observed: Array, n: Array | None) -> dict[str, Array]:
+        return {"loc": average(y, observed)}
+
+
+class _Moments(Constraint):
+    """Pairs (E[Y], E[Y²]), with the mean and the log variance as free coordinates."""
+
+    event_ndim = 1
+
+    def __repr__(self) -> str:
+        return "a pair (E[y], E[y²]) with a positive variance"
+
+    def check(self, x: Any) -> Any:
+        return constraints.positive.check(x[..., -1] - x[..., 0] ** 2) & (x.shape[-1] == 2)
+
+    def forward(self, z: Array) -> Array:
+        return jnp.stack([z[0], z[0] ** 2 + jnp.exp(z[1])])
+
+    def inverse(self, x: Array) -> Array:
+        return jnp.stack([x[0], jnp.log(x[1] - x[0] ** 2)])
+
+    def linear(self, shape: tuple[int, ...]) -> np.ndarray:
+        return np.array([True, False])
+
+
+class Gaussian(ExponentialFamily):
+    """A moving `mean` and `variance`. h is (y − origin, (y − origin)²).
+
+    The variance is a difference of those two moments, which rounding destroys when y is far from the
+    origin. So where `fit` estimates the centre and no origin is given, it takes the sample mean if that is
+    over 100 standard deviations from 0. Otherwise the origin is 0.
+    """
+
+    origin: Param = constant(constraints.real, None, kw_only=True)
+    support = constraints.real
+    domain = constraints.vector(constraints.real, constraints.negative)
+    _means = _Moments()
+
+    @property
+    def _offset(self) -> Any:
+        return 0.0 if self.origin is None else self.origin
+
+    def h(self, y: Array) -> Array:
+        return jnp.stack([y - self._offset, (y - self._offset) ** 2], axis=-1)
+
+    def psi(self, theta: Array) -> Array:
+        return -(theta[..., 0] ** 2) / (4 * theta[..., 1]) - jnp.log(-2 * theta[..., 1]) / 2
+
+    def log_base(self, y: Array) -> Array:
+        return jnp.full(jnp.shape(y), -_LOG_ROOT_TWO_PI)
+
+    def theta(self, mu: ArrayLike) -> Array:
+        mu = as_float(mu)
+        variance = mu[..., 1] - mu[..., 0] ** 2
+        variance = jnp.where(variance < 0, jnp.nan, variance)
+        return jnp.stack([mu[..., 0] / variance, -0.5 / variance], axis=-1)
+
+    def params(self, theta: ArrayLike) -> dict[str, Array]:
+        variance = self.cov(theta)[..., 0, 0]
+        return {"mean": self.mean(theta), "variance": variance, "scale": jnp.sqrt(variance)}
+
+    def sample(self, key: Array, theta: ArrayLike) -> Array:
+        named = self.params(theta)
+        return _normal(key, named["mean"], named["scale"])
+
+    def _mean_from_mu(self, mu: Array) -> Array:
+        return mu[..., 0] + self._offset
+
+    def _with_origin(self, y: Array, observed: Array) -> Self:
+        if self.origin is not None:
+            return self
+        mean = average(y, observed)
+        far = mean**2 > 100**2 * average((y - mean) ** 2, observed)
+        return replace(self, origin=jnp.where(far, mean, 0.0))

@@ -1,0 +1,45 @@
+"""The law of one observation: a distribution at one value of theta."""
+
+from typing import Any
+
+import equinox as eqx
+from jax import Array
+
+from jaxew._distributions.base import units, with_n
+from jaxew._distributions.exponential_family import ExponentialFamily
+
+
+class Law(eqx.Module):
+    """What a model says about one step. Moments include `n`; theta and `params` are for one unit."""
+
+    dist: Any
+    theta: Array
+    n: Array | None = None
+    #: ψ′(θ), from a model that has it first. It stays exact on the edge, where theta is infinite.
+    unit_mu: Array | None = None
+
+    def _family(self, wanted: str) -> ExponentialFamily:
+        if not isinstance(self.dist, ExponentialFamily):
+            raise AttributeError(
+                f"only an exponential family has {wanted}; {type(self.dist).__name__} is not"
+            )
+        return self.dist
+
+    def mu(self) -> Array:
+        return units(self.n) * (self._family("mu").mu(self.theta) if self.unit_mu is None else self.unit_mu)
+
+    def cov(self) -> Array:
+        return units(self.n) * self._family("cov").cov(self.theta)
+
+    def mean(self) -> Array:
+        linear = None if self.unit_mu is None else self.dist._mean_from_mu(self.unit_mu)
+        return units(self.n) * (self.dist.mean(self.theta) if linear is None else linear)
+
+    def params(self) -> dict[str, Array]:
+        return self.dist.params(self.theta)
+
+    def log_prob(self, y: Array) -> Array:
+        return self.dist.log_prob(y, self.theta, **with_n(self.n))
+
+    def sample(self, key: Array) -> Array:
+        return self.dist.sample(key, self.theta, **with_n(self.n))

@@ -1,0 +1,143 @@
+"""Static parameters: declaring them, finding them in a model, and setting them."""
+
+import copy
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxew.constraints import Constraint
+
+#: A number or array, or None for "estimate it".
+Param = Any
+M = TypeVar("M", bound=eqx.Module)
+_KEY = "jaxew.param"
+
+
+class Declaration(NamedTuple):
+    constraint: Constraint
+    start: Any
+    estimable: bool
+
+
+class Slot(NamedTuple):
+    """One parameter of a model: where it is, how it was declared, and its value."""
+
+    path: tuple[str, ...]
+    declaration: Declaration
+    value: Param
+
+
+def _store(value: Any) -> Param:
+    # `filter_grad` would skip a Python float, and `filter_jit` would retrace for each.
+    if value is None or isinstance(value, jax.Array):
+        return value
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return jax.numpy.asarray(value)
+    array = np.asarray(value)
+    # What is not a number is kept as it is, for `check_ranges` to refuse by name.
+    return array.astype(np.float64)[()] if array.dtype.kind in "biuf" else value
+
+
+def _field(declaration: Declaration, default: Any, **options: Any) -> Any:
+    if not isinstance(declaration.constraint, Constraint):
+        raise TypeError(f"param() takes a member of jaxew.constraints, not {declaration.constraint!r}")
+    return eqx.field(default=default, converter=_store, metadata={_KEY: declaration}, **options)
+
+
+def param(constraint: Constraint, start: Any = None, *, default: Any = None) -> Any:
+    """Declare a static parameter of a distribution. Where it is None, `fit` estimates it.
+
+    Args:
+        constraint: Its range, from `jaxew.constraints`.
+        start: Where the search starts, and so its shape. By default, a number well inside the range.
+        default: Its value when the constructor is not given one.
+    """
+    field = _field(Declaration(constraint, _store(start), estimable=True), default)
+    if start is not None:
+        check_range("start", _store(start), constraint)
+    return field
+
+
+def constant(constraint: Constraint, default: Any, *, kw_only: bool = False) -> Any:
+    """Declare a number that is checked, reported and saved like a parameter, but never estimated."""
+    return _field(Declaration(constraint, None, estimable=False), default, kw_only=kw_only)
+
+
+def _walk(module: eqx.Module, path: tuple[str, ...]) -> Iterator[Slot]:
+    fields = dataclasses.fields(module)
+    for field in fields:
+        if _KEY in field.metadata:
+            yield Slot((*path, field.name), field.metadata[_KEY], getattr(module, field.name))
+    for field in fields:
+        if isinstance(child := getattr(module, field.name), eqx.Module):
+            yield from _walk(child, (*path, field.name))
+
+
+def slots(module: eqx.Module) -> dict[str, Slot]:
+    """Every parameter by name, outermost first. One whose name is taken goes by its path: `dist.alpha`."""
+    found: dict[str, Slot] = {}
+    for slot in _walk(module, ()):
+        found[".".join(slot.path) if slot.path[-1] in found else slot.path[-1]] = slot
+    return found
+
+
+def values_of(module: eqx.Module) -> dict[str, Param]:
+    """The parameters that have a value."""
+    return {name: slot.value for name, slot in slots(module).items() if slot.value is not None}
+
+
+def unset(module: eqx.Module) -> tuple[str, ...]:
+    """The names of the parameters that are left to be estimated."""
+    return tuple(name for name, s in slots(module).items() if s.value is None and s.declaration.estimable)
+
+
+def replace(module: M, **fields: Any) -> M:
+    """A copy with other fields. It skips the constructor's checks: a fit may lie on an edge or be NaN."""
+    module = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(module, name, value)
+    return module
+
+
+def assign(module: M, values: Mapping[str, Param]) -> M:
+    """A copy with the named parameters set, at whatever depth they are."""
+
+    def put(node: Any, path: tuple[str, ...], value: Param) -> Any:
+        return replace(node, **{path[0]: put(getattr(node, path[0]), path[1:], value)}) if path else value
+
+    found = slots(module)
+    for name, value in values.items():
+        module = put(module, found[name].path, value)
+    return module
+
+
+def check_range(name: str, value: Param, constraint: Constraint) -> None:
+    """Refuse a value outside its range. A traced one cannot be seen, and gives NaN later instead."""
+    if value is None or isinstance(value, jax.core.Tracer):
+        return
+    array = np.asarray(value)
+    if array.dtype.kind in "biuf" and array.ndim >= constraint.event_ndim:
+        with np.errstate(all="ignore"):
+            inside = constraint.check(array.astype(np.float64))
+        if isinstance(inside, jax.core.Tracer) or np.all(inside):
+            return
+    raise ValueError(f"{name} must be {constraint}, but it is {array.tolist()!r}")
+
+
+def check_ranges(module: eqx.Module) -> None:
+    """Check each of the module's own parameters against its declaration."""
+    for name, slot in slots(module).items():
+        if len(slot.path) == 1:
+            check_range(name, slot.value, slot.declaration.constraint)
+
+
+def require_values(module: eqx.Module) -> None:
+    if missing := unset(module):
+        raise ValueError(
+            f"{type(module).__name__} has no value for {', '.join(missing)}: give one, or use the "
+            "`.model` of `jaxew.fit`"
+        )

@@ -1,0 +1,1 @@
+"""One estimator for every model, on ragged panels of NumPy arrays."""

@@ -1,0 +1,1 @@
+"""The entry points that take data and return results."""

@@ -1,0 +1,1 @@
+"""How a distribution's parameter moves."""

@@ -1,0 +1,226 @@
+"""The exponentially weighted model of Donker van Heel and Shephard (2025)."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxew import constraints
+from jaxew._distributions.base import average, units
+from jaxew._distributions.exponential_family import ExponentialFamily, Means
+from jaxew._distributions.law import Law
+from jaxew._distributions.parameters import (
+    Param,
+    assign,
+    check_range,
+    param,
+    replace,
+    require_values,
+    slots,
+    unset,
+)
+from jaxew._models import scan
+from jaxew._models.base import Model
+from jaxew._models.contract import Values
+from jaxew._models.steps import Inputs, Steps, along_time, select
+from jaxew.constraints import Constraint
+
+# Starting values, as (the data's share of a prediction, lam). Short and long memory can each hold a peak.
+_STARTS = ((0.3, 0.05), (0.95, 0.25), (0.5, 0.6), (0.75, 0.82), (0.7, 0.94), (0.7, 0.99))
+# The search keeps lam above this, or alpha would round to 1 as the data's share nears 1.
+_LEAST_LAM = 1e-6
+# With fewer than this many e-foldings of a shock in the sample, the centre's interval is too narrow.
+_ENOUGH_MEMORIES = 50
+
+
+class Sums(NamedTuple):
+    """Discounted sums. The data have a weight of their own, because the anchor goes on through a gap."""
+
+    anchor_weight: Array
+    #: None while the anchor is the constant centre.
+    anchor_sum: Array | None
+    data_weight: Array
+    data_sum: Array
+
+
+class EW(Model):
+    """Maximises, at each step, a discounted blend of the log-likelihood and its expectation at the centre.
+
+    For an exponential family, E[h(Y)] is then a weighted average of the centre and of the past h(y).
+
+    Args:
+        dist: An exponential family.
+        alpha: The weight on the data, in [0, 1]. At 0 nothing moves; at 1 there is no pull to the centre.
+        lam: The discount on the past, in [0, 1].
+        center: The long-run E[h(Y)], per unit of n.
+        start: "exact" sums from the first observation. "steady" gives the centre the weight of an endless
+            past, so that the steady-state recursion (GARCH's, for a variance) holds from the first step.
+    """
+
+    dist: ExponentialFamily
+    alpha: Param = param(constraints.unit_interval)
+    lam: Param = param(constraints.unit_interval)
+    center: Param = param(constraints.real)
+    start: str = eqx.field(static=True, default="exact")
+
+    _moment_names = ("center",)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.dist, ExponentialFamily):
+            raise TypeError(f"EW needs an exponential family, such as Poisson(), but dist is {self.dist!r}")
+        if self.start not in ("exact", "steady"):
+            raise ValueError(f"start must be 'exact' or 'steady', but it is {self.start!r}")
+        means = self.dist._means
+        if self.center is not None and not (unset(self.dist) and isinstance(means, Means)):
+            if not self.dist.support.event_ndim:
+                self._check_shapes((), Inputs())
+            check_range("center", self.center, means)
+
+    def _anchor(self, u: Inputs) -> Array:
+        return self.center if u.anchor is None else u.anchor
+
+    def _init(self, u: Inputs) -> Sums:
+        weight = jnp.zeros(())
+        total = jnp.zeros(jnp.shape(self._anchor(u)))
+        if self.start == "steady":
+            weight = units(u.n) / jnp.maximum(1 - self.lam, jnp.finfo(float).eps ** 2)
+            total = weight * self._anchor(u)
+        return Sums(weight, None if u.anchor is None else total, weight, total)
+
+    def _advance(self, state: Sums, u: Inputs) -> Sums:
+        # A negligible weight stops shrinking. Were it to underflow, its sum's ratio to it would be lost,
+        # and that ratio is the whole answer when alpha is 1 or the exposure stays 0.
+        negligible = jnp.finfo(float).tiny ** 0.25
+        decay = self.lam
+        if u.n is not None:
+            decay = jnp.where((u.n == 0) & (state.anchor_weight < negligible), 1.0, decay)
+        faded = (state.data_weight > 0) & (state.data_weight < negligible * state.anchor_weight)
+        data_decay = jnp.where(faded, 1.0, decay)
+        return Sums(
+            decay * state.anchor_weight + units(u.n),
+            None if u.anchor is None else decay * state.anchor_sum + units(u.n) * u.anchor,
+            data_decay * state.data_weight,
+            data_decay * state.data_sum,
+        )
+
+    def _add(self, state: Sums, statistic: Array, u: Inputs) -> Sums:
+        return state._replace(data_weight=state.data_weight + units(u.n), data_sum=state.data_sum + statistic)
+
+    def _absorb(self, state: Sums, y: Array, u: Inputs) -> Sums:
+        return self._add(state, self.dist.h(y), u)
+
+    def _expect(self, state: Sums, u: Inputs) -> Sums:
+        return self._add(state, self._law(state, u).mu(), u)
+
+    def _law(self, state: Sums, u: Inputs) -> Law:
+        pull = (1 - self.alpha) * state.anchor_weight
+        weight = pull + self.alpha * state.data_weight
+        # With no weight at all (alpha = 1 before any data) the limit is the anchor.
+        empty = weight == 0
+        weight = jnp.where(empty, 1.0, weight)
+        anchor = self._anchor(u)
+        if state.anchor_sum is not None:
+            anchor = jnp.where(empty, anchor, state.anchor_sum / jnp.where(empty, 1.0, state.anchor_weight))
+        mu = jnp.where(empty, anchor, pull / weight * anchor + self.alpha * state.data_sum / weight)
+        return Law(self.dist, self.dist.theta(mu), u.n, mu)
+
+    def _smoothed_states(self, steps: Steps) -> Sums:
+        backward = jax.tree.map(lambda rows: rows[::-1], steps._replace(live=jnp.ones_like(steps.live)))
+        later = scan.filtered_states(replace(self, start="exact"), backward)
+        # Row t of `later` is to sum the steps after t.
+        later = jax.tree.map(
+            lambda rows: jnp.concatenate([rows[-2::-1][: len(rows) - 1], 0 * rows[:1]]), later
+        )
+        filtered = scan.filtered_states(self, steps)
+        return select(steps.live, jax.tree.map(lambda a, b: a + self.lam * b, filtered, later), filtered)
+
+    def _statistic_shape(self, event: tuple[int, ...]) -> tuple[int, ...]:
+        def statistic(y: Array) -> Array:
+            return self.dist._started(y[None], jnp.ones(1, bool), None).h(y)
+
+        return jnp.shape(jax.eval_shape(statistic, jax.ShapeDtypeStruct(event, jnp.result_type(float))))
+
+    def _shape(self, name: str, event: tuple[int, ...]) -> tuple[int, ...] | None:
+        return self._statistic_shape(event) if name == "center" else super()._shape(name, event)
+
+    def _check_shapes(self, event: tuple[int, ...], inputs: Inputs) -> None:
+        super()._check_shapes(event, inputs)
+        if inputs.anchor is not None and inputs.anchor.shape[1:] != (shape := self._statistic_shape(event)):
+            raise ValueError(f"each row of anchor must have the shape {shape}, not {inputs.anchor.shape[1:]}")
+
+    def _require_values(self, inputs: Inputs) -> None:
+        require_values(self if inputs.anchor is None else replace(self, center=0.0))
+
+    def _range(self, name: str) -> Constraint:
+        return self.dist._means if name == "center" else super()._range(name)
+
+    def _in_range(self, inputs: Inputs) -> Array:
+        anchored = inputs.anchor is None or jnp.all(self.dist._means.closure().check(inputs.anchor))
+        return super()._in_range(inputs) & anchored
+
+    def _moments(self, steps: Steps) -> Values:
+        return {"center": average(jax.vmap(self.dist.h)(steps.y), steps.observed, steps.inputs.n)}
+
+    def _moment_errors(self, predicted: Sums, steps: Steps) -> Values:
+        # A surprise in h(y) echoes through later steps, so it moves the sample mean (1 − λ)/(1 − ρ) times
+        # its own share. Gaps thin the echo in proportion.
+        expected = jax.vmap(lambda state, u: self._law(state, u).mu())(predicted, steps.inputs)
+        surprises = jax.vmap(self.dist.h)(steps.y) - expected
+        span = len(steps.y) - jnp.argmax(steps.observed) - jnp.argmax(steps.observed[::-1])
+        echo = 1 + steps.observed.sum() / span * self.alpha * self.lam / (1 - self.alpha)
+        exposure = jnp.where(steps.observed, units(steps.inputs.n), 0.0).sum()
+        return {"center": jnp.where(along_time(steps.observed, surprises), surprises, 0.0) * echo / exposure}
+
+    def _guess(self, steps: Steps) -> list[Self]:
+        dist = self.dist._started(steps.y, steps.observed, steps.inputs.n, in_range=self.center is not None)
+        model = replace(self, dist=dist)
+        if self.center is None:
+            model = replace(model, dist=model.dist._with_origin(steps.y, steps.observed))
+            model = assign(model, model._moments(steps))
+        free = [name for name in ("alpha", "lam") if slots(self)[name].value is None]
+        static = {"alpha": 0.0, "lam": 0.5 if self.alpha is None else 0.0}
+        starts = [self._from_search({"alpha": share, "lam": lam}) for share, lam in _STARTS if free]
+        return [assign(model, {name: jnp.array(s[name], float) for name in free}) for s in [static, *starts]]
+
+    # In place of alpha, the search moves the data's share of a steady-state prediction, αλ/(1 − α + αλ).
+    # Pure ARCH is then the plain edge lam = 0, instead of a ridge that runs into the corner alpha = 1.
+    def _to_search(self, values: Values) -> Values:
+        if "alpha" not in values or "lam" not in values:
+            return values
+        alpha, lam = values["alpha"], values["lam"]
+        share = alpha * lam / (1 - alpha + alpha * lam)
+        return values | {"alpha": share, "lam": (lam - _LEAST_LAM) / (1 - _LEAST_LAM)}
+
+    def _from_search(self, values: Values) -> Values:
+        if "alpha" not in values or "lam" not in values:
+            return values
+        share, lam = values["alpha"], _LEAST_LAM + (1 - _LEAST_LAM) * values["lam"]
+        return values | {"alpha": share / (share + lam * (1 - share)), "lam": lam}
+
+    def _unidentified(self, low: Mapping[str, Any], high: Mapping[str, Any]) -> dict[str, Any]:
+        return {"lam": low["alpha"], "alpha": low["lam"], "center": high["alpha"]}
+
+    def _remarks(self, nobs: int, estimated: tuple[str, ...]) -> tuple[dict[str, str], list[str]]:
+        alpha, lam = float(self.alpha), float(self.lam)
+        gap = (1 - alpha) * (1 - lam) / (1 - alpha + alpha * lam) if lam else float(alpha < 1)
+        figures = {
+            "Half-life of lam": _half_life(1 - lam),
+            "AR root rho": f"{1 - gap:.4f}",
+            "Half-life of rho": _half_life(gap),
+        }
+        if "center" not in estimated or alpha * lam < 1e-8 * (1 - alpha) or nobs * gap >= _ENOUGH_MEMORIES:
+            return figures, []
+        return figures, [
+            f"T(1 - rho) is {nobs * gap:.2g}, below {_ENOUGH_MEMORIES}: the sample is short for so "
+            "persistent a series, so do not trust the interval for center. It is likely to be too narrow."
+        ]
+
+
+def _half_life(decay: float) -> str:
+    """How long something that loses the share `decay` each step takes to halve."""
+    steps = 0.0 if decay >= 1 else math.inf if decay <= 0 else math.log(0.5) / math.log1p(-decay)
+    return "over 100,000 steps" if steps > 1e5 else f"{steps:,.{2 if steps < 10 else 1}f} steps"

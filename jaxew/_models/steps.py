@@ -1,0 +1,74 @@
+"""A series as the recursions see it: missing values masked, and the inputs filled in."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxew._distributions.base import Distribution
+
+
+class Inputs(NamedTuple):
+    """What is known of a step before its observation: one row, or a row for each step."""
+
+    n: Any = None
+    x: Any = None
+    anchor: Any = None
+
+
+class Steps(NamedTuple):
+    """One step of a series, or all of them with time first."""
+
+    #: Where nothing is observed this holds a harmless value, so that no gradient becomes NaN.
+    y: Array
+    #: False for a missing value, and for zero exposure.
+    observed: Array
+    #: False before the series starts: time stands still there, which makes left padding free.
+    live: Array
+    inputs: Inputs
+
+    @property
+    def first_inputs(self) -> Inputs:
+        return jax.tree.map(lambda rows: rows[jnp.argmax(self.live)], self.inputs)
+
+
+def along_time(flags: Array, like: Array) -> Array:
+    """Flags for each step, shaped to broadcast against `like`."""
+    return flags.reshape(flags.shape + (1,) * (like.ndim - flags.ndim))
+
+
+def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
+    """`where` for pytrees whose leaves begin with the condition's axes."""
+    return jax.tree.map(lambda a, b: jnp.where(along_time(condition, a), a, b), chosen, otherwise)
+
+
+def is_present(y: Any) -> Any:
+    """Which rows have no NaN, in NumPy or JAX."""
+    return (y == y).all(axis=tuple(range(1, y.ndim)))
+
+
+def masked(dist: Distribution, y: Array, inputs: Inputs, live: Array) -> Steps:
+    """Steps from values that are known to be valid or NaN."""
+    observed = live & is_present(y) & (inputs.n is None or inputs.n > 0)
+    harmless = dist._support_given(inputs.n).example(y.shape[1:])
+    return Steps(jnp.where(along_time(observed, y), y, harmless), observed, live, inputs)
+
+
+def prepare(dist: Distribution, y: Array, inputs: Inputs) -> tuple[Steps, Array]:
+    """Steps from a caller's arrays, and whether their values are all allowed."""
+    time, present, n = jnp.arange(len(y)), is_present(y), inputs.n
+    support = dist._support_given(n)
+    y = support.tidy(y)
+    observed = present if n is None else present & (n != 0)
+    first = jnp.argmax(observed)
+    valid = jnp.all(support.check(y) | ~observed) & ~jnp.isinf(y).any()
+    if n is not None:
+        known = ~jnp.isnan(n)
+        valid &= jnp.all(dist._n_range.check(n) | ~(known | present)) & known.any()
+        valid &= jnp.all((y == 0) | ~along_time(present & (n == 0), y))
+        last_known = lax.cummax(jnp.where(known, time, -1))
+        inputs = inputs._replace(n=n[jnp.where(last_known < 0, jnp.argmax(known), last_known)])
+    if inputs.anchor is not None:
+        inputs = inputs._replace(anchor=inputs.anchor[jnp.maximum(time, first)])
+    return masked(dist, y, inputs, observed.any() & (time >= first)), valid

@@ -1,0 +1,1 @@
+"""Users' arrays and data frames, in and out."""
