@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxew import constraints
 from jaxew._distributions.base import as_float, average, units
 from jaxew._distributions.exponential_family import ExponentialFamily
-from jaxew._distributions.parameters import Param, param
+from jaxew._distributions.parameters import Param, param, require_values
 from jaxew._numerics import sampling
 from jaxew._numerics.special import log1p_ratio, log_gamma, log_rising
 from jaxew.constraints import Constraint
@@ -96,6 +96,7 @@ class NegativeBinomial(ExponentialFamily):
 
     @property
     def domain(self) -> Constraint:
+        require_values(self)
         return constraints.less_than(-jnp.log(as_float(self.dispersion)))
 
     def h(self, y: Array) -> Array:

@@ -187,3 +187,6 @@ class Means(Constraint):
 
     def linear(self, shape: tuple[int, ...]) -> np.ndarray:
         return self.family.domain.linear(shape)
+
+    def free_count(self, shape: tuple[int, ...]) -> int:
+        return self.family.domain.free_count(shape)

@@ -48,6 +48,10 @@ class Constraint(abc.ABC):
         """Which free coordinates, of the given shape, carry units rather than being logs or logits."""
         return np.zeros(shape, bool)
 
+    def free_count(self, shape: tuple[int, ...]) -> int:
+        """How many free coordinates a member of this shape has."""
+        return math.prod(shape)
+
     def example(self, shape: tuple[int, ...]) -> Array:
         """A harmless member, which stands in for a missing value."""
         coordinates = jax.eval_shape(self.inverse, jax.ShapeDtypeStruct(shape, jnp.result_type(float)))
@@ -235,6 +239,9 @@ class Simplex(Constraint):
     def inverse(self, x: Array) -> Array:
         return jnp.log(x[..., :-1]) - jnp.log(x[..., -1:])
 
+    def free_count(self, shape: tuple[int, ...]) -> int:
+        return shape[-1] - 1
+
 
 class PositiveDefinite(Constraint):
     """Positive definite matrices L D Lᵀ, with log D and the entries below L's unit diagonal free."""
@@ -272,3 +279,6 @@ class PositiveDefinite(Constraint):
 
     def linear(self, shape: tuple[int, ...]) -> np.ndarray:
         return np.arange(shape[0]) >= self._size(shape[0])
+
+    def free_count(self, shape: tuple[int, ...]) -> int:
+        return shape[-1] * (shape[-1] + 1) // 2

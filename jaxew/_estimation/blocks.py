@@ -1,0 +1,90 @@
+"""Running compiled kernels over a panel. Every new shape compiles, so only a few standard ones are used."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxew._distributions.base import Distribution
+from jaxew._estimation.panel import Block, Panel
+from jaxew._models.steps import Steps, masked
+
+# Each turn of a compiled loop has a fixed cost, which this many series side by side pay off.
+_WIDE, _NARROW = 256, 16
+_BLOCK_CELLS = 2**20
+# The optimiser works on this many numbers at a time, which bounds its memory.
+_SLAB_CELLS, _SLAB_SERIES = 2**22, 2**14
+
+
+def standard_length(lengths: Any) -> np.ndarray:
+    """The next of 64, 128, 256, 384, 512, 768, 1024, 1536, ..."""
+    power = 2 ** np.ceil(np.log2(np.maximum(lengths, 64))).astype(np.int64)
+    return np.where((power > 256) & (4 * lengths <= 3 * power), 3 * power // 4, power)
+
+
+def take(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda array: array[index], tree)
+
+
+def put(tree: Any, index: Any, values: Any) -> None:
+    jax.tree.map(lambda array, rows: array.__setitem__(index, rows), tree, values)
+
+
+def blank(tree: Any, count: int) -> Any:
+    """Arrays like those of `tree` with `count` rows, of NaN or False."""
+    return jax.tree.map(
+        lambda a: np.full((count, *a.shape[1:]), np.nan if a.dtype.kind == "f" else 0, a.dtype), tree
+    )
+
+
+@dataclass(frozen=True)
+class Slab:
+    """Series of one standard length, and how many of them a kernel takes at once."""
+
+    members: np.ndarray
+    length: int
+    width: int
+    #: For the last few series, where there is enough work to repay a second compilation.
+    tail_width: int
+
+    def map(
+        self, kernel: Callable[..., Any], shared: Any, *rows: Any, lanes: np.ndarray | None = None
+    ) -> Any:
+        """`kernel(shared, *rows)` in blocks, joined as NumPy arrays.
+
+        The last of `rows` is a `Block`. With `lanes`, row i of the others goes with its row `lanes[i]`.
+        """
+        *rows, block = rows  # type: ignore[assignment]
+        lanes = np.arange(len(block.start)) if lanes is None else lanes
+        results, done = [], 0
+        while done < len(lanes):
+            width = self.tail_width if len(lanes) - done <= 2 * self.tail_width else self.width
+            index = np.minimum(np.arange(done, done + width), len(lanes) - 1)
+            results.append(kernel(shared, *take(rows, index), take(block, lanes[index])))
+            if len(results) > 1:  # one block runs while the next is gathered, and no more are held
+                results[-2] = jax.tree.map(np.asarray, results[-2])
+            done += width
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(lanes)], *results)
+
+
+def slabs(panel: Panel, members: np.ndarray, cost: int = 1) -> Iterator[Slab]:
+    """Split series into slabs. `cost` is how many numbers a kernel holds for each number of y."""
+    lengths = standard_length(panel.lengths[members])
+    for length in np.unique(lengths).tolist():
+        group = members[lengths == length]
+        cells = length * cost * int(np.prod(panel.y.shape[1:]))
+        width = 1 if len(group) <= 4 else _NARROW if len(group) <= 8 * _NARROW else _WIDE
+        while width * cells > _BLOCK_CELLS and width > 1:
+            width //= 2
+        tail_width = min(width, _NARROW) if len(group) * cells >= _BLOCK_CELLS else width
+        size = width * max(1, min(_SLAB_CELLS // cells, _SLAB_SERIES) // width)
+        for start in range(0, len(group), size):
+            yield Slab(group[start : start + size], length, width, tail_width)
+
+
+def steps_of(dist: Distribution, row: Block) -> Steps:
+    """The steps of one row of a block, inside a kernel."""
+    return masked(dist, row.y, row.inputs, jnp.arange(len(row.y)) >= row.start)

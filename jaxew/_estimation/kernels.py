@@ -1,0 +1,99 @@
+"""The estimator's compiled programs. Each takes a block of series, and returns a row for each."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxew._distributions.base import units
+from jaxew._distributions.parameters import assign, values_of
+from jaxew._estimation import sweep
+from jaxew._estimation.blocks import steps_of
+from jaxew._estimation.panel import Block
+from jaxew._estimation.problem import Box, Problem
+from jaxew._estimation.sweep import Totals
+from jaxew._models.contract import Contract, State, Values
+from jaxew._models.steps import Steps, along_time
+
+
+class Starts(NamedTuple):
+    #: The static fit's values for all that the caller did not give.
+    base: Values
+    #: Coordinates by name, with an axis of candidates first. Candidate 0 is the static fit.
+    candidates: dict[str, Any]
+    box: dict[str, Box]
+    #: The first observation per unit of n, and whether all the others equal it.
+    level: Any
+    is_constant: Any
+    #: False if the static fit is on the edge of what its distribution allows.
+    in_range: Any
+
+
+@eqx.filter_jit
+def starts(problem: Problem, block: Block) -> Starts:
+    given = values_of(problem.model)
+
+    def one(row: Block) -> Starts:
+        steps = steps_of(problem.model.dist, row)
+        guesses = [
+            {name: jnp.asarray(value, float) for name, value in values_of(guess).items() if name not in given}
+            for guess in problem.model._guess(steps)
+        ]
+        candidates = jax.vmap(problem.encode)(jax.tree.map(lambda *values: jnp.stack(values), *guesses))
+        box = problem.box(guesses[0], {name: z[0] for name, z in candidates.items()})
+        per_unit = steps.y / along_time(units(steps.inputs.n), steps.y)
+        level = per_unit[jnp.argmax(steps.observed)]
+        is_constant = jnp.all((per_unit == level) | ~along_time(steps.observed, per_unit))
+        static = assign(problem.model, guesses[0])
+        in_range = [jnp.all(static._range(name).check(value)) for name, value in guesses[0].items()]
+        return Starts(guesses[0], candidates, box, level, is_constant, jnp.all(jnp.array(in_range)))
+
+    return jax.vmap(one)(block)
+
+
+@eqx.filter_jit
+def moments(model: Contract, values: Values, block: Block) -> Values:
+    steps = sweep.block_steps(model, values, block)
+    return jax.vmap(lambda v, s: assign(model, v)._moments(s), (0, 1))(values, steps)
+
+
+@eqx.filter_jit
+def value(problem: Problem, z: Array, base: Values, block: Block) -> tuple[Array, Values]:
+    """The objective at the coordinates `z`, and the values that they stand for."""
+    steps = sweep.block_steps(problem.model, base, block)
+    values = jax.vmap(problem.decode, (0, 0, 1))(z, base, steps)
+    state = sweep.initial_state(problem.model, values, steps)
+    return sweep.log_likelihood(problem.model, values, state, steps, problem.frees_distribution)[1], values
+
+
+def decoded(
+    problem: Problem, z: Array, base: Values, steps: Steps, names: tuple[str, ...]
+) -> tuple[Array, Values]:
+    """The Jacobian of the named values with respect to `z`, and all the values, for a block."""
+
+    def one(z: Array, base: Values, steps: Steps) -> tuple[Array, Values]:
+        values = problem.decode(z, base, steps)
+        return sweep.flatten(values, names), values
+
+    return jax.vmap(jax.jacfwd(one, has_aux=True), (0, 0, 1))(z, base, steps)
+
+
+@eqx.filter_jit
+def totals(problem: Problem, z: Array, base: Values, block: Block) -> Totals:
+    """The objective, its gradient and the outer product of its scores, in the coordinates `z`."""
+    steps = sweep.block_steps(problem.model, base, block)
+    names = problem.searched + (problem.moments if problem.frees_distribution else ())
+    jacobian, values = decoded(problem, z, base, steps, names)
+    natural = sweep.scores(problem.model, values, names, steps, problem.frees_distribution)[0]
+    gradient = jnp.einsum("bp,bpk->bk", natural.gradient, jacobian)
+    return Totals(natural.value, gradient, jacobian.mT @ natural.information @ jacobian)
+
+
+@eqx.filter_jit
+def run(model: Contract, values: Values, state: State | None, block: Block) -> tuple[State, Array]:
+    """The last state and the full log-likelihood, from the start of the series or going on from `state`."""
+    steps = sweep.block_steps(model, values, block)
+    state = sweep.initial_state(model, values, steps) if state is None else state
+    return sweep.log_likelihood(model, values, state, steps, constant=True)

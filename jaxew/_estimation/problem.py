@@ -1,0 +1,127 @@
+"""What is to be estimated, and the coordinates in which it is searched for.
+
+A range that includes its ends gets coordinates that are logarithmic in the middle and linear at the ends,
+inside a box. An estimate on an edge is then reached in a few steps, where a logit would creep for ever.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxew._distributions.parameters import assign, slots, unset
+from jaxew._models.contract import Contract, Values
+from jaxew._models.steps import Steps
+from jaxew._numerics.sets import Constraint, Interval
+
+METHODS = ("mle", "two_step")
+# Within about this distance of an end, coordinates are linear.
+_SOFT = 0.03
+# How far inside its ends the search of a bounded range stops. Floats are denser at the low end.
+_LOW_MARGIN, _HIGH_MARGIN = 1e-10, 1e-6
+# A half-line sets no scale: a dispersion of 1e-9 still doubles the variance of a count of 1e9.
+_HALF_LINE_MARGIN = 1e-25
+# How far a logarithmic coordinate may go from its start.
+_REACH = 80.0
+
+
+class Box(NamedTuple):
+    low: Any
+    high: Any
+    #: Coordinates that carry the data's units, so that no step length is long or short in itself.
+    linear: Any
+
+
+def _is_soft(constraint: Constraint) -> bool:
+    return isinstance(constraint, Interval) and constraint.closed and constraint.has_low
+
+
+def _soft_logit(share: Any) -> Array:
+    return jnp.log1p(share / _SOFT) - jnp.log1p(-share / (1 + _SOFT))
+
+
+def _encode(constraint: Any, value: Array) -> Array:
+    if not _is_soft(constraint):
+        return constraint.inverse(value)
+    if constraint.has_high:
+        return _soft_logit((value - constraint.low) / (constraint.high - constraint.low))
+    return jnp.log1p((value - constraint.low) / _SOFT)
+
+
+def _decode(constraint: Any, z: Array) -> Array:
+    if not _is_soft(constraint):
+        return constraint.forward(z)
+    if constraint.has_high:
+        share = jnp.expm1(z) / (1 / _SOFT + jnp.exp(z) / (1 + _SOFT))
+        return constraint.low + (constraint.high - constraint.low) * share
+    return constraint.low + _SOFT * jnp.expm1(z)
+
+
+def _box(constraint: Any, z: Array) -> Box:
+    linear = jnp.asarray(constraint.linear(z.shape))
+    if not _is_soft(constraint):
+        reach = jnp.where(linear, jnp.inf, _REACH)
+        return Box(z - reach, z + reach, linear)
+    if constraint.has_high:
+        low, high = _soft_logit(_LOW_MARGIN), _soft_logit(1 - _HIGH_MARGIN)
+    else:
+        low, high = (_HALF_LINE_MARGIN + 1e-12 * jnp.abs(constraint.low)) / _SOFT, z + _REACH
+    return Box(jnp.broadcast_to(low, z.shape), jnp.broadcast_to(high, z.shape), linear)
+
+
+class Problem(eqx.Module):
+    """A model, with None for what is to be estimated, and the method."""
+
+    model: Contract
+    #: Parameters found by search, and those taken from sample moments.
+    searched: tuple[str, ...] = eqx.field(static=True)
+    moments: tuple[str, ...] = eqx.field(static=True)
+    #: The shape of each searched parameter's coordinates, once the data have shown it.
+    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=())
+
+    @classmethod
+    def of(cls, model: Contract, method: str) -> "Problem":
+        if method not in METHODS:
+            raise ValueError(f"method must be 'mle' or 'two_step', but it is {method!r}")
+        if method == "two_step" and not model._moment_names:
+            raise ValueError(f"{type(model).__name__} has no two-step method: use method='mle'")
+        model.dist._check_estimable()
+        moments = tuple(name for name in unset(model) if method == "two_step" and name in model._moment_names)
+        return cls(model, tuple(name for name in unset(model) if name not in moments), moments)
+
+    @property
+    def frees_distribution(self) -> bool:
+        """Whether h and the density's constant can change during the search."""
+        return bool(unset(self.model.dist))
+
+    @property
+    def owners(self) -> np.ndarray:
+        """The name of the parameter that each coordinate belongs to."""
+        return np.repeat(np.array(self.searched, str), [math.prod(shape) for shape in self.shapes])
+
+    def encode(self, values: Values) -> dict[str, Array]:
+        """The coordinates of one series' values, by name."""
+        model = assign(self.model, values)
+        traded = model._to_search({name: values[name] for name in self.searched})
+        return {name: _encode(model._range(name), traded[name]) for name in self.searched}
+
+    def box(self, values: Values, coordinates: dict[str, Array]) -> dict[str, Box]:
+        model = assign(self.model, values)
+        return {name: _box(model._range(name), coordinates[name]) for name in self.searched}
+
+    def decode(self, z: Array, base: Values, steps: Steps) -> Values:
+        """One series' values at the coordinates `z`. `base` supplies whatever is not searched."""
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
+        parts = dict(zip(self.searched, map(jnp.reshape, jnp.split(z, ends[:-1]), self.shapes), strict=False))
+        depth = {name: len(slot.path) for name, slot in slots(self.model).items()}
+        traded: Values = {}
+        # Innermost first, as the range of a model's parameter may depend on the distribution's.
+        for name in sorted(self.searched, key=lambda name: -depth[name]):
+            traded[name] = _decode(assign(self.model, base | traded)._range(name), parts[name])
+        values = base | self.model._from_search(traded)
+        if self.moments and self.frees_distribution:
+            values |= assign(self.model, values)._moments(steps)
+        return values

@@ -1,0 +1,103 @@
+"""Finding the highest peak for each series of a slab: which starts to try, and what to do if one stalls."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxew._estimation import kernels, lbfgs, scoring
+from jaxew._estimation.blocks import Slab, put, take
+from jaxew._estimation.panel import Block
+from jaxew._estimation.problem import Box, Problem
+from jaxew._estimation.scoring import Peak
+from jaxew._models.contract import Values
+
+# Another start is climbed too if its log-likelihood is already this close to the first peak's.
+_CLOSE = 6.0
+# Peaks this close in height are a tie, which goes to the earlier start.
+_TIE = 1e-6
+
+
+class Found(NamedTuple):
+    values: Values
+    settled: np.ndarray
+    #: For each coordinate: −1 at the low end of its range, 1 at the high end, and otherwise 0.
+    edges: np.ndarray
+    #: Whether a logarithmic coordinate has gone very far from the static fit.
+    ran_off: np.ndarray
+
+
+@dataclass(frozen=True)
+class Search:
+    """The searches of one slab. `lanes` are positions in it, and may repeat."""
+
+    problem: Problem
+    slab: Slab
+    block: Block
+    base: Values
+    #: [series, candidate, coordinate]. Candidate 0 is the static fit.
+    candidates: np.ndarray
+    box: Box
+
+    def _call(self, kernel: Any, z: np.ndarray, lanes: np.ndarray) -> Any:
+        return self.slab.map(kernel, self.problem, z, take(self.base, lanes), self.block, lanes=lanes)
+
+    def _score(self, z: np.ndarray, box: Box, lanes: np.ndarray) -> Peak:
+        return scoring.climb(lambda z, numbers: self._call(kernels.totals, z, lanes[numbers]), z, box)
+
+    def _settle(self, peak: Peak, box: Box, lanes: np.ndarray) -> Peak:
+        """Hand unsettled searches to L-BFGS one by one, so that none waits for another, then score again."""
+        rows = np.flatnonzero(~peak.settled & scoring.is_finite(peak.totals))
+        if len(rows):
+            single = replace(self.slab, width=1, tail_width=1)
+            inputs = *take((peak.z, peak.totals, box), rows), take(self.base, lanes[rows]), self.block
+            z = single.map(lbfgs.refine, self.problem, *inputs, lanes=lanes[rows])
+            put(peak, rows, self._score(z, take(box, rows), lanes[rows]))
+        return peak
+
+    def _found(self, peak: Peak, lanes: np.ndarray) -> Found:
+        box = take(self.box, lanes)
+        edges = (peak.z >= box.high).astype(np.int8) - (peak.z <= box.low)
+        # A logarithmic coordinate that is far out and still walking has its supremum at infinity.
+        gone = peak.z - self.candidates[lanes, 0]
+        far = ~box.linear & (np.abs(gone) > 10)
+        edges = np.where(far & (peak.step * np.sign(gone) > 0.05), np.sign(gone), edges).astype(np.int8)
+        return Found(self._call(kernels.value, peak.z, lanes)[1], peak.settled, edges, far.any(axis=1))
+
+    def static(self, lanes: np.ndarray) -> Found:
+        """The best model that does not move."""
+        z, box, base = self.candidates[lanes, 0], take(self.box, lanes), take(self.base, lanes)
+        moving = (self.candidates[lanes] != z[:, None]).any(axis=(0, 1))
+        box = box._replace(low=np.where(moving, z, box.low), high=np.where(moving, z, box.high))
+        peak = self._score(z, box, lanes)
+        found = self._found(peak, lanes)
+        # Coordinates round. Where a parameter has not moved, its value is to be exactly the static one.
+        for name in self.problem.searched:
+            still = (peak.z == z)[:, self.problem.owners == name].all(axis=1)
+            found.values[name][still] = base[name][still]
+        return found
+
+    def best(self, lanes: np.ndarray) -> Found:
+        """The highest peak that the candidates lead to."""
+        candidates, box, rows = self.candidates[lanes], take(self.box, lanes), np.arange(len(lanes))
+        count = candidates.shape[1]
+        heights = self._call(kernels.value, candidates.reshape(len(rows) * count, -1), lanes.repeat(count))[0]
+        heights = np.nan_to_num(heights.reshape(-1, count), nan=-np.inf, neginf=-np.inf)
+        first = 1 + heights[:, 1:].argmax(axis=1) if count > 1 else 0 * rows
+        peak = self._score(candidates[rows, first], box, lanes)
+
+        top = np.where(peak.settled, peak.totals.value, -np.inf)[:, None]
+        on_edge = ((peak.z <= box.low) | (peak.z >= box.high)).any(axis=1, keepdims=True)
+        worth = (heights > top - _CLOSE) | (heights[:, :1] > top - _CLOSE) | on_edge
+        worth[rows, first] = False
+        owner, other = np.nonzero(worth & np.isfinite(heights))
+        if len(owner):
+            rivals = self._score(candidates[owner, other], take(box, owner), lanes[owner])
+            for candidate in (*range(1, count), 0):
+                mine = np.flatnonzero(other == candidate)
+                lead = rivals.totals.value[mine] - np.nan_to_num(peak.totals.value[owner[mine]], nan=-np.inf)
+                # A tie goes to the static fit, and to a search that has settled over one that has not.
+                favoured = rivals.settled[mine] & ((candidate == 0) | ~peak.settled[owner[mine]])
+                wins = mine[lead > np.where(favoured, -_TIE, _TIE)]
+                put(peak, owner[wins], take(rivals, wins))
+        return self._found(self._settle(peak, box, lanes), lanes)

@@ -1,0 +1,25 @@
+"""How a fit went."""
+
+import enum
+
+
+class Status(enum.StrEnum):
+    """The first four are usable."""
+
+    converged = "converged"
+    #: An estimate is at the edge of its range. It has no standard error.
+    boundary = "boundary"
+    #: All observations are equal, so the fit is static.
+    degenerate = "degenerate"
+    #: There are fewer observations than estimated parameters plus two, so the fit is static.
+    too_short = "too_short"
+    not_converged = "not_converged"
+    invalid_data = "invalid_data"
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+#: Arrays hold a status as its position here.
+STATUSES = tuple(Status)
+CODE = {status: code for code, status in enumerate(STATUSES)}

@@ -1,0 +1,163 @@
+"""One pass over a block of series: the log-likelihood, and its score at every step.
+
+Arrays are laid out [time, series], so that each operation runs along the series. Time goes in chunks that
+fit the cache. Derivatives of the state go forward through the scan, for those parameters alone that reach
+it; derivatives of the density go backward, which gives all of them for the price of one.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Literal
+from jax.flatten_util import ravel_pytree
+
+from jaxew._distributions.parameters import assign
+from jaxew._estimation.blocks import steps_of
+from jaxew._estimation.panel import Block
+from jaxew._models import scan
+from jaxew._models.contract import Contract, State, Values
+from jaxew._models.steps import Steps
+
+_CHUNK_CELLS = 2**13
+# Up to this many parameters, products written out one by one beat a matrix product for each series.
+_UNROLLED = 4
+
+
+class Totals(NamedTuple):
+    """For each series: the log-likelihood, the sum of its scores, and the sum of their outer products."""
+
+    value: Any
+    gradient: Any
+    information: Any
+
+
+def block_steps(model: Contract, values: Values, block: Block) -> Steps:
+    return jax.vmap(lambda v, row: steps_of(assign(model, v).dist, row), out_axes=1)(values, block)
+
+
+def initial_state(model: Contract, values: Values, steps: Steps) -> State:
+    return jax.vmap(lambda v, s: assign(model, v)._init(s.first_inputs), (0, 1))(values, steps)
+
+
+def _run(model: Contract, values: Values, state: State, steps: Steps) -> tuple[State, State]:
+    return jax.vmap(lambda v, *rest: scan.run(assign(model, v), *rest), (0, 0, 1), (0, 1))(
+        values, state, steps
+    )
+
+
+def _everywhere(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Map a function of (values, state, step) over time and series."""
+    return jax.vmap(jax.vmap(function), (None, 0, 0))
+
+
+def _by_chunk(visit: Callable[[Any, Steps], tuple[Any, Any]], carry: Any, steps: Steps) -> tuple[Any, Any]:
+    length = len(steps.y)
+    size = length
+    while size % 2 == 0 and size > 16 and size * steps.y[0].size > _CHUNK_CELLS:
+        size //= 2
+    if size == length:
+        return visit(carry, steps)
+    carry, rows = lax.scan(visit, carry, jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), steps))
+    return carry, jax.tree.map(lambda a: a.reshape(length, *a.shape[2:]), rows)
+
+
+def log_likelihood(
+    model: Contract, values: Values, state: State, steps: Steps, constant: bool
+) -> tuple[State, Array]:
+    """The state after the last step, and the log-likelihood, with or without the terms that lack theta."""
+    density = _everywhere(lambda v, s, step: scan.log_density(assign(model, v), s, step, constant=constant))
+
+    def visit(carry: tuple[State, Array], steps: Steps) -> tuple[tuple[State, Array], None]:
+        state, predicted = _run(model, values, carry[0], steps)
+        return (state, carry[1] + density(values, predicted, steps).sum(axis=0)), None
+
+    return _by_chunk(visit, (state, jnp.zeros(steps.live.shape[1])), steps)[0]
+
+
+def _reaching_state(model: Contract, values: Values, steps: Steps) -> set[str]:
+    """The parameters that the recursion reads, found by walking its computation backward."""
+
+    def one_step(values: Values, step: Steps) -> State:
+        bound = assign(model, values)
+        return scan.after(bound, bound._advance(bound._init(step.inputs), step.inputs), step)
+
+    one = jax.tree.map(lambda a: a[0], values), jax.tree.map(lambda a: a[0, 0], steps)
+    jaxpr = jax.make_jaxpr(one_step)(*one).jaxpr
+    needed = {var for var in jaxpr.outvars if not isinstance(var, Literal)}
+    for equation in reversed(jaxpr.eqns):
+        if needed.intersection(equation.outvars):
+            needed.update(var for var in equation.invars if not isinstance(var, Literal))
+    return {name for name, var in zip(sorted(values), jaxpr.invars, strict=False) if var in needed}
+
+
+def flatten(values: Values, names: tuple[str, ...]) -> Array:
+    """One series' named values as a vector."""
+    return jnp.concatenate([jnp.ravel(values[name]) for name in names])
+
+
+def _add_products(totals: Any, value: Array, scores: list[Array]) -> Any:
+    if len(scores) <= _UNROLLED:
+        products: Any = [[(a * b).sum(axis=0) for b in scores[: i + 1]] for i, a in enumerate(scores)]
+    else:
+        stacked = jnp.stack(scores)
+        products = jnp.einsum("itb,jtb->bij", stacked, stacked)
+    sums = value.sum(axis=0), [score.sum(axis=0) for score in scores], products
+    return sums if totals is None else jax.tree.map(jnp.add, totals, sums)
+
+
+def scores(
+    model: Contract, values: Values, names: tuple[str, ...], steps: Steps, constant: bool
+) -> tuple[Totals, Array]:
+    """Totals with respect to the named parameters, flattened in that order, and the scores [T, series, p].
+
+    XLA drops whichever of the two the caller leaves unused.
+    """
+    width = steps.live.shape[1]
+    reaching = _reaching_state(model, values, steps)
+    entries = [(name, i) for name in names for i in range(values[name][0].size)]
+    carried = [entry for entry in entries if entry[0] in reaching]
+    moving = {name: values[name] for name in names if name in reaching}
+    rebuild = ravel_pytree([moving[name][0] for name in moving])[1]
+    basis = jax.vmap(lambda row: dict(zip(moving, rebuild(row), strict=True)))(jnp.eye(len(carried)))
+
+    def pushed(function: Callable[..., Any], state: State, slopes: State) -> tuple[Any, Any]:
+        """`function(values, state)`, and its derivative along each carried parameter."""
+
+        def along(direction: Values, slope: State) -> tuple[Any, Any]:
+            direction = jax.tree.map(lambda d, v: jnp.broadcast_to(d, v.shape), direction, moving)
+            return jax.jvp(lambda m, s: function(values | m, s), (moving, state), (direction, slope))
+
+        return jax.vmap(along, out_axes=(None, 0), axis_size=len(carried))(basis, slopes)
+
+    def density(values: Values, state: State, step: Steps) -> tuple[Array, tuple[Values, State]]:
+        def of(free: Values, state: State) -> Array:
+            return scan.log_density(assign(model, values | free), state, step, constant=constant)
+
+        return jax.value_and_grad(of, (0, 1))({name: values[name] for name in names}, state)
+
+    def visit(carry: tuple[State, State, Any], steps: Steps) -> tuple[tuple[State, State, Any], Array]:
+        state, slopes, totals = carry
+        (state, predicted), (slopes, predicted_slopes) = pushed(
+            lambda v, s: _run(model, v, s, steps), state, slopes
+        )
+        value, (direct, by_state) = _everywhere(density)(values, predicted, steps)
+        columns = {(name, i): direct[name].reshape(*value.shape, -1)[..., i] for name, i in entries}
+        for j, entry in enumerate(carried):
+            for weight, slope in zip(
+                jax.tree.leaves(by_state), jax.tree.leaves(predicted_slopes), strict=True
+            ):
+                columns[entry] += (weight * slope[j]).sum(axis=tuple(range(2, weight.ndim)))
+        listed = list(columns.values())
+        return (state, slopes, _add_products(totals, value, listed)), jnp.stack(listed, axis=-1)
+
+    state, slopes = pushed(lambda v, _: initial_state(model, v, steps), None, None)
+    nothing = jnp.zeros((1, width))
+    zeros = _add_products(None, nothing, [nothing] * len(entries))
+    (_, _, (value, gradient, products)), each = _by_chunk(visit, (state, slopes, zeros), steps)
+    if isinstance(products, list):
+        indices = range(len(entries))
+        products = jnp.array([[products[max(i, j)][min(i, j)] for j in indices] for i in indices]).T
+    return Totals(value, jnp.stack(gradient, axis=-1), products), each
