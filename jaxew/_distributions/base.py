@@ -2,16 +2,26 @@
 
 import abc
 import inspect
+import math
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxew import constraints
-from jaxew._distributions.parameters import assign, check_ranges, slots, unset
+from jaxew._distributions.parameters import assign, check_ranges, require_values, slots, unset
+from jaxew._numerics import sampling
+from jaxew._numerics.derived_laws import Cumulative, Density, Draws
+from jaxew._numerics.laws import ScalarLaw
 from jaxew.constraints import Constraint
+
+# How many draws stand in for the law of a family that has a sampler, but neither a cdf nor a full density.
+_DRAWS = 4096
 
 
 def as_float(value: ArrayLike) -> Array:
@@ -29,12 +39,28 @@ def with_n(n: ArrayLike | None) -> dict[str, Any]:
     return {} if n is None else {"n": n}
 
 
+def over_leading(function: Callable[..., Any], *arguments: tuple[Array, int]) -> Any:
+    """Apply a function of single events over broadcast leading axes. Each array comes with its event ndim."""
+    splits = [
+        (array.shape[: array.ndim - ndim], array.shape[array.ndim - ndim :]) for array, ndim in arguments
+    ]
+    batch = jnp.broadcast_shapes(*(leading for leading, _ in splits))
+    if not batch:
+        return function(*(array for array, _ in arguments))
+    flat = [
+        jnp.broadcast_to(array, batch + event).reshape(math.prod(batch), *event)
+        for (array, _), (_, event) in zip(arguments, splits, strict=True)
+    ]
+    return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), jax.vmap(function)(*flat))
+
+
 class Distribution(eqx.Module):
     """The law of one observation y, given a parameter theta that a model moves.
 
     A subclass gives `log_prob`, a `support` (where y lies) and a `domain` (where theta lies). The last two
     are members of `jaxew.constraints`, as class attributes or properties. Static parameters are fields
-    declared with `jaxew.param`.
+    declared with `jaxew.param`. For scalar y, `mean`, `cdf` and `sample` follow from the density by
+    quadrature or summation, and are NaN where that fails. A subclass may replace them with formulas.
     """
 
     support: ClassVar[Any]
@@ -55,13 +81,21 @@ class Distribution(eqx.Module):
     def log_prob(self, y: ArrayLike, theta: ArrayLike) -> Array:
         """The log density of y."""
 
-    def sample(self, key: Array, theta: ArrayLike) -> Array:
-        """One draw for each theta."""
-        raise NotImplementedError(f"{type(self).__name__} has no sampler: give it `sample(key, theta)`")
+    def sample(self, key: Array, theta: ArrayLike, n: ArrayLike | None = None) -> Array:
+        """One draw for each theta: the sum of `n` units, if that is given."""
+        self._check_call(n)
+        return self._draw(key, as_float(theta), None if n is None else as_float(n))
+
+    def cdf(self, y: ArrayLike, theta: ArrayLike, n: ArrayLike | None = None) -> Array:
+        """The probability of y or less, for scalar y."""
+        return self._ask("cdf", y, theta, n)
 
     def mean(self, theta: ArrayLike) -> Array:
         """E[Y]."""
-        raise NotImplementedError(f"{type(self).__name__} has no mean: give it `mean(theta)`")
+        self._check_call(None)
+        if self.support.event_ndim or not self._is_normalized:
+            raise self._lacks("mean", "mean(theta)")
+        return _mean(self, as_float(theta))
 
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         """Theta under its familiar names."""
@@ -70,6 +104,57 @@ class Distribution(eqx.Module):
     def link(self, state: ArrayLike) -> Array:
         """The theta that an unconstrained state stands for."""
         return self.domain.forward(as_float(state))
+
+    def _quantile(self, q: ArrayLike, theta: ArrayLike, n: ArrayLike | None = None) -> Array:
+        """The least y whose cdf is at least q, for 0 < q < 1."""
+        return self._ask("quantile", q, theta, n)
+
+    def _shortfall(self, q: ArrayLike, theta: ArrayLike, n: ArrayLike | None = None) -> Array:
+        """The average of the quantiles at the levels below q."""
+        return self._ask("shortfall", q, theta, n)
+
+    def _ask(self, what: str, at: ArrayLike, theta: ArrayLike, n: ArrayLike | None) -> Array:
+        self._check_call(n)
+        if self.support.event_ndim:
+            kind = "vector" if self.support.event_ndim == 1 else "matrix"
+            raise ValueError(f"{type(self).__name__} has no {what}: its y is a {kind}, not one number")
+        return _answer(self, what, as_float(at), as_float(theta), None if n is None else as_float(n))
+
+    def _scalar_law(self, theta: Array, n: Array | None) -> ScalarLaw:
+        """The cdf, quantiles and shortfall at one theta. A family with formulas for them says so here."""
+        if self._is_normalized:
+            return self._density(theta, n)
+        if not self._overrides("sample"):
+            raise self._lacks("cdf", "cdf(y, theta)")
+        keys = jax.random.split(jax.random.key(0), _DRAWS)
+        return Draws(as_float(jax.vmap(lambda key: self.sample(key, theta, **with_n(n)))(keys)))
+
+    def _density(self, theta: Array, n: Array | None) -> Density:
+        support: Any = self._support_given(n)
+        return Density(Partial(_log_density_of, self, theta, n), support)
+
+    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
+        """`sample`, for arguments that have been checked."""
+        if self.support.event_ndim or not (self._is_normalized or self._overrides("cdf")):
+            raise self._lacks("sampler", "sample(key, theta)")
+        shape = jnp.broadcast_shapes(theta.shape[: theta.ndim - self._theta_ndim(theta)], units(n).shape)
+        return self._quantile(sampling.open_uniform(key, shape), theta, n)
+
+    def _overrides(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(Distribution, method)
+
+    def _lacks(self, what: str, method: str) -> NotImplementedError:
+        other = "" if self.support.event_ndim else ", or `log_base(y)`, from which that is derived"
+        return NotImplementedError(f"{type(self).__name__} has no {what}: give it `{method}`{other}")
+
+    def _check_call(self, n: ArrayLike | None) -> None:
+        require_values(self)
+        if n is not None and not self._takes_n:
+            raise ValueError(f"{type(self).__name__} has no use for n")
+
+    def _theta_ndim(self, theta: Array) -> int:
+        """How many trailing axes of `theta` are one parameter."""
+        return self.domain.event_ndim
 
     @property
     def _takes_n(self) -> bool:
@@ -113,6 +198,34 @@ class Distribution(eqx.Module):
             return jnp.where(constraint.check(estimate), estimate, default) if in_range else estimate
 
         return assign(self, {name: start(name) for name in unset(self)})
+
+
+def _log_density_of(dist: Distribution, theta: Array, n: Array | None, y: Array) -> Array:
+    return dist._log_density(y, theta, n)
+
+
+@eqx.filter_jit
+def _mean(dist: Distribution, theta: Array) -> Array:
+    return over_leading(lambda one: dist._density(one, None).mean(), (theta, dist._theta_ndim(theta)))
+
+
+@eqx.filter_jit
+def _answer(dist: Distribution, what: str, at: Array, theta: Array, n: Array | None) -> Array:
+    """The cdf, quantile or shortfall, with the cases that are the same for every law."""
+
+    def one(at: Array, theta: Array, count: Array) -> Array:
+        given = None if n is None else jnp.where(count > 0, count, 1.0)
+        if what != "cdf" and dist._overrides("cdf"):
+            cdf = Partial(dist.cdf, theta=theta, **with_n(given))
+            law: ScalarLaw = Cumulative(cdf, dist._density(theta, given), dist._is_normalized)
+        else:
+            law = dist._scalar_law(theta, given)
+        usable = ~jnp.isnan(at) if what == "cdf" else (at > 0) & (at < 1)
+        value = getattr(law, what)(jnp.where(usable, at, 0.5))
+        value = jnp.where(count == 0, at >= 0 if what == "cdf" else 0.0, value)
+        return jnp.where(usable & dist._n_range.check(count) & ~jnp.isnan(theta).any(), value, jnp.nan)
+
+    return over_leading(one, (at, 0), (theta, dist._theta_ndim(theta)), (units(n), 0))
 
 
 def average(values: Array, observed: Array, n: Array | None = None) -> Array:

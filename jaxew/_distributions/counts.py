@@ -12,7 +12,7 @@ from jaxew import constraints
 from jaxew._distributions.base import as_float, average, units
 from jaxew._distributions.exponential_family import ExponentialFamily
 from jaxew._distributions.parameters import Param, param, require_values
-from jaxew._numerics import sampling
+from jaxew._numerics import laws, sampling
 from jaxew._numerics.special import log1p_ratio, log_gamma, log_rising
 from jaxew.constraints import Constraint
 
@@ -42,7 +42,10 @@ class Bernoulli(ExponentialFamily):
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"p": self.mu(theta)}
 
-    def sample(self, key: Array, theta: ArrayLike, n: ArrayLike | None = None) -> Array:
+    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
+        return laws.Count(jnp.exp(theta), trials=units(n))
+
+    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
         p = self.mu(theta)
         if n is None:
             return jnp.where(jnp.isnan(p), jnp.nan, sampling.open_uniform(key, p.shape) < p)
@@ -79,7 +82,10 @@ class Poisson(ExponentialFamily):
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"rate": self.mu(theta)}
 
-    def sample(self, key: Array, theta: ArrayLike, n: ArrayLike | None = None) -> Array:
+    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
+        return laws.Count(units(n) * self.mu(theta))
+
+    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
         return sampling.poisson(key, units(n) * self.mu(theta))
 
 
@@ -119,7 +125,13 @@ class NegativeBinomial(ExponentialFamily):
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"mean": self.mu(theta)}
 
-    def sample(self, key: Array, theta: ArrayLike, n: ArrayLike | None = None) -> Array:
+    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
+        mean = self.mu(theta)
+        # Below this dispersion the law is the Poisson, within rounding.
+        dispersion = jnp.maximum(self.dispersion, jnp.finfo(float).eps ** 2 / (1 + mean))
+        return laws.Count(dispersion * mean, size=units(n) / dispersion)
+
+    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
         mixing_key, key = jax.random.split(key)
         mean = units(n) * self.mu(theta)
         # Past this shape the mixing is lost in rounding.

@@ -36,7 +36,7 @@ class VonMises(ExponentialFamily):
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"direction": self.mean(theta), "concentration": jnp.linalg.norm(as_float(theta), axis=-1)}
 
-    def sample(self, key: Array, theta: ArrayLike) -> Array:
+    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
         named = self.params(theta)
         return (named["direction"] + sampling.von_mises(key, named["concentration"])) % (2 * jnp.pi)
 

@@ -3,7 +3,6 @@
 import abc
 import contextlib
 import inspect
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
@@ -15,25 +14,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxew._distributions.base import Distribution, as_float, units, with_n
+from jaxew._distributions.base import Distribution, as_float, over_leading, units, with_n
 from jaxew._distributions.parameters import require_values, unset
 from jaxew._numerics import newton
 from jaxew.constraints import Constraint
-
-
-def over_leading(function: Callable[..., Any], *arguments: tuple[Array, int]) -> Any:
-    """Apply a function of single events over broadcast leading axes. Each array comes with its event ndim."""
-    splits = [
-        (array.shape[: array.ndim - ndim], array.shape[array.ndim - ndim :]) for array, ndim in arguments
-    ]
-    batch = jnp.broadcast_shapes(*(leading for leading, _ in splits))
-    if not batch:
-        return function(*(array for array, _ in arguments))
-    flat = [
-        jnp.broadcast_to(array, batch + event).reshape(math.prod(batch), *event)
-        for (array, _), (_, event) in zip(arguments, splits, strict=True)
-    ]
-    return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), jax.vmap(function)(*flat))
 
 
 class ExponentialFamily(Distribution):
@@ -71,10 +55,8 @@ class ExponentialFamily(Distribution):
         return self._each(lambda one: _invert(self, one), mu)
 
     def log_prob(self, y: ArrayLike, theta: ArrayLike, n: ArrayLike | None = None) -> Array:
-        """The log density of y, which is the sum of `n` units if that is given. It is −inf off the support."""
-        require_values(self)
-        if n is not None and not self._takes_n:
-            raise ValueError(f"{type(self).__name__} has no use for n")
+        """The log density of y, the sum of `n` units if that is given. It is −inf off the support."""
+        self._check_call(n)
 
         def density(y: Array, theta: Array, count: Array) -> Array:
             given = None if n is None else count
@@ -141,7 +123,6 @@ class ExponentialFamily(Distribution):
         return self
 
     def _theta_ndim(self, theta: Array) -> int:
-        """How many trailing axes of `theta` are one parameter."""
         if not theta.ndim or self.domain.event_ndim:
             return self.domain.event_ndim
         ndim = self.support.event_ndim

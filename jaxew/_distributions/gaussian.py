@@ -13,6 +13,7 @@ from jaxew import constraints
 from jaxew._distributions.base import as_float, average, units
 from jaxew._distributions.exponential_family import ExponentialFamily
 from jaxew._distributions.parameters import Param, constant, param, replace
+from jaxew._numerics import laws
 from jaxew.constraints import Constraint
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -49,7 +50,10 @@ class GaussianMean(ExponentialFamily):
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"mean": self.mu(theta)}
 
-    def sample(self, key: Array, theta: ArrayLike, n: ArrayLike | None = None) -> Array:
+    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
+        return laws.Normal(units(n) * self.mu(theta), self.scale * jnp.sqrt(units(n)))
+
+    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
         return _normal(key, units(n) * self.mu(theta), self.scale * jnp.sqrt(units(n)))
 
     def _log_density(self, y: Array, theta: Array, n: Array | None) -> Array:
@@ -90,7 +94,10 @@ class GaussianVariance(ExponentialFamily):
         variance = self.mu(theta)
         return {"variance": variance, "scale": jnp.sqrt(variance)}
 
-    def sample(self, key: Array, theta: ArrayLike) -> Array:
+    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
+        return laws.Normal(self.loc, self.params(theta)["scale"])
+
+    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
         return _normal(key, self.loc, self.params(theta)["scale"])
 
     def _mean_from_mu(self, mu: Array) -> Array:
@@ -157,7 +164,10 @@ class Gaussian(ExponentialFamily):
         variance = self.cov(theta)[..., 0, 0]
         return {"mean": self.mean(theta), "variance": variance, "scale": jnp.sqrt(variance)}
 
-    def sample(self, key: Array, theta: ArrayLike) -> Array:
+    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
+        return laws.Normal(self.mean(theta), self.params(theta)["scale"])
+
+    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
         named = self.params(theta)
         return _normal(key, named["mean"], named["scale"])
 

@@ -41,5 +41,14 @@ class Law(eqx.Module):
     def log_prob(self, y: Array) -> Array:
         return self.dist.log_prob(y, self.theta, **with_n(self.n))
 
+    def cdf(self, y: Array) -> Array:
+        return self.dist.cdf(y, self.theta, **with_n(self.n))
+
+    def quantile(self, q: Array) -> Array:
+        return self.dist._quantile(q, self.theta, **with_n(self.n))
+
+    def shortfall(self, q: Array) -> Array:
+        return self.dist._shortfall(q, self.theta, **with_n(self.n))
+
     def sample(self, key: Array) -> Array:
         return self.dist.sample(key, self.theta, **with_n(self.n))

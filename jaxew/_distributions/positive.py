@@ -9,7 +9,7 @@ from jaxew import constraints
 from jaxew._distributions.base import as_float, units
 from jaxew._distributions.exponential_family import ExponentialFamily
 from jaxew._distributions.parameters import Param, constant
-from jaxew._numerics import sampling
+from jaxew._numerics import laws, sampling
 from jaxew._numerics.special import log_gamma
 from jaxew.constraints import Constraint
 
@@ -36,7 +36,10 @@ class Exponential(ExponentialFamily):
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"rate": -as_float(theta)}
 
-    def sample(self, key: Array, theta: ArrayLike, n: ArrayLike | None = None) -> Array:
+    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
+        return laws.Gamma(n, self.mu(theta))
+
+    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
         mean = self.mu(theta)
         if n is None:
             return -mean * jnp.log(sampling.open_uniform(key, mean.shape))
@@ -85,5 +88,8 @@ class Pareto(ExponentialFamily):
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"shape": -as_float(theta)}
 
-    def sample(self, key: Array, theta: ArrayLike) -> Array:
+    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
+        return laws.Pareto(-theta, self.minimum)
+
+    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
         return jnp.minimum(self.minimum * jnp.exp(Exponential().sample(key, theta)), jnp.finfo(float).max)

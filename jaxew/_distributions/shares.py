@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from jaxew import constraints
 from jaxew._distributions.base import as_float
 from jaxew._distributions.exponential_family import ExponentialFamily
-from jaxew._numerics import sampling
+from jaxew._numerics import laws, sampling
 from jaxew._numerics.special import log_gamma
 
 
@@ -34,7 +34,7 @@ class Dirichlet(ExponentialFamily):
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"concentration": as_float(theta)}
 
-    def sample(self, key: Array, theta: ArrayLike) -> Array:
+    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
         # A share that rounded to 0 would have h = −inf.
         shares = jax.nn.softmax(sampling.log_gamma_variate(key, as_float(theta)))
         return jnp.maximum(shares, jnp.finfo(float).tiny)
@@ -69,7 +69,10 @@ class Beta(ExponentialFamily):
         theta = as_float(theta)
         return {"a": theta[..., 0], "b": theta[..., 1]}
 
-    def sample(self, key: Array, theta: ArrayLike) -> Array:
+    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
+        return laws.Beta(theta[0], theta[1])
+
+    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
         return jnp.minimum(Dirichlet().sample(key, theta)[..., 0], 1 - jnp.finfo(float).epsneg)
 
     def _newton_start(self, mu: Array) -> Array:

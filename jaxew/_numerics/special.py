@@ -51,6 +51,17 @@ def _log_gamma_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
     return log_gamma(*primals), polygamma(0, *primals) * tangents[0]
 
 
+def _stirling_series(inverse: Array) -> Array:
+    return inverse * polynomial([b / (2 * k * (2 * k - 1)) for k, b in enumerate(_BERNOULLI, 1)], inverse**2)
+
+
+def stirling_error(x: Array) -> Array:
+    """log Γ(x) less Stirling's (x − ½) log x − x + ½ log 2π."""
+    small = jnp.minimum(x, _SHIFT)
+    direct = log_gamma(small) - (small - 0.5) * jnp.log(small) + small - math.log(2 * math.pi) / 2
+    return jnp.where(x < _SHIFT, direct, _stirling_series(1 / jnp.maximum(x, _SHIFT)))
+
+
 def log1p_ratio(x: Array) -> Array:
     """log(1 + x)/x, smooth through x = 0."""
     small = jnp.abs(x) < 0.05
@@ -68,17 +79,12 @@ def log_rising(count: Array, step: Array) -> Array:
     """
     shifted = step / (1 + _SHIFT * step)
     growth = count * shifted
-    terms = [b / (2 * k * (2 * k - 1)) for k, b in enumerate(_BERNOULLI, 1)]
-
-    def stirling(inverse: Array) -> Array:
-        return inverse * polynomial(terms, inverse**2)
-
     # Each factor is divided by 1 + growth so that the product cannot overflow.
     skipped = math.prod((1 + count * step / (1 + i * step)) / (1 + growth) for i in range(_SHIFT))
     return (
         (count - 0.5 - _SHIFT) * jnp.log1p(growth)
         + count * (log1p_ratio(growth) - 1 + jnp.log1p(_SHIFT * step))
-        + (stirling(shifted / (1 + growth)) - stirling(shifted))
+        + (_stirling_series(shifted / (1 + growth)) - _stirling_series(shifted))
         - jnp.log(skipped)
     )
 

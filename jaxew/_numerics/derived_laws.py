@@ -1,0 +1,155 @@
+"""Laws of one number that are known only by a density, a cdf or draws. Arguments are scalars."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxew._numerics import quadrature, roots
+from jaxew._numerics.laws import reached
+from jaxew._numerics.quadrature import Line, Table
+from jaxew._numerics.sets import Integers, Interval
+
+
+def _frozen(function: Partial) -> Partial:
+    """The function with no derivative in its bound arguments, for laying out panels."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if isinstance(leaf, Array) else leaf, function)
+
+
+def _weighted(
+    log_density: Partial, support: Line, table: Table, upper: Array | None = None
+) -> tuple[Array, Array]:
+    """Values of y and their masses, in units of exp(table.top). The masses have the right derivatives."""
+    y, weights = quadrature.points(_frozen(log_density), support, table, upper)
+    # The weights hold dy/dz. Taking it out again at the peak keeps both factors near 1.
+    stretch = quadrature.log_stretch(support, table.peak)
+    return y, weights * jnp.exp(-stretch) * jnp.exp(jax.vmap(log_density)(y) + stretch - table.top)
+
+
+def _table(log_density: Partial, support: Line, moment: Callable[[Array], Array] | None = None) -> Table:
+    return jax.tree.map(lax.stop_gradient, quadrature.tabulate(_frozen(log_density), support, moment))
+
+
+def log_integral(log_density: Partial, support: Line) -> Array:
+    """The log of the integral or sum, with derivatives of any order in the function's bound arguments."""
+    table = _table(log_density, support)
+    return table.top + jnp.log(_weighted(log_density, support, table)[1].sum())
+
+
+class Density(NamedTuple):
+    """Everything is NaN unless the density is seen to integrate to 1, so a missed peak cannot mislead."""
+
+    log_density: Partial
+    support: Line
+
+    def _table(self, moment: Callable[[Array], Array] | None = None) -> tuple[Table, Array]:
+        table = _table(self.log_density, self.support, moment)
+        total = table.masses.sum()
+        whole = jnp.abs(table.top + jnp.log(total)) < max(1e-4, 1e4 * float(jnp.finfo(float).eps))
+        return table, jnp.where(whole, total, jnp.nan)
+
+    def expect(self, function: Callable[[Array], Array]) -> Array:
+        """The mean of a function that grows no faster than the log density falls."""
+        table, total = self._table()
+        y, masses = _weighted(self.log_density, self.support, table)
+        return jnp.tensordot(masses / total, jax.vmap(function)(y), 1)
+
+    def mean(self) -> Array:
+        table, total = self._table(jnp.abs)
+        y, masses = _weighted(self.log_density, self.support, table)
+        origin = quadrature.to_support(self.support, table.peak)
+        return origin + jnp.sum(masses * (y - origin)) / total
+
+    def cdf(self, y: Array) -> Array:
+        table, total = self._table()
+        return jnp.clip(_weighted(self.log_density, self.support, table, y)[1].sum() / total, 0.0, 1.0)
+
+    def _invert(self, table: Table, total: Array, q: Array) -> Array:
+        support, totals = self.support, jnp.cumsum(table.masses)
+        target = jnp.minimum(total * (reached(q) if support.discrete else q), totals[-1])
+        panel = jnp.argmax(totals >= target)
+        left, right, mass = table.edges[panel], table.edges[panel + 1], table.masses[panel]
+        wanted = target - jnp.where(panel > 0, totals[panel - 1], 0.0)
+        start = left + (right - left) * jnp.clip(wanted / mass, 0.0, 1.0)
+
+        def part(end: Array) -> tuple[Array, Array]:
+            z, weights = quadrature.panel_rule(left, end, support.discrete)
+            heights = jnp.nan_to_num(
+                jnp.exp(quadrature.log_heights(self.log_density, support, z) - table.top)
+            )
+            return jnp.sum(weights * heights), heights[-1]
+
+        def gap(end: Array) -> tuple[Array, Array]:
+            area, height = part(end)
+            return (area - wanted) / target, height / target
+
+        if support.discrete:
+            right = jnp.where(jnp.isnan(target), jnp.nan, right)
+            return roots.least_count(lambda k: part(k + 1)[0], wanted, start, right - left, left, right - 1)
+        return support.forward(roots.crossing(gap, start, right - left, left, right))
+
+    def quantile(self, q: Array) -> Array:
+        return self._invert(*self._table(), q)
+
+    def shortfall(self, q: Array, quantile: Array | None = None) -> Array:
+        table, total = self._table(lambda distance: jnp.maximum(-distance, 0.0))
+        quantile = self._invert(table, total, q) if quantile is None else quantile
+        y, masses = _weighted(self.log_density, self.support, table, quantile)
+        return quantile - jnp.sum(masses * (quantile - y)) / (total * q)
+
+
+class Cumulative(NamedTuple):
+    """A law given by its cdf. The density guides the search, and need not be right unless `normalized`."""
+
+    function: Callable[[Array], Array]
+    density: Density
+    normalized: bool
+
+    def cdf(self, y: Array) -> Array:
+        return self.function(y)
+
+    def quantile(self, q: Array) -> Array:
+        log_density, support = self.density
+        start, width = quadrature.find_peak(log_density, support)
+        start, width = jnp.nan_to_num(start), jnp.where(jnp.isnan(start), 1.0, width)
+        if isinstance(support, Integers):
+            return roots.least_count(self.function, reached(q), start, width, support.low, support.high)
+
+        def gap(z: Array) -> tuple[Array, Array]:
+            slope = jnp.exp(quadrature.log_heights(log_density, support, z)) if self.normalized else jnp.nan
+            scale = jnp.minimum(q, 1 - q)
+            return (self.function(support.forward(z)) - q) / scale, slope / scale
+
+        return support.forward(roots.crossing(gap, start, width))
+
+    def shortfall(self, q: Array) -> Array:
+        quantile, support = self.quantile(q), self.density.support
+        if self.normalized:
+            return self.density.shortfall(q, quantile)
+        # The mean distance below the quantile is the area under the cdf.
+        below: Any = Integers(support.low, quantile) if support.discrete else Interval(support.low, quantile)
+        area = jnp.exp(log_integral(Partial(lambda y: jnp.log(self.function(y))), below))
+        return quantile - (area - support.discrete * self.function(quantile)) / q
+
+
+class Draws(NamedTuple):
+    """The empirical law of a sample."""
+
+    values: Array
+
+    def _unless_nan(self, result: Array) -> Array:
+        return jnp.where(jnp.isnan(self.values).any(), jnp.nan, result)
+
+    def cdf(self, y: Array) -> Array:
+        return self._unless_nan(jnp.mean(self.values <= y, dtype=float))
+
+    def quantile(self, q: Array) -> Array:
+        rank = jnp.ceil(reached(q) * len(self.values)).astype(int) - 1
+        return self._unless_nan(jnp.sort(self.values)[rank])
+
+    def shortfall(self, q: Array) -> Array:
+        quantile = self.quantile(q)
+        return quantile - jnp.maximum(quantile - self.values, 0.0).mean() / q
