@@ -1,6 +1,8 @@
 """Running compiled kernels over a panel. Every new shape compiles, so only a few standard ones are used."""
 
-from collections.abc import Callable, Iterator
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,10 +15,17 @@ from jaxew._estimation.panel import Block, Panel
 from jaxew._models.steps import Steps, masked
 
 # Each turn of a compiled loop has a fixed cost, which this many series side by side pay off.
-_WIDE, _NARROW = 256, 16
+_WIDE, _NARROW = 256, 32
 _BLOCK_CELLS = 2**20
 # The optimiser works on this many numbers at a time, which bounds its memory.
 _SLAB_CELLS, _SLAB_SERIES = 2**22, 2**14
+
+
+@contextlib.contextmanager
+def float64() -> Iterator[None]:
+    """The front's precision, for this thread alone. NaN is data here, so NumPy does not warn of it."""
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        yield
 
 
 def standard_length(lengths: Any) -> np.ndarray:
@@ -31,6 +40,13 @@ def take(tree: Any, index: Any) -> Any:
 
 def put(tree: Any, index: Any, values: Any) -> None:
     jax.tree.map(lambda array, rows: array.__setitem__(index, rows), tree, values)
+
+
+def joined(parts: Sequence[np.ndarray], leading: int) -> np.ndarray:
+    """Arrays flattened after their first `leading` axes, side by side."""
+    return np.concatenate(
+        [p.reshape(*p.shape[:leading], math.prod(p.shape[leading:])) for p in parts], axis=-1
+    )
 
 
 def blank(tree: Any, count: int) -> Any:
@@ -55,34 +71,41 @@ class Slab:
     ) -> Any:
         """`kernel(shared, *rows)` in blocks, joined as NumPy arrays.
 
-        The last of `rows` is a `Block`. With `lanes`, row i of the others goes with its row `lanes[i]`.
+        With `lanes`, row i of the others goes with the row `lanes[i]` of the last, which is the data.
         """
-        *rows, block = rows  # type: ignore[assignment]
-        lanes = np.arange(len(block.start)) if lanes is None else lanes
+        *others, block = rows
+        lanes = np.arange(len(self.members)) if lanes is None else lanes
         results, done = [], 0
         while done < len(lanes):
-            width = self.tail_width if len(lanes) - done <= 2 * self.tail_width else self.width
+            width = self.tail_width if len(lanes) - done <= 3 * self.tail_width else self.width
             index = np.minimum(np.arange(done, done + width), len(lanes) - 1)
-            results.append(kernel(shared, *take(rows, index), take(block, lanes[index])))
+            results.append(kernel(shared, *take(others, index), take(block, lanes[index])))
             if len(results) > 1:  # one block runs while the next is gathered, and no more are held
                 results[-2] = jax.tree.map(np.asarray, results[-2])
             done += width
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(lanes)], *results)
 
 
+def slabs_of_length(
+    members: np.ndarray, length: int, cells: int, budget: int = _BLOCK_CELLS
+) -> Iterator[Slab]:
+    """Split series of one length, for which a kernel holds `cells` numbers each."""
+    width = 1 if len(members) <= 4 else _NARROW if len(members) <= 6 * _NARROW else _WIDE
+    while width * cells > budget and width > 1:
+        width //= 2
+    tail_width = min(width, _NARROW) if len(members) * cells >= budget else width
+    size = width * max(1, min(_SLAB_CELLS // cells, _SLAB_SERIES) // width)
+    for start in range(0, len(members), size):
+        yield Slab(members[start : start + size], length, width, tail_width)
+
+
 def slabs(panel: Panel, members: np.ndarray, cost: int = 1) -> Iterator[Slab]:
     """Split series into slabs. `cost` is how many numbers a kernel holds for each number of y."""
     lengths = standard_length(panel.lengths[members])
     for length in np.unique(lengths).tolist():
-        group = members[lengths == length]
-        cells = length * cost * int(np.prod(panel.y.shape[1:]))
-        width = 1 if len(group) <= 4 else _NARROW if len(group) <= 8 * _NARROW else _WIDE
-        while width * cells > _BLOCK_CELLS and width > 1:
-            width //= 2
-        tail_width = min(width, _NARROW) if len(group) * cells >= _BLOCK_CELLS else width
-        size = width * max(1, min(_SLAB_CELLS // cells, _SLAB_SERIES) // width)
-        for start in range(0, len(group), size):
-            yield Slab(group[start : start + size], length, width, tail_width)
+        yield from slabs_of_length(
+            members[lengths == length], length, length * cost * math.prod(panel.y.shape[1:])
+        )
 
 
 def steps_of(dist: Distribution, row: Block) -> Steps:

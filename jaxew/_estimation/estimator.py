@@ -1,7 +1,5 @@
 """The estimator: any model, on every series of a panel."""
 
-import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,9 +8,9 @@ import numpy as np
 
 from jaxew._distributions.parameters import assign, unset
 from jaxew._estimation import kernels
-from jaxew._estimation.blocks import Slab, blank, put, slabs, take
+from jaxew._estimation.blocks import Slab, blank, float64, put, slabs, take
 from jaxew._estimation.panel import Block, Panel
-from jaxew._estimation.problem import Box, Problem
+from jaxew._estimation.problem import Problem
 from jaxew._estimation.search import Found, Search
 from jaxew._estimation.status import CODE, Status
 from jaxew._models.contract import State, Values
@@ -42,28 +40,27 @@ def parameter_count(problem: Problem, values: Values) -> int:
 
 def estimate(problem: Problem, panel: Panel, report: Callable[[int], Any] = lambda count: None) -> Estimates:
     """Fit each series that has an observation; the rest are invalid. `report` hears how many are done."""
-    with jax.enable_x64(True), np.errstate(all="ignore"):
+    with float64():
         members = np.flatnonzero(panel.nobs)
         report(len(panel) - len(members))
         estimates = None
         for slab in slabs(panel, members):
             part = _fit_slab(problem, panel, slab)
-            estimates = estimates or _invalid(part, len(panel))
+            estimates = estimates or invalid(part, len(panel))
             put(estimates, slab.members, part)
             report(len(slab.members))
-        return estimates or _invalid(_stand_in(problem, panel), len(panel))
+        return estimates or invalid(estimate(problem, stand_in(problem, panel)), len(panel))
 
 
-def _invalid(like: Estimates, count: int) -> Estimates:
+def invalid(like: Estimates, count: int) -> Estimates:
+    """The estimates of `count` series that could not be fitted."""
     return blank(like, count)._replace(status=np.full(count, CODE[Status.invalid_data], np.int8))
 
 
-def _stand_in(problem: Problem, panel: Panel) -> Estimates:
-    """Estimates of the right shapes, for when no series is valid."""
+def stand_in(problem: Problem, panel: Panel) -> Panel:
+    """One harmless observation, which shows the shapes of results when no series is valid."""
     y = np.asarray(problem.model.dist.support.example(panel.y.shape[1:]))[None]
-    inputs = jax.tree.map(lambda rows: np.ones((1, *rows.shape[1:])), panel.inputs)
-    single = Panel(y, np.array([0, 1]), inputs)
-    return _fit_slab(problem, single, next(slabs(single, np.array([0]))))
+    return Panel(y, np.array([0, 1]), jax.tree.map(lambda rows: np.ones((1, *rows.shape[1:])), panel.inputs))
 
 
 def _fit_slab(problem: Problem, panel: Panel, slab: Slab) -> Estimates:
@@ -89,23 +86,20 @@ def _fit_slab(problem: Problem, panel: Panel, slab: Slab) -> Estimates:
     return estimates._replace(state=state, log_likelihood=log_likelihood)
 
 
+def carry_on(problem: Problem, estimates: Estimates, members: np.ndarray, new: Panel) -> None:
+    """Run the fitted series `members` on through their new rows, which are the series of `new`, in place."""
+    with float64():
+        for slab in slabs(new, np.flatnonzero(new.lengths)):
+            own = members[slab.members]
+            block = new.block(slab.members, slab.length, start=0)
+            before = take((estimates.values, estimates.state), own)
+            state, log_likelihood = slab.map(kernels.run, problem.model, *before, block)
+            put(estimates.state, own, state)
+            estimates.log_likelihood[own] += log_likelihood
+
+
 def has_point(estimates: Estimates) -> np.ndarray:
     return ~np.isnan(estimates.point).all(axis=tuple(range(1, estimates.point.ndim)))
-
-
-def _joined(parts: list[np.ndarray], leading: int) -> np.ndarray:
-    return np.concatenate(
-        [p.reshape(*p.shape[:leading], math.prod(p.shape[leading:])) for p in parts], axis=-1
-    )
-
-
-def _search_from(problem: Problem, slab: Slab, block: Block, starts: kernels.Starts) -> Search:
-    names = problem.searched
-    problem = dataclasses.replace(problem, shapes=tuple(starts.box[name].low.shape[1:] for name in names))
-    box = Box(*(_joined(list(parts), 1) for parts in zip(*(starts.box[name] for name in names), strict=True)))
-    candidates = _joined([starts.candidates[name] for name in names], 2)
-    candidates = np.clip(candidates, box.low[:, None], box.high[:, None])
-    return Search(problem, slab, block, starts.base, candidates, box)
 
 
 def _estimated(
@@ -119,7 +113,7 @@ def _estimated(
     is_static, collapsed = status != CODE[Status.converged], ~starts.in_range
 
     if problem.searched:
-        search = _search_from(problem, slab, block, starts)
+        search = Search.of(problem, slab, block, starts)
         owners = search.problem.owners
         if len(lanes := np.flatnonzero(~is_static)):
             found = search.best(lanes)

@@ -15,7 +15,7 @@ from jaxew._estimation.panel import Block
 from jaxew._estimation.problem import Box, Problem
 from jaxew._estimation.sweep import Totals
 from jaxew._models.contract import Contract, State, Values
-from jaxew._models.steps import Steps, along_time
+from jaxew._models.steps import along_time
 
 
 class Starts(NamedTuple):
@@ -55,38 +55,44 @@ def starts(problem: Problem, block: Block) -> Starts:
 
 @eqx.filter_jit
 def moments(model: Contract, values: Values, block: Block) -> Values:
-    steps = sweep.block_steps(model, values, block)
-    return jax.vmap(lambda v, s: assign(model, v)._moments(s), (0, 1))(values, steps)
+    def one(values: Values, row: Block) -> Values:
+        bound = assign(model, values)
+        return bound._moments(steps_of(bound.dist, row))
+
+    return jax.vmap(one)(values, block)
 
 
 @eqx.filter_jit
-def value(problem: Problem, z: Array, base: Values, block: Block) -> tuple[Array, Values]:
-    """The objective at the coordinates `z`, and the values that they stand for."""
-    steps = sweep.block_steps(problem.model, base, block)
-    values = jax.vmap(problem.decode, (0, 0, 1))(z, base, steps)
-    state = sweep.initial_state(problem.model, values, steps)
-    return sweep.log_likelihood(problem.model, values, state, steps, problem.frees_distribution)[1], values
+def decode(problem: Problem, z: Array, base: Values, block: Block) -> Values:
+    return jax.vmap(problem.decode)(z, base, block)
 
 
-def decoded(
-    problem: Problem, z: Array, base: Values, steps: Steps, names: tuple[str, ...]
+@eqx.filter_jit
+def value(problem: Problem, z: Array, base: Values, block: Block) -> Array:
+    """The objective at the coordinates `z`."""
+    values = decode(problem, z, base, block)
+    state = sweep.initial_state(problem.model, values, block)
+    return sweep.log_likelihood(problem.model, values, state, block, problem.frees_distribution)[1]
+
+
+def chart(
+    problem: Problem, names: tuple[str, ...], z: Array, base: Values, block: Block
 ) -> tuple[Array, Values]:
-    """The Jacobian of the named values with respect to `z`, and all the values, for a block."""
+    """The Jacobian of the named values with respect to `z`, and all the values."""
 
-    def one(z: Array, base: Values, steps: Steps) -> tuple[Array, Values]:
-        values = problem.decode(z, base, steps)
+    def one(z: Array, base: Values, row: Block) -> tuple[Array, Values]:
+        values = problem.decode(z, base, row)
         return sweep.flatten(values, names), values
 
-    return jax.vmap(jax.jacfwd(one, has_aux=True), (0, 0, 1))(z, base, steps)
+    return jax.vmap(jax.jacfwd(one, has_aux=True))(z, base, block)
 
 
 @eqx.filter_jit
 def totals(problem: Problem, z: Array, base: Values, block: Block) -> Totals:
     """The objective, its gradient and the outer product of its scores, in the coordinates `z`."""
-    steps = sweep.block_steps(problem.model, base, block)
     names = problem.searched + (problem.moments if problem.frees_distribution else ())
-    jacobian, values = decoded(problem, z, base, steps, names)
-    natural = sweep.scores(problem.model, values, names, steps, problem.frees_distribution)[0]
+    jacobian, values = chart(problem, names, z, base, block)
+    natural = sweep.scores(problem.model, values, names, block, problem.frees_distribution)[0]
     gradient = jnp.einsum("bp,bpk->bk", natural.gradient, jacobian)
     return Totals(natural.value, gradient, jacobian.mT @ natural.information @ jacobian)
 
@@ -94,6 +100,5 @@ def totals(problem: Problem, z: Array, base: Values, block: Block) -> Totals:
 @eqx.filter_jit
 def run(model: Contract, values: Values, state: State | None, block: Block) -> tuple[State, Array]:
     """The last state and the full log-likelihood, from the start of the series or going on from `state`."""
-    steps = sweep.block_steps(model, values, block)
-    state = sweep.initial_state(model, values, steps) if state is None else state
-    return sweep.log_likelihood(model, values, state, steps, constant=True)
+    state = sweep.initial_state(model, values, block) if state is None else state
+    return sweep.log_likelihood(model, values, state, block, constant=True)

@@ -46,7 +46,7 @@ class Panel:
 
     @cached_property
     def observed(self) -> np.ndarray:
-        return is_present(self.y) & (self.inputs.n is None or self.inputs.n > 0)
+        return is_present(self.y, self.y.ndim - 1) & (self.inputs.n is None or self.inputs.n > 0)
 
     @cached_property
     def nobs(self) -> np.ndarray:
@@ -86,9 +86,13 @@ class Panel:
         rows, lengths = self.rows_of(members, start, stop)
         return self.rearranged(lambda array: array[rows], lengths)
 
-    def block(self, members: np.ndarray, length: int, start: np.ndarray | None = None) -> Block:
-        """Series that are not empty, each live from the position `start` or from its first observation."""
+    def padded_rows(self, members: np.ndarray, length: int) -> np.ndarray:
+        """The last `length` rows of each series. A shorter one, which is not empty, repeats its first."""
         padding = length - self.lengths[members]
-        rows = np.maximum(np.arange(length) - padding[:, None], 0) + self.offsets[members, None]
-        start = self.first_observed[members] if start is None else start
-        return Block(self.y[rows], jax.tree.map(lambda array: array[rows], self.inputs), padding + start)
+        return np.maximum(np.arange(length) - padding[:, None], 0) + self.offsets[members, None]
+
+    def block(self, members: np.ndarray, length: int, start: int | None = None) -> Block:
+        """Padded series, each live from the position `start` or from its first observation."""
+        rows = self.padded_rows(members, length)
+        first = length - self.lengths[members] + (self.first_observed[members] if start is None else start)
+        return Block(self.y[rows], jax.tree.map(lambda array: array[rows], self.inputs), first)

@@ -5,6 +5,7 @@ inside a box. An estimate on an edge is then reached in a few steps, where a log
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,8 +14,9 @@ import numpy as np
 from jax import Array
 
 from jaxew._distributions.parameters import assign, slots, unset
+from jaxew._estimation.blocks import steps_of
+from jaxew._estimation.panel import Block
 from jaxew._models.contract import Contract, Values
-from jaxew._models.steps import Steps
 from jaxew._numerics.sets import Constraint, Interval
 
 METHODS = ("mle", "two_step")
@@ -33,6 +35,10 @@ class Box(NamedTuple):
     high: Any
     #: Coordinates that carry the data's units, so that no step length is long or short in itself.
     linear: Any
+
+    def holding(self, held: np.ndarray, z: np.ndarray) -> "Box":
+        """The box in which the `held` coordinates cannot leave `z`."""
+        return self._replace(low=np.where(held, z, self.low), high=np.where(held, z, self.high))
 
 
 def _is_soft(constraint: Constraint) -> bool:
@@ -81,6 +87,8 @@ class Problem(eqx.Module):
     moments: tuple[str, ...] = eqx.field(static=True)
     #: The shape of each searched parameter's coordinates, once the data have shown it.
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=())
+    #: Parameters whose entries must each be a coordinate, so that one can be held still.
+    plain: tuple[str, ...] = eqx.field(static=True, default=())
 
     @classmethod
     def of(cls, model: Contract, method: str) -> "Problem":
@@ -102,17 +110,22 @@ class Problem(eqx.Module):
         """The name of the parameter that each coordinate belongs to."""
         return np.repeat(np.array(self.searched, str), [math.prod(shape) for shape in self.shapes])
 
+    def _range(self, values: Values, name: str) -> Constraint:
+        constraint = assign(self.model, values)._range(name)
+        return Interval() if name in self.plain and not isinstance(constraint, Interval) else constraint
+
+    def _trade(self, trade: Callable[[Values], Values], values: Values) -> Values:
+        return values | trade({name: values[name] for name in self.searched if name not in self.plain})
+
     def encode(self, values: Values) -> dict[str, Array]:
         """The coordinates of one series' values, by name."""
-        model = assign(self.model, values)
-        traded = model._to_search({name: values[name] for name in self.searched})
-        return {name: _encode(model._range(name), traded[name]) for name in self.searched}
+        traded = self._trade(self.model._to_search, values)
+        return {name: _encode(self._range(values, name), traded[name]) for name in self.searched}
 
     def box(self, values: Values, coordinates: dict[str, Array]) -> dict[str, Box]:
-        model = assign(self.model, values)
-        return {name: _box(model._range(name), coordinates[name]) for name in self.searched}
+        return {name: _box(self._range(values, name), coordinates[name]) for name in self.searched}
 
-    def decode(self, z: Array, base: Values, steps: Steps) -> Values:
+    def decode(self, z: Array, base: Values, row: Block) -> Values:
         """One series' values at the coordinates `z`. `base` supplies whatever is not searched."""
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
         parts = dict(zip(self.searched, map(jnp.reshape, jnp.split(z, ends[:-1]), self.shapes), strict=False))
@@ -120,8 +133,9 @@ class Problem(eqx.Module):
         traded: Values = {}
         # Innermost first, as the range of a model's parameter may depend on the distribution's.
         for name in sorted(self.searched, key=lambda name: -depth[name]):
-            traded[name] = _decode(assign(self.model, base | traded)._range(name), parts[name])
-        values = base | self.model._from_search(traded)
+            traded[name] = _decode(self._range(base | traded, name), parts[name])
+        values = base | self._trade(self.model._from_search, traded)
         if self.moments and self.frees_distribution:
-            values |= assign(self.model, values)._moments(steps)
+            model = assign(self.model, values)
+            values |= model._moments(steps_of(model.dist, row))
         return values

@@ -18,8 +18,8 @@ from jaxew._estimation.sweep import Totals
 Evaluate = Callable[[np.ndarray, np.ndarray], Totals]
 
 MAX_ROUNDS = 60
-# The squared distance to the peak, in standard errors, at which a search stops.
-_TOLERANCE = 1e-8
+# The squared distance to the peak, in standard errors, from which a search takes its last step unseen.
+_TOLERANCE = 1e-6
 _MEMORY = 4
 _RADIUS, _MAX_RADIUS = 2.0, 8.0
 
@@ -143,11 +143,18 @@ def _moved(search: _Search, trial: np.ndarray, totals: Totals) -> _Search:
     if not accept.all():
         accepted = take(accepted, np.arange(len(move)))
         put(accepted, ~accept, take(search._replace(damping=search.damping * shorter), ~accept))
-    return accepted._replace(idle=np.where(slope < _TOLERANCE, search.idle + 1, 0))
+    return accepted._replace(idle=np.where(slope < 1e-2 * _TOLERANCE, search.idle + 1, 0))
 
 
-def climb(evaluate: Evaluate, z: np.ndarray, box: Box) -> Peak:
-    """Maximise from each row of `z`."""
+def _is_bound_for(known: Peak, search: _Search, step: np.ndarray) -> np.ndarray:
+    """Whether a search is below a known peak, and its next step lands on it."""
+    miss = search.z + step - known.z
+    near = (_dot(miss, _times(known.totals.information, miss)) < 0.25) & (_longest(miss, search.box) < 0.5)
+    return near & known.settled & (search.totals.value <= known.totals.value)
+
+
+def climb(evaluate: Evaluate, z: np.ndarray, box: Box, known: Peak | None = None) -> Peak:
+    """Maximise from each row of `z`. A search that heads for its `known` peak is dropped, unsettled."""
     count, size = z.shape
     number, history = np.arange(count), np.zeros((count, _MEMORY, size))
     totals = evaluate(z, number)
@@ -160,11 +167,14 @@ def climb(evaluate: Evaluate, z: np.ndarray, box: Box) -> Peak:
             break
         step = _full_step(search)
         decrement = _dot(search.totals.gradient, step)
-        still = (_longest(step, search.box) < 1e-2) | (search.idle >= 3)
-        settled = (decrement < _TOLERANCE) & still
+        short = _longest(step, search.box) < 1e-2
+        settled = (decrement < _TOLERANCE) & (short | (search.idle >= 3))
         leaving = settled | (search.damping < 1e-10) | (rounds_left == 0)
+        if known is not None:
+            leaving |= _is_bound_for(take(known, search.number), search, step)
         if leaving.any():
-            put(peak, search.number[leaving], take(Peak(search.z, search.totals, settled, step), leaving))
+            last = np.clip(search.z + np.where((settled & short)[:, None], step, 0.0), *search.box[:2])
+            put(peak, search.number[leaving], take(Peak(last, search.totals, settled, step), leaving))
             search, step = take((search, step), ~leaving)
         if len(search.number):
             trial = _trial(search, step)

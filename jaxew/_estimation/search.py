@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxew._estimation import kernels, lbfgs, scoring
-from jaxew._estimation.blocks import Slab, put, take
+from jaxew._estimation.blocks import Slab, joined, put, take
 from jaxew._estimation.panel import Block
 from jaxew._estimation.problem import Box, Problem
 from jaxew._estimation.scoring import Peak
@@ -39,11 +39,24 @@ class Search:
     candidates: np.ndarray
     box: Box
 
+    @classmethod
+    def of(cls, problem: Problem, slab: Slab, block: Block, starts: kernels.Starts) -> "Search":
+        names = problem.searched
+        problem = replace(problem, shapes=tuple(starts.box[name].low.shape[1:] for name in names))
+        box = Box(*(joined(parts, 1) for parts in zip(*(starts.box[name] for name in names), strict=True)))
+        candidates = joined([starts.candidates[name] for name in names], 2)
+        return cls(
+            problem, slab, block, starts.base, np.clip(candidates, box.low[:, None], box.high[:, None]), box
+        )
+
     def _call(self, kernel: Any, z: np.ndarray, lanes: np.ndarray) -> Any:
         return self.slab.map(kernel, self.problem, z, take(self.base, lanes), self.block, lanes=lanes)
 
-    def _score(self, z: np.ndarray, box: Box, lanes: np.ndarray) -> Peak:
-        return scoring.climb(lambda z, numbers: self._call(kernels.totals, z, lanes[numbers]), z, box)
+    def decoded(self, z: np.ndarray, lanes: np.ndarray) -> Values:
+        return self._call(kernels.decode, z, lanes)
+
+    def climb(self, z: np.ndarray, box: Box, lanes: np.ndarray, known: Peak | None = None) -> Peak:
+        return scoring.climb(lambda z, numbers: self._call(kernels.totals, z, lanes[numbers]), z, box, known)
 
     def _settle(self, peak: Peak, box: Box, lanes: np.ndarray) -> Peak:
         """Hand unsettled searches to L-BFGS one by one, so that none waits for another, then score again."""
@@ -52,7 +65,7 @@ class Search:
             single = replace(self.slab, width=1, tail_width=1)
             inputs = *take((peak.z, peak.totals, box), rows), take(self.base, lanes[rows]), self.block
             z = single.map(lbfgs.refine, self.problem, *inputs, lanes=lanes[rows])
-            put(peak, rows, self._score(z, take(box, rows), lanes[rows]))
+            put(peak, rows, self.climb(z, take(box, rows), lanes[rows]))
         return peak
 
     def _found(self, peak: Peak, lanes: np.ndarray) -> Found:
@@ -62,14 +75,13 @@ class Search:
         gone = peak.z - self.candidates[lanes, 0]
         far = ~box.linear & (np.abs(gone) > 10)
         edges = np.where(far & (peak.step * np.sign(gone) > 0.05), np.sign(gone), edges).astype(np.int8)
-        return Found(self._call(kernels.value, peak.z, lanes)[1], peak.settled, edges, far.any(axis=1))
+        return Found(self.decoded(peak.z, lanes), peak.settled, edges, far.any(axis=1))
 
     def static(self, lanes: np.ndarray) -> Found:
         """The best model that does not move."""
         z, box, base = self.candidates[lanes, 0], take(self.box, lanes), take(self.base, lanes)
-        moving = (self.candidates[lanes] != z[:, None]).any(axis=(0, 1))
-        box = box._replace(low=np.where(moving, z, box.low), high=np.where(moving, z, box.high))
-        peak = self._score(z, box, lanes)
+        moving = (self.candidates[lanes, :2] != z[:, None]).any(axis=(0, 1))
+        peak = self.climb(z, box.holding(moving, z), lanes)
         found = self._found(peak, lanes)
         # Coordinates round. Where a parameter has not moved, its value is to be exactly the static one.
         for name in self.problem.searched:
@@ -78,21 +90,24 @@ class Search:
         return found
 
     def best(self, lanes: np.ndarray) -> Found:
-        """The highest peak that the candidates lead to."""
-        candidates, box, rows = self.candidates[lanes], take(self.box, lanes), np.arange(len(lanes))
-        count = candidates.shape[1]
-        heights = self._call(kernels.value, candidates.reshape(len(rows) * count, -1), lanes.repeat(count))[0]
+        box = take(self.box, lanes)
+        return self._found(self._settle(self.highest(self.candidates[lanes], box, lanes), box, lanes), lanes)
+
+    def highest(self, candidates: np.ndarray, box: Box, lanes: np.ndarray) -> Peak:
+        """The highest peak in the box that the candidates lead to."""
+        rows, count = np.arange(len(lanes)), candidates.shape[1]
+        heights = self._call(kernels.value, candidates.reshape(len(rows) * count, -1), lanes.repeat(count))
         heights = np.nan_to_num(heights.reshape(-1, count), nan=-np.inf, neginf=-np.inf)
         first = 1 + heights[:, 1:].argmax(axis=1) if count > 1 else 0 * rows
-        peak = self._score(candidates[rows, first], box, lanes)
+        peak = self.climb(candidates[rows, first], box, lanes)
 
         top = np.where(peak.settled, peak.totals.value, -np.inf)[:, None]
-        on_edge = ((peak.z <= box.low) | (peak.z >= box.high)).any(axis=1, keepdims=True)
+        on_edge = ((peak.z <= box.low) ^ (peak.z >= box.high)).any(axis=1, keepdims=True)
         worth = (heights > top - _CLOSE) | (heights[:, :1] > top - _CLOSE) | on_edge
         worth[rows, first] = False
         owner, other = np.nonzero(worth & np.isfinite(heights))
         if len(owner):
-            rivals = self._score(candidates[owner, other], take(box, owner), lanes[owner])
+            rivals = self.climb(candidates[owner, other], take(box, owner), lanes[owner], take(peak, owner))
             for candidate in (*range(1, count), 0):
                 mine = np.flatnonzero(other == candidate)
                 lead = rivals.totals.value[mine] - np.nan_to_num(peak.totals.value[owner[mine]], nan=-np.inf)
@@ -100,4 +115,4 @@ class Search:
                 favoured = rivals.settled[mine] & ((candidate == 0) | ~peak.settled[owner[mine]])
                 wins = mine[lead > np.where(favoured, -_TIE, _TIE)]
                 put(peak, owner[wins], take(rivals, wins))
-        return self._found(self._settle(peak, box, lanes), lanes)
+        return peak

@@ -19,7 +19,7 @@ from jaxew._estimation.blocks import steps_of
 from jaxew._estimation.panel import Block
 from jaxew._models import scan
 from jaxew._models.contract import Contract, State, Values
-from jaxew._models.steps import Steps
+from jaxew._models.steps import Inputs, Steps, masked
 
 _CHUNK_CELLS = 2**13
 # Up to this many parameters, products written out one by one beat a matrix product for each series.
@@ -34,12 +34,11 @@ class Totals(NamedTuple):
     information: Any
 
 
-def block_steps(model: Contract, values: Values, block: Block) -> Steps:
-    return jax.vmap(lambda v, row: steps_of(assign(model, v).dist, row), out_axes=1)(values, block)
+def initial_state(model: Contract, values: Values, block: Block) -> State:
+    def one(values: Values, row: Block) -> State:
+        return assign(model, values)._init(jax.tree.map(lambda rows: rows[row.start], row.inputs))
 
-
-def initial_state(model: Contract, values: Values, steps: Steps) -> State:
-    return jax.vmap(lambda v, s: assign(model, v)._init(s.first_inputs), (0, 1))(values, steps)
+    return jax.vmap(one)(values, block)
 
 
 def _run(model: Contract, values: Values, state: State, steps: Steps) -> tuple[State, State]:
@@ -53,19 +52,31 @@ def _everywhere(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.vmap(jax.vmap(function), (None, 0, 0))
 
 
-def _by_chunk(visit: Callable[[Any, Steps], tuple[Any, Any]], carry: Any, steps: Steps) -> tuple[Any, Any]:
-    length = len(steps.y)
-    size = length
-    while size % 2 == 0 and size > 16 and size * steps.y[0].size > _CHUNK_CELLS:
+def _by_chunk(
+    model: Contract, values: Values, block: Block, visit: Callable[[Any, Steps], tuple[Any, Any]], carry: Any
+) -> tuple[Any, Any]:
+    """Like `lax.scan` over time, except that `visit` takes a chunk of steps."""
+    size = length = block.y.shape[1]
+    while size % 2 == 0 and size > 16 and size * block.y[:, 0].size > _CHUNK_CELLS:
         size //= 2
-    if size == length:
-        return visit(carry, steps)
-    carry, rows = lax.scan(visit, carry, jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), steps))
-    return carry, jax.tree.map(lambda a: a.reshape(length, *a.shape[2:]), rows)
+    # Without the barrier XLA fuses a slow transpose into each reader, in place of one fast one.
+    columns = lax.optimization_barrier(jax.tree.map(lambda a: a.swapaxes(0, 1), (block.y, block.inputs)))
+
+    def mask(values: Values, *step: Any) -> Steps:
+        return masked(assign(model, values).dist, *step)
+
+    def one_chunk(carry: Any, chunk: tuple[Array, Inputs, Array]) -> tuple[Any, Any]:
+        y, inputs, time = chunk
+        live = time[:, None] >= block.start.astype(time.dtype)
+        return visit(carry, jax.vmap(jax.vmap(mask), (None, 0, 0, 0))(values, y, inputs, live))
+
+    rows = (*columns, jnp.arange(length, dtype=float))
+    carry, each = lax.scan(one_chunk, carry, jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), rows))
+    return carry, jax.tree.map(lambda a: a.reshape(length, *a.shape[2:]), each)
 
 
 def log_likelihood(
-    model: Contract, values: Values, state: State, steps: Steps, constant: bool
+    model: Contract, values: Values, state: State, block: Block, constant: bool
 ) -> tuple[State, Array]:
     """The state after the last step, and the log-likelihood, with or without the terms that lack theta."""
     density = _everywhere(lambda v, s, step: scan.log_density(assign(model, v), s, step, constant=constant))
@@ -74,18 +85,18 @@ def log_likelihood(
         state, predicted = _run(model, values, carry[0], steps)
         return (state, carry[1] + density(values, predicted, steps).sum(axis=0)), None
 
-    return _by_chunk(visit, (state, jnp.zeros(steps.live.shape[1])), steps)[0]
+    return _by_chunk(model, values, block, visit, (state, jnp.zeros(len(block.y))))[0]
 
 
-def _reaching_state(model: Contract, values: Values, steps: Steps) -> set[str]:
+def _reaching_state(model: Contract, values: Values, block: Block) -> set[str]:
     """The parameters that the recursion reads, found by walking its computation backward."""
 
-    def one_step(values: Values, step: Steps) -> State:
+    def one_step(values: Values, row: Block) -> State:
         bound = assign(model, values)
+        step = jax.tree.map(lambda a: a[0], steps_of(bound.dist, row))
         return scan.after(bound, bound._advance(bound._init(step.inputs), step.inputs), step)
 
-    one = jax.tree.map(lambda a: a[0], values), jax.tree.map(lambda a: a[0, 0], steps)
-    jaxpr = jax.make_jaxpr(one_step)(*one).jaxpr
+    jaxpr = jax.make_jaxpr(one_step)(*jax.tree.map(lambda a: a[0], (values, block))).jaxpr
     needed = {var for var in jaxpr.outvars if not isinstance(var, Literal)}
     for equation in reversed(jaxpr.eqns):
         if needed.intersection(equation.outvars):
@@ -95,7 +106,7 @@ def _reaching_state(model: Contract, values: Values, steps: Steps) -> set[str]:
 
 def flatten(values: Values, names: tuple[str, ...]) -> Array:
     """One series' named values as a vector."""
-    return jnp.concatenate([jnp.ravel(values[name]) for name in names])
+    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(values[name]) for name in names)])
 
 
 def _add_products(totals: Any, value: Array, scores: list[Array]) -> Any:
@@ -109,14 +120,14 @@ def _add_products(totals: Any, value: Array, scores: list[Array]) -> Any:
 
 
 def scores(
-    model: Contract, values: Values, names: tuple[str, ...], steps: Steps, constant: bool
+    model: Contract, values: Values, names: tuple[str, ...], block: Block, constant: bool
 ) -> tuple[Totals, Array]:
     """Totals with respect to the named parameters, flattened in that order, and the scores [T, series, p].
 
     XLA drops whichever of the two the caller leaves unused.
     """
-    width = steps.live.shape[1]
-    reaching = _reaching_state(model, values, steps)
+    width = len(block.y)
+    reaching = _reaching_state(model, values, block)
     entries = [(name, i) for name in names for i in range(values[name][0].size)]
     carried = [entry for entry in entries if entry[0] in reaching]
     moving = {name: values[name] for name in names if name in reaching}
@@ -153,10 +164,10 @@ def scores(
         listed = list(columns.values())
         return (state, slopes, _add_products(totals, value, listed)), jnp.stack(listed, axis=-1)
 
-    state, slopes = pushed(lambda v, _: initial_state(model, v, steps), None, None)
+    state, slopes = pushed(lambda v, _: initial_state(model, v, block), None, None)
     nothing = jnp.zeros((1, width))
     zeros = _add_products(None, nothing, [nothing] * len(entries))
-    (_, _, (value, gradient, products)), each = _by_chunk(visit, (state, slopes, zeros), steps)
+    (_, _, (value, gradient, products)), each = _by_chunk(model, values, block, visit, (state, slopes, zeros))
     if isinstance(products, list):
         indices = range(len(entries))
         products = jnp.array([[products[max(i, j)][min(i, j)] for j in indices] for i in indices]).T

@@ -1,6 +1,5 @@
 """The core methods of a model whose parameters are all given: pure functions of one series."""
 
-import operator
 from typing import Any
 
 import chex
@@ -13,22 +12,13 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray, Real
 from jaxew._distributions.base import as_float
 from jaxew._distributions.parameters import require_values, values_of
 from jaxew._models import scan
+from jaxew._models.arguments import whole_number
 from jaxew._models.contract import Contract, State
 from jaxew._models.path import Path, spoil_unless
 from jaxew._models.steps import Inputs, Steps, prepare
 
 Series = Real[ArrayLike, "time *event"]
 PerStep = Real[ArrayLike, "..."] | None
-
-
-def whole_number(name: str, value: Any, least: int = 1) -> int:
-    """`value` as an int, or a ValueError that names the argument."""
-    try:
-        if not isinstance(value, bool) and operator.index(value) >= least:
-            return operator.index(value)
-    except TypeError:
-        pass
-    raise ValueError(f"{name} must be a whole number of at least {least}, but it is {value!r}")
 
 
 class Model(Contract):

@@ -25,6 +25,8 @@ class Contract(eqx.Module):
     dist: eqx.AbstractVar[Any]
     #: The parameters that the two-step method takes from sample moments.
     _moment_names: ClassVar[tuple[str, ...]] = ()
+    #: The parameters that `_to_search` changes.
+    _traded_names: ClassVar[tuple[str, ...]] = ()
 
     def __check_init__(self) -> None:
         check_ranges(self)
@@ -49,8 +51,8 @@ class Contract(eqx.Module):
     def _guess(self, steps: Steps) -> list[Self]:
         """Complete models to start a search from, with the given parameters kept.
 
-        The first is the static fit, as far as those allow. The others differ from it only in the
-        parameters that make the model move.
+        The first is the static fit, as far as those allow. The second, if any, differs from it in just
+        those parameters that make the model move.
         """
 
     def _check_inputs(self, inputs: Inputs) -> None:
@@ -64,8 +66,8 @@ class Contract(eqx.Module):
         """Refuse parameters and inputs that do not suit observations of the shape `event`."""
         self._check_inputs(inputs)
         for name, slot in slots(self).items():
-            shape = self._shape(name, event)
-            if slot.value is not None and shape is not None and np.shape(slot.value) != shape:
+            shape = None if slot.value is None else self._shape(name, event)
+            if shape is not None and np.shape(slot.value) != shape:
                 raise ValueError(f"{name} must have the shape {shape}, but it has {np.shape(slot.value)}")
 
     def _shape(self, name: str, event: tuple[int, ...]) -> tuple[int, ...] | None:
@@ -83,6 +85,11 @@ class Contract(eqx.Module):
     def _expect(self, state: State, u: Inputs) -> State | None:
         """The mean of `_absorb` under the step's law, if the law's `mu` is linear in the state."""
         return None
+
+    @property
+    def _is_linear_gaussian(self) -> bool:
+        """Whether y is a linear function of Gaussian surprises, so that forecasts are Gaussian too."""
+        return False
 
     def _to_search(self, values: Values) -> Values:
         """The free parameters, traded for others of the same names and ranges that are easier to search."""

@@ -12,6 +12,7 @@ from jax import Array
 from jaxew import constraints
 from jaxew._distributions.base import average, units
 from jaxew._distributions.exponential_family import ExponentialFamily, Means
+from jaxew._distributions.gaussian import GaussianMean
 from jaxew._distributions.law import Law
 from jaxew._distributions.parameters import (
     Param,
@@ -68,6 +69,7 @@ class EW(Model):
     start: str = eqx.field(static=True, default="exact")
 
     _moment_names = ("center",)
+    _traded_names = ("alpha", "lam")
 
     def __check_init__(self) -> None:
         if not isinstance(self.dist, ExponentialFamily):
@@ -115,6 +117,10 @@ class EW(Model):
 
     def _expect(self, state: Sums, u: Inputs) -> Sums:
         return self._add(state, self._law(state, u).mu(), u)
+
+    @property
+    def _is_linear_gaussian(self) -> bool:
+        return isinstance(self.dist, GaussianMean)
 
     def _law(self, state: Sums, u: Inputs) -> Law:
         pull = (1 - self.alpha) * state.anchor_weight
@@ -184,7 +190,17 @@ class EW(Model):
         free = [name for name in ("alpha", "lam") if slots(self)[name].value is None]
         static = {"alpha": 0.0, "lam": 0.5 if self.alpha is None else 0.0}
         starts = [self._from_search({"alpha": share, "lam": lam}) for share, lam in _STARTS if free]
-        return [assign(model, {name: jnp.array(s[name], float) for name in free}) for s in [static, *starts]]
+        guesses = [
+            assign(model, {name: jnp.array(s[name], float) for name in free}) for s in [static, *starts]
+        ]
+        if self.center is None and self.alpha is None:
+            # With no pull the centre only predicts the first observation, which makes a peak of its own.
+            first = jnp.argmax(steps.observed)
+            early = model.dist.h(steps.y[first]) / units(steps.first_inputs.n)
+            adrift = self._from_search({"alpha": jnp.array(0.995), "lam": jnp.array(0.65)})
+            center = model.center + 0.9 * (early - model.center)
+            guesses.append(assign(model, {name: adrift[name] for name in free} | {"center": center}))
+        return guesses
 
     # In place of alpha, the search moves the data's share of a steady-state prediction, αλ/(1 − α + αλ).
     # Pure ARCH is then the plain edge lam = 0, instead of a ridge that runs into the corner alpha = 1.

@@ -33,7 +33,7 @@ class Steps(NamedTuple):
         return jax.tree.map(lambda rows: rows[jnp.argmax(self.live)], self.inputs)
 
 
-def along_time(flags: Array, like: Array) -> Array:
+def along_time(flags: Any, like: Any) -> Any:
     """Flags for each step, shaped to broadcast against `like`."""
     return flags.reshape(flags.shape + (1,) * (like.ndim - flags.ndim))
 
@@ -43,21 +43,21 @@ def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(along_time(condition, a), a, b), chosen, otherwise)
 
 
-def is_present(y: Any) -> Any:
-    """Which rows have no NaN, in NumPy or JAX."""
-    return (y == y).all(axis=tuple(range(1, y.ndim)))
+def is_present(y: Any, event_ndim: int) -> Any:
+    """Which observations have no NaN, in NumPy or JAX."""
+    return (y == y).all(axis=tuple(range(y.ndim - event_ndim, y.ndim)))
 
 
 def masked(dist: Distribution, y: Array, inputs: Inputs, live: Array) -> Steps:
-    """Steps from values that are known to be valid or NaN."""
-    observed = live & is_present(y) & (inputs.n is None or inputs.n > 0)
-    harmless = dist._support_given(inputs.n).example(y.shape[1:])
+    """One step or many, from values that are known to be valid or NaN."""
+    observed = live & is_present(y, y.ndim - live.ndim) & (inputs.n is None or inputs.n > 0)
+    harmless = dist._support_given(inputs.n).example(y.shape[live.ndim :])
     return Steps(jnp.where(along_time(observed, y), y, harmless), observed, live, inputs)
 
 
 def prepare(dist: Distribution, y: Array, inputs: Inputs) -> tuple[Steps, Array]:
     """Steps from a caller's arrays, and whether their values are all allowed."""
-    time, present, n = jnp.arange(len(y)), is_present(y), inputs.n
+    time, present, n = jnp.arange(len(y)), is_present(y, y.ndim - 1), inputs.n
     support = dist._support_given(n)
     y = support.tidy(y)
     observed = present if n is None else present & (n != 0)
