@@ -1,0 +1,116 @@
+"""Reading arrays and lists of series, and the inputs that go with them."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxew._estimation.panel import Panel, offsets_of
+from jaxew._models.steps import Inputs
+from jaxew._tables.dataset import Dataset
+from jaxew._tables.errors import DataError, check_size
+from jaxew._tables.numbers import to_floats
+
+
+def _shape_of(values: Any) -> tuple[int, ...]:
+    """As much of the shape as is known without copying anything."""
+    return tuple(getattr(values, "shape", (len(values),) if hasattr(values, "__len__") else ()))
+
+
+def check_stack(shape: tuple[int, ...]) -> None:
+    """Refuse [N, T, ...] past the limits."""
+    check_size(shape[0], math.prod(shape[1:2]), math.prod(shape[:2]), max(shape[2:], default=1))
+
+
+def one_series(values: Any, ndim: int) -> np.ndarray:
+    """`values` as [T] followed by `ndim` axes."""
+    check_stack((1, *_shape_of(values)))
+    y = to_floats(values, "y")
+    if not ndim and y.shape[1:] == (1,):
+        return y[:, 0]
+    if y.ndim != 1 + ndim and y.shape != (0,):
+        hint = "; for several series use fit_many" if y.ndim > 1 + ndim else ""
+        raise DataError(
+            f"y must have the shape [{', '.join(['T', *'d' * ndim])}], but it has {y.shape}{hint}"
+        )
+    return y
+
+
+def per_step(values: Any, name: str, lengths: np.ndarray, *, single: bool = False) -> np.ndarray | None:
+    """An input as flat rows. It may be a number, a row a step for all the series, or that for each series."""
+    if values is None:
+        return None
+    if isinstance(values, str):
+        raise ValueError(
+            f"{name}={values!r} names a column, but the data are not a frame that has columns for it"
+        )
+    if not single and isinstance(values, list | tuple) and len(values) and np.ndim(values[0]):
+        parts = [to_floats(part, name) for part in values]
+        if [part.shape for part in parts] != [(length,) for length in lengths.tolist()]:
+            raise DataError(f"{name} must have a row for each step of each series, but their lengths differ")
+        return np.concatenate(parts)
+    rows = to_floats(values, name)
+    if not rows.ndim:
+        return np.full(lengths.sum(), rows)
+    if (lengths == lengths[0]).all():
+        shape = len(lengths), int(lengths[0])
+        if rows.shape in (shape, shape[1:]) or (single and rows.shape == shape[::-1]):
+            return np.broadcast_to(rows.ravel() if single else rows, shape).flatten()
+    steps = f"{lengths[0]} steps" if (lengths == lengths[0]).all() else "series of different lengths"
+    raise DataError(
+        f"{name} must have a row for each step, but its shape is {rows.shape} and there are {steps}"
+    )
+
+
+def from_stack(y: np.ndarray, n: Any, *, single: bool = False) -> Dataset:
+    """From [N, T, ...]."""
+    lengths = np.full(len(y), y.shape[1])
+    inputs = Inputs(per_step(n, "n", lengths, single=single))
+    rows = y.reshape(lengths.sum(), *y.shape[2:])
+    return Dataset(Panel(rows, offsets_of(lengths), inputs), pd.RangeIndex(len(y)))
+
+
+def from_array(data: Any, ndim: int, n: Any) -> Dataset:
+    shape = _shape_of(data)
+    if not ndim and shape[2:] == (1,):
+        data, shape = data[..., 0], shape[:2]
+    if len(shape) != 2 + ndim:
+        hint = "; for one series use fit" if len(shape) == 1 + ndim else ""
+        raise DataError(
+            f"data must have the shape [{', '.join(['N', 'T', *'d' * ndim])}], but it has {shape}{hint}"
+        )
+    check_stack(shape)
+    if not shape[0]:
+        raise DataError("there are no series")
+    return from_stack(to_floats(data, "data"), n)
+
+
+def from_list(data: Any, ndim: int, n: Any) -> Dataset:
+    """From series of any lengths. One that cannot be read is invalid, and the rest go on."""
+    check_size(len(data), 0, 0)
+    if not len(data):
+        raise DataError("there are no series")
+    sizes = np.array([(*_shape_of(series), -1)[0] for series in data])
+    if (sizes < 0).any():
+        position = int(sizes.argmin())
+        raise DataError(
+            f"data must be a list of series, but entry {position} is {data[position]!r}; "
+            "for one series use fit"
+        )
+    check_size(len(data), sizes.max(), sizes.sum())
+    parts, errors = {}, {}
+    for i, series in enumerate(data):
+        try:
+            parts[i] = one_series(series, ndim)
+        except DataError as error:
+            errors[i] = str(error)
+    events = [part.shape[1:] for part in parts.values() if len(part)] or [(2,) * ndim]
+    if len(set(events)) > 1:
+        raise DataError(f"observations must all have one shape, but there are {sorted(set(events))}")
+    rows = [
+        parts[i] if size and i in parts else np.full((size, *events[0]), np.nan)
+        for i, size in enumerate(sizes)
+    ]
+    panel = Panel(np.concatenate(rows), offsets_of(sizes), Inputs(per_step(n, "n", sizes)))
+    return Dataset(panel, pd.RangeIndex(len(data)), errors=errors)

@@ -1,0 +1,127 @@
+"""A panel with its labels: ids, times, and the names and library that results are to come back in."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxew._estimation.panel import Panel, offsets_of, ranges
+from jaxew._tables.clock import Clock
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The keywords that name a frame's columns. An update uses those of the fit, unless it has its own."""
+
+    id: Any = None
+    time: Any = None
+    value: Any = None
+    n: Any = None
+
+    def overridden(self, given: "Columns", available: Iterable[Any]) -> "Columns":
+        """The given names, and for the rest these, where a frame with the `available` columns has them."""
+        labels = list(available)
+
+        def pick(own: Any, new: Any) -> Any:
+            is_there = all(name in labels for name in (own if isinstance(own, list | tuple) else [own]))
+            return own if new is None and is_there else new
+
+        return Columns(*(pick(getattr(self, f.name), getattr(given, f.name)) for f in fields(self)))
+
+
+@dataclass(frozen=True)
+class Names:
+    #: The name of a single series, and those of a vector observation's entries.
+    series: Any = None
+    components: tuple[Any, ...] | None = None
+    time: Any = None
+    columns: Columns = Columns()
+    polars: bool = False
+
+
+@dataclass(frozen=True)
+class Dataset:
+    panel: Panel
+    ids: pd.Index
+    #: A tick for each row, or None if times are just the positions 0, 1, 2, ...
+    ticks: np.ndarray | None = None
+    clock: Clock = field(default_factory=Clock)
+    names: Names = Names()
+    #: Why a series is invalid, by its position.
+    errors: dict[int, str] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def all_ticks(self) -> np.ndarray:
+        return ranges(np.zeros(len(self), np.int64), self.panel.lengths) if self.ticks is None else self.ticks
+
+    def owners(self) -> np.ndarray:
+        """The series of each row."""
+        return np.repeat(np.arange(len(self)), self.panel.lengths)
+
+    def positions(self, ids: Any) -> np.ndarray:
+        """Where each id is, or −1."""
+        # As objects, since pandas would otherwise match text with dates.
+        return self._lookup.get_indexer(pd.Index(ids, dtype=object, tupleize_cols=False))
+
+    def members(self, ids: Any) -> np.ndarray:
+        """Where each id is. One that is not there is a KeyError."""
+        positions = self.positions(ids)
+        if (positions < 0).any():
+            absent, shown = list(ids)[positions.argmin()], ", ".join(map(repr, self.ids[:5].tolist()))
+            raise KeyError(
+                f"no series has the id {absent!r}; the ids are {shown}" + ", ..." * (len(self) > 5)
+            )
+        return positions
+
+    @cached_property
+    def _lookup(self) -> pd.Index:
+        return pd.Index(self.ids, dtype=object, tupleize_cols=False)
+
+    def where(self, row: int, position: int) -> str:
+        """A row, which has this position in its series, in words."""
+        tick = position if self.ticks is None else int(self.ticks[row])
+        return f"position {position}" + ("" if tick == position else f" ({self.clock.show(tick)})")
+
+    def with_errors(self, errors: dict[int, str]) -> "Dataset":
+        """A series keeps the first cause that was found."""
+        return replace(self, errors=errors | self.errors)
+
+    def take(self, members: np.ndarray, start: Any = 0, stop: Any = None) -> "Dataset":
+        """Some series, each cut to the positions `start:stop`."""
+        rows, lengths = self.panel.rows_of(members, start, stop)
+        flawed = np.flatnonzero(np.isin(members, list(self.errors))).tolist()
+        return replace(
+            self,
+            panel=self.panel.rearranged(lambda array: array[rows], lengths),
+            ids=self.ids[members],
+            ticks=None if self.ticks is None else self.ticks[rows],
+            errors={i: self.errors[members[i]] for i in flawed},
+        )
+
+    def followed_by(self, new: "Dataset", targets: np.ndarray) -> "Dataset":
+        """Each series of `new` put after the rows of series `targets[i]`, or added if that is past the end.
+
+        `targets` must increase, and both datasets must have the same inputs and clock.
+        """
+        added = targets >= len(self)
+        lengths = np.concatenate([self.panel.lengths, np.zeros(added.sum(), np.int64)])
+        places = np.repeat(offsets_of(lengths)[targets + 1], new.panel.lengths)
+        lengths[targets] += new.panel.lengths
+        old_rows, new_rows = ((d.panel.y, d.panel.inputs, d.ticks) for d in (self, new))
+        y, inputs, ticks = jax.tree.map(lambda a, b: np.insert(a, places, b, axis=0), old_rows, new_rows)
+        ids = _appended(self.ids, new.ids[added]) if added.any() else self.ids
+        errors = {int(targets[i]): error for i, error in new.errors.items()} | self.errors
+        return replace(self, panel=Panel(y, offsets_of(lengths), inputs), ids=ids, ticks=ticks, errors=errors)
+
+
+def _appended(ids: pd.Index, more: pd.Index) -> pd.Index:
+    if not isinstance(ids, pd.CategoricalIndex):
+        return ids.append(more)
+    wider = ids.add_categories([label for label in more if label not in ids.categories])
+    return wider.append(pd.CategoricalIndex(list(more), dtype=wider.dtype))

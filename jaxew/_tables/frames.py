@@ -1,0 +1,233 @@
+"""Reading pandas and polars frames, long or wide."""
+
+import sys
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxew._estimation.panel import Panel, offsets_of
+from jaxew._models.steps import Inputs
+from jaxew._tables import arrays
+from jaxew._tables.clock import MISSING, Clock, to_ticks
+from jaxew._tables.dataset import Columns, Dataset, Names
+from jaxew._tables.errors import DataError, check_size
+from jaxew._tables.numbers import is_frame, is_polars, to_floats
+
+ID, TIME, VALUE = "unique_id", "ds", "y"
+
+
+def _column(frame: Any, name: Any, keyword: str) -> Any:
+    labels = list(frame.columns)
+    if labels.count(name) != 1:
+        problem = "is there more than once" if name in labels else "is not there"
+        shown = ", ".join(map(repr, labels[:12])) + (", ..." if len(labels) > 12 else "")
+        raise DataError(f"the column {name!r} {problem}; name one with {keyword}=. The columns are {shown}")
+    return frame[name]
+
+
+def _select(frame: Any, names: list[Any], keyword: str) -> Any:
+    for absent in set(names).difference(frame.columns):
+        _column(frame, absent, keyword)
+    return frame[names]
+
+
+def as_index(column: Any) -> pd.Index:
+    """A column of labels in pandas' terms."""
+    if not is_polars(column, "Series"):
+        return pd.Index(column)
+    polars = sys.modules["polars"]
+    if column.dtype == polars.Date:
+        column = column.cast(polars.Datetime("ms"))
+    if column.dtype == polars.Enum:
+        categories = column.dtype.categories.to_list()
+        return pd.CategoricalIndex(column.to_list(), categories=categories, ordered=True)
+    if column.dtype == polars.Categorical:
+        return pd.CategoricalIndex(column.to_list())
+    index, zone = pd.Index(column.to_numpy()), getattr(column.dtype, "time_zone", None)
+    return index if zone is None else index.tz_localize("UTC").tz_convert(zone)
+
+
+def _time_column(frame: Any, name: Any) -> tuple[np.ndarray, Clock]:
+    column = _column(frame, name, "time")
+    found = to_ticks(as_index(column))
+    if found is None:
+        raise DataError(
+            f"the column {name!r} must hold dates, ISO 8601 text or integers, but it has values such as "
+            f"{as_index(column)[:1].tolist()[0]!r}; convert it, for example with pandas.to_datetime"
+        )
+    is_date = is_polars(column, "Series") and column.dtype == sys.modules["polars"].Date
+    return found[0], replace(found[1], dates_only=is_date)
+
+
+def _index_times(index: pd.Index) -> tuple[np.ndarray | None, Clock]:
+    """The times in a pandas index, if it holds any."""
+    found = (
+        None
+        if isinstance(index, pd.MultiIndex) or index.equals(pd.RangeIndex(len(index)))
+        else to_ticks(index)
+    )
+    # Integers out of order are the row numbers of a frame that has been sorted, and not times.
+    if found is None or (found[1].kind == "integers" and not (np.diff(found[0]) > 0).all()):
+        return None, Clock()
+    return found
+
+
+def _default_time(frame: Any, columns: Columns) -> Any:
+    """The time column: the one named, or `ds`, or the only one of dates."""
+    if columns.time is not None or TIME in frame.columns:
+        return TIME if columns.time is None else columns.time
+    if isinstance(frame, pd.DataFrame):
+        dated = [name for name, t in frame.dtypes.items() if t.kind == "M" or isinstance(t, pd.PeriodDtype)]
+    else:
+        dated = [name for name, t in frame.schema.items() if t.is_temporal()]
+    return dated[0] if len(dated) == 1 else None
+
+
+def _times(frame: Any, time: Any) -> tuple[np.ndarray | None, Clock, Any]:
+    """The ticks, their clock and their name."""
+    if time is not None and (
+        time in frame.columns or time != getattr(getattr(frame, "index", None), "name", None)
+    ):
+        return *_time_column(frame, time), time
+    return (
+        (*_index_times(frame.index), frame.index.name)
+        if isinstance(frame, pd.DataFrame)
+        else (None, Clock(), None)
+    )
+
+
+def _observations(frame: Any, value: Any, ndim: int) -> tuple[np.ndarray, tuple[Any, ...] | None]:
+    """The rows of y, and the names of their components."""
+    names = list(value) if isinstance(value, list | tuple) and value not in list(frame.columns) else [value]
+    if len(names) > 1 and not ndim:
+        raise DataError(
+            f"y must be one column, but its shape is {(len(frame), len(names))}; "
+            "name one with value=, or use fit_many"
+        )
+    check_size(1, 0, len(frame), len(names))
+    y = np.stack([to_floats(_column(frame, name, "value"), f"column {name!r}") for name in names], axis=1)
+    if not ndim and y.ndim == 2:
+        return y[:, 0], None
+    if len(names) == 1 and y.ndim == 2 + ndim:  # a polars column of arrays
+        return y[:, 0], None
+    if ndim != 1 or len(names) == 1:
+        raise DataError(
+            f"each observation must be a {'vector' if ndim == 1 else 'matrix'}: "
+            "give value= a list of columns, or use an array"
+        )
+    return y, tuple(names)
+
+
+def _exposure(frame: Any, n: Any) -> np.ndarray | None:
+    """`n` as a row for each of the frame's."""
+    n = _column(frame, n, "n") if isinstance(n, str) else _aligned(n, frame)
+    return arrays.per_step(n, "n", np.array([len(frame)]), single=True)
+
+
+def _aligned(values: Any, frame: Any) -> Any:
+    """A pandas input in the order of the data's rows, where both have labels to go by."""
+    if not (isinstance(values, pd.Series | pd.DataFrame) and isinstance(frame, pd.DataFrame)):
+        return values
+    if values.index.equals(frame.index):
+        return values
+    if values.index.is_unique and frame.index.isin(values.index).all():
+        return values.loc[frame.index]
+    if any(index.equals(pd.RangeIndex(len(index))) for index in (values.index, frame.index)):
+        return values
+    raise DataError("n has an index that does not cover that of y; align them, or pass n as an array")
+
+
+def _in_time_order(data: Dataset) -> Dataset:
+    """Sort each series by time. One with a missing or repeated time is invalid."""
+    if data.ticks is None:
+        return data
+    ticks, owners = data.ticks, data.owners()
+    errors = {int(i): "a time is missing" for i in np.unique(owners[ticks == MISSING])}
+    within = owners[1:] == owners[:-1]
+    if errors or (within & (ticks[1:] < ticks[:-1])).any():
+        order = np.lexsort((ticks, owners))
+        order = order[ticks[order] != MISSING]
+        ticks, owners = ticks[order], owners[order]
+        panel = data.panel.rearranged(lambda rows: rows[order], np.bincount(owners, minlength=len(data)))
+        data, within = replace(data, panel=panel, ticks=ticks), owners[1:] == owners[:-1]
+    repeats = np.flatnonzero(within & (ticks[1:] == ticks[:-1]))
+    for member, first in zip(*np.unique(owners[repeats], return_index=True), strict=True):
+        errors.setdefault(int(member), f"the time {data.clock.show(ticks[repeats[first]])} is repeated")
+    return data.with_errors(errors)
+
+
+def is_long(frame: Any, columns: Columns) -> bool:
+    return columns.id is not None or ID in frame.columns
+
+
+def from_long(frame: Any, ndim: int, n: Any, columns: Columns) -> Dataset:
+    check_size(0, 0, len(frame))
+    labels = as_index(_column(frame, ID if columns.id is None else columns.id, "id"))
+    codes, ids = pd.factorize(labels, sort=True)
+    if (codes < 0).any() or not len(ids):
+        raise DataError(f"the id is missing in row {codes.argmin()}" if len(codes) else "there are no series")
+    lengths = np.bincount(codes)
+    check_size(len(ids), lengths.max(), len(frame))
+    ticks, clock, time = _times(frame, _default_time(frame, columns))
+    if ticks is None or (time not in frame.columns and clock.kind == "integers"):
+        ticks, clock = _time_column(frame, TIME)
+    y, components = _observations(frame, VALUE if columns.value is None else columns.value, ndim)
+    panel = Panel(y, offsets_of(lengths), Inputs(_exposure(frame, n)))
+    if (codes[1:] < codes[:-1]).any():
+        order = np.argsort(codes, kind="stable")
+        panel, ticks = panel.rearranged(lambda rows: rows[order], lengths), ticks[order]
+    names = Names(None, components, time, columns, is_polars(frame, "DataFrame"))
+    return _in_time_order(Dataset(panel, ids.rename(None), ticks, clock, names))
+
+
+def _value_columns(frame: Any, columns: Columns, time: Any) -> list[Any]:
+    if columns.value is None:
+        return [name for name in frame.columns if name != time and name != columns.n]
+    return list(columns.value) if isinstance(columns.value, list | tuple) else [columns.value]
+
+
+def from_columns(frame: Any, ndim: int, n: Any, columns: Columns) -> Dataset:
+    """One series, from a frame without ids."""
+    check_size(1, len(frame), len(frame))
+    ticks, clock, time = _times(frame, _default_time(frame, columns))
+    values = _value_columns(frame, columns, time)
+    if not ndim and columns.value is None and VALUE in values and time in frame.columns:
+        values = [VALUE]
+    if not values:
+        raise DataError("the frame has no column of values")
+    y, components = _observations(frame, values, ndim)
+    data = arrays.from_stack(y[None], _exposure(frame, n), single=True)
+    names = Names(None if ndim else values[0], components, time, columns, is_polars(frame, "DataFrame"))
+    return _in_time_order(replace(data, ticks=ticks, clock=clock, names=names))
+
+
+def from_wide(frame: Any, ndim: int, n: Any, columns: Columns) -> Dataset:
+    """A series for each column."""
+    if ndim:
+        raise DataError(
+            "vector observations need a long frame, with a list of columns for value=, or an array"
+        )
+    ticks, clock, time = _times(frame, _default_time(frame, columns))
+    values = _value_columns(frame, columns, time)
+    ids = pd.Index(values, tupleize_cols=False)
+    if not ids.is_unique or not len(ids):
+        raise DataError(
+            f"the column {ids[ids.duplicated()][0]!r} is repeated" if len(ids) else "there are no series"
+        )
+    arrays.check_stack((len(ids), len(frame)))
+    selected = _select(frame, values, "value")
+    try:
+        y = to_floats(selected, "data").T
+    except DataError as error:
+        raise DataError(f"{error}; if it holds ids or times, name it with id= or time=") from None
+    n = _column(frame, n, "n") if isinstance(n, str) else _aligned(n, frame)
+    if is_frame(n):
+        n = to_floats(_select(n, values, "n"), "n").T
+    elif np.ndim(n) == 2:
+        n = to_floats(n, "n").T
+    data = arrays.from_stack(y, n)
+    names = Names(None, None, time, columns, is_polars(frame, "DataFrame"))
+    ticks = None if ticks is None else np.tile(ticks, len(ids))
+    return _in_time_order(replace(data, ids=ids, ticks=ticks, clock=clock, names=names))

@@ -1,0 +1,75 @@
+"""Results as frames, in the library that the data came in."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxew._tables.dataset import Dataset
+from jaxew._tables.frames import ID, TIME
+
+
+def entry_labels(shape: tuple[int, ...], components: Sequence[Any] | None) -> list[str]:
+    """A label for each entry of an array, from the data's names along each axis that they fit."""
+    axes = [components if components and len(components) == size else range(size) for size in shape]
+    return [
+        ",".join(str(axis[i]) for axis, i in zip(axes, index, strict=True)) for index in np.ndindex(shape)
+    ]
+
+
+def spread(name: str, rows: np.ndarray, data: Dataset) -> dict[Any, np.ndarray]:
+    """Rows of any shape as columns: `center`, or `center[a]`, `center[b]` and so on."""
+    if rows.ndim == 1:
+        return {name: rows}
+    labels = entry_labels(rows.shape[1:], data.names.components)
+    return dict(zip([f"{name}[{label}]" for label in labels], rows.reshape(len(rows), -1).T, strict=True))
+
+
+def _polars_column(name: str, values: Any, dates_only: bool) -> Any:
+    import polars as pl
+
+    if isinstance(values, pd.CategoricalIndex):
+        dtype: Any = pl.Enum(values.categories.tolist()) if values.ordered else pl.Categorical
+        return pl.Series(name, values.categories.tolist(), dtype=dtype).gather(values.codes)
+    if isinstance(values, pd.DatetimeIndex):
+        column = pl.Series(name, (values if values.tz is None else values.tz_convert(None)).to_numpy())
+        if values.tz is not None:
+            return column.dt.replace_time_zone("UTC").dt.convert_time_zone(str(values.tz))
+        return column.cast(pl.Date) if dates_only else column
+    array = np.asarray(values)
+    return pl.Series(name, array.tolist() if array.dtype == object else array)
+
+
+def frame(data: Dataset, columns: dict[Any, Any], index: Sequence[Any] = ()) -> Any:
+    """The columns as a frame. In pandas, those in `index` become the index."""
+    if data.names.polars:
+        import polars as pl
+
+        return pl.DataFrame([_polars_column(str(k), v, data.clock.dates_only) for k, v in columns.items()])
+    result = pd.DataFrame(columns)
+    return result.set_index(list(index)) if index else result
+
+
+def keys(data: Dataset, owners: np.ndarray, ticks: np.ndarray) -> dict[Any, Any]:
+    """The id and time columns of a long frame."""
+    return {ID: data.ids[owners], TIME: data.clock.index(ticks)}
+
+
+def forecast_keys(data: Dataset, members: np.ndarray, ticks: np.ndarray) -> dict[Any, Any]:
+    """The keys for a row of `ticks` for each member, with a `component` if observations have several."""
+    event = data.panel.y.shape[1:]
+    labels = entry_labels(event, data.names.components)
+    columns = keys(data, members.repeat(ticks.shape[1] * len(labels)), ticks.repeat(len(labels)))
+    return columns | ({"component": np.tile(np.array(labels, object), ticks.size)} if event else {})
+
+
+def by_label(
+    data: Dataset, name: str, labels: Sequence[Any], columns: dict[str, np.ndarray], *, single: bool
+) -> Any:
+    """A frame from arrays [series, label], indexed by the label and, for many series, by the id."""
+    index = {} if single else {ID: data.ids.repeat(len(labels))}
+    index[name] = np.tile(
+        np.array(labels, object if not labels or isinstance(labels[0], str) else None), len(data)
+    )
+    return frame(data, index | {key: rows.ravel() for key, rows in columns.items()}, list(index))
