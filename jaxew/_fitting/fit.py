@@ -1,0 +1,96 @@
+"""`fit` and `fit_many`."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxew._estimation.problem import Problem
+from jaxew._models.base import Model
+from jaxew._results.batch import Batch
+from jaxew._results.fit import Fit, Fits
+from jaxew._tables import reading
+from jaxew._tables.dataset import Columns
+
+
+def problem_of(model: Any, method: str) -> Problem:
+    """The problem, with its own float64 copy of every number in the model."""
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a model, such as EW(Poisson()), but it is {model!r}")
+    copied = jax.tree.map(
+        lambda leaf: np.array(leaf, np.float64)[()] if eqx.is_inexact_array(leaf) else leaf, model
+    )
+    return Problem.of(copied, method)
+
+
+def fit(
+    model: Model,
+    y: Any,
+    n: Any = None,
+    x: Any = None,
+    method: str = "mle",
+    *,
+    id: Any = None,
+    time: Any = None,
+    value: Any = None,
+    freq: Any = None,
+) -> Fit:
+    """Estimate whatever `model` leaves as None from one series, in float64.
+
+    Args:
+        model: Such as `EW(Poisson())`. With nothing left None, it is just run.
+        y: `[T]`, or `[T, d]` for vector observations: an array, a list, or a pandas or polars series or
+            frame. NaN and nulls are missing values. Rows with dates are put in time order.
+        n: How many units each y sums: a number, a row a step, or the name of a column.
+        x: Regressors, for a model that takes them.
+        method: "mle", or "two_step" to take the centre from the sample mean of h(y).
+        id: A frame's column of ids, which must then hold one id.
+        time: Its column of times. By default `ds`, the only column of dates, or the pandas index.
+        value: Its column of observations, or a list of columns for vectors.
+        freq: A pandas frequency, or a step for integer times. Absent periods become missing values.
+
+    Raises:
+        DataError: The data are not valid for the model.
+    """
+    problem = problem_of(model, method)
+    data = reading.read(problem.model, y, n, x, Columns(id, time, value), freq, single=True)
+    batch = Batch.fitted(problem, data, single=True)
+    batch.warn_of_failures(single=True)
+    return Fit(batch)
+
+
+def fit_many(
+    model: Model,
+    data: Any,
+    n: Any = None,
+    x: Any = None,
+    method: str = "mle",
+    *,
+    id: Any = None,
+    time: Any = None,
+    value: Any = None,
+    freq: Any = None,
+) -> Fits:
+    """Fit `model` to each of many series, as `fit` would, but far faster.
+
+    A series with bad values gets the status `invalid_data` and NaN results, and one warning gives the counts.
+
+    Args:
+        model: As for `fit`.
+        data: An array `[N, T]` or `[N, T, d]`, a list of series of any lengths, a wide frame with a column
+            for each series, or a long frame with the columns `unique_id`, `ds` and `y`.
+        n: A number, a row a step for all the series, values laid out like `data`, or the name of a column.
+        x: As for `fit`.
+        method: As for `fit`.
+        id: The long frame's column of ids, if it is not `unique_id`.
+        time: As for `fit`.
+        value: The long frame's column of observations, or a list of columns for vectors.
+        freq: As for `fit`.
+    """
+    problem = problem_of(model, method)
+    batch = Batch.fitted(
+        problem, reading.read(problem.model, data, n, x, Columns(id, time, value), freq, single=False)
+    )
+    batch.warn_of_failures()
+    return Fits(batch)

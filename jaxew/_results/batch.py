@@ -1,0 +1,140 @@
+"""The record behind `Fit` and `Fits`: a problem, its data and its estimates."""
+
+import contextlib
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxew._distributions.parameters import assign, slots, unset, values_of
+from jaxew._estimation import covariance, estimator
+from jaxew._estimation.blocks import take
+from jaxew._estimation.estimator import Estimates
+from jaxew._estimation.problem import Problem
+from jaxew._estimation.status import CODE, STATUSES, Status
+from jaxew._models.contract import Values
+from jaxew._tables.dataset import Dataset
+from jaxew._tables.errors import DataError
+from jaxew._tables.validation import validated
+
+_MESSAGES = {
+    Status.converged: "the search converged",
+    Status.degenerate: "all observations are equal, so the fit is static",
+    Status.not_converged: (
+        "the search found no peak with a finite log-likelihood; check the data for outliers, fix some "
+        "parameters, or try another family"
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Batch:
+    problem: Problem
+    data: Dataset
+    estimates: Estimates
+
+    def __len__(self) -> int:
+        return len(self.data)
+
+    @classmethod
+    def fitted(cls, problem: Problem, data: Dataset, *, single: bool = False) -> "Batch":
+        """Validate and fit. If there is a `single` series, its being invalid is an error."""
+        data = validated(problem.model, data)
+        if single and data.errors:
+            raise DataError(data.errors[0])
+        with progress(len(data), "Fitting") as report:
+            return cls(problem, data, estimator.estimate(problem, data.panel, report))
+
+    def take(self, members: np.ndarray) -> "Batch":
+        return Batch(self.problem, self.data.take(members), take(self.estimates, members))
+
+    @cached_property
+    def valid(self) -> np.ndarray:
+        """The positions of the series that were fitted."""
+        return np.flatnonzero(self.estimates.status != CODE[Status.invalid_data])
+
+    @cached_property
+    def values(self) -> Values:
+        """Every parameter that has a value, given or not, with a row for each series."""
+        given = {
+            n: np.broadcast_to(v, (len(self), *np.shape(v))) for n, v in values_of(self.problem.model).items()
+        }
+        merged = given | self.estimates.values
+        return {name: merged[name] for name in slots(self.problem.model) if name in merged}
+
+    @property
+    def estimated(self) -> tuple[str, ...]:
+        return unset(self.problem.model)
+
+    @cached_property
+    def parameter_count(self) -> int:
+        return estimator.parameter_count(self.problem, self.estimates.values)
+
+    @cached_property
+    def sample(self) -> Any:
+        """The panel that the estimates were made from, without the rows of later updates."""
+        panel, lengths = self.data.panel, self.estimates.fitted_length
+        return panel if (lengths == panel.lengths).all() else panel.take(np.arange(len(self)), 0, lengths)
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        return covariance.covariance(self.problem, self.sample, self.estimates)
+
+    def model_of(self, member: int) -> Any:
+        return assign(self.problem.model, take(self.estimates.values, member))
+
+    def messages(self) -> np.ndarray:
+        """What each series' status means for it."""
+        status, edges = self.estimates.status, self.estimates.edges
+        texts = _MESSAGES | {
+            Status.too_short: f"fewer than {self.parameter_count + 2} observations, so the fit is static"
+        }
+        if not self.problem.searched:
+            texts[Status.converged] = "no search was needed"
+        messages = np.array([texts.get(s, "") for s in STATUSES], object)[status]
+        on_edge = status == CODE[Status.boundary]
+        for name, sides in edges.items():
+            messages[on_edge & (sides < 0)] += f"; {name} is at the low end of its range"
+            messages[on_edge & (sides > 0)] += f"; {name} is at the high end of its range"
+        for name, unknown in covariance.unidentified(self.problem, self.estimates).items():
+            messages[on_edge & unknown] += f"; the data do not identify {name}"
+        messages[on_edge] = [message[2:] for message in messages[on_edge]]
+        for member, error in self.data.errors.items():
+            messages[member] = error
+        return messages
+
+    def warn_of_failures(self, members: Any = slice(None), *, single: bool = False) -> None:
+        """One warning for the caller of our caller, with the counts and a first case of each."""
+        positions, parts = np.arange(len(self))[members], []
+        for status in (Status.invalid_data, Status.not_converged):
+            failed = positions[self.estimates.status[positions] == CODE[status]]
+            if len(failed):
+                first = self.take(failed[:1])
+                message, label = first.messages()[0], first.data.ids.tolist()[0]
+                counted = (
+                    f"{len(failed):,} of {len(self):,} series are {status} (series {label!r}: {message})"
+                )
+                parts.append(f"{status}: {message}" if single else counted)
+        if parts:
+            warnings.warn("; ".join(parts) + ("" if single else "; see .status and .message"), stacklevel=3)
+
+
+def _someone_is_watching() -> bool:
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    return hasattr(shell, "kernel") or getattr(sys.stderr, "isatty", bool)()
+
+
+@contextlib.contextmanager
+def progress(total: int, label: str) -> Iterator[Callable[[int], Any]]:
+    """A counter of finished series. It shows a bar on a terminal or in a notebook, once the work is slow."""
+    if total < 100 or not _someone_is_watching():
+        yield lambda count: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(total=total, desc=label, unit=" series", delay=1.0, leave=False) as bar:
+        yield bar.update

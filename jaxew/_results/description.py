@@ -1,0 +1,100 @@
+"""Models and labels as JSON, and back. Names are looked up among known objects, and never imported."""
+
+import dataclasses
+import datetime
+import decimal
+import uuid
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxew._distributions.base import Distribution
+from jaxew._distributions.parameters import replace
+from jaxew._models.contract import Contract
+
+# Types that are kept as text: their tag, and the ways there and back.
+_TEXTS: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
+    "timestamp": (datetime.datetime, lambda value: value.isoformat(), pd.Timestamp),
+    "date": (datetime.date, datetime.date.isoformat, datetime.date.fromisoformat),
+    "uuid": (uuid.UUID, str, uuid.UUID),
+    "decimal": (decimal.Decimal, str, decimal.Decimal),
+    "bytes": (bytes, bytes.hex, bytes.fromhex),
+}
+
+
+def _is_ours(thing: Any) -> bool:
+    return thing.__module__.partition(".")[0] == "jaxew"
+
+
+def _descendants(base: Any) -> Iterator[type]:
+    for child in base.__subclasses__():
+        yield child
+        yield from _descendants(child)
+
+
+def describe(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic | jax.Array) and value.dtype.kind in "biuf":
+        return {"array": np.asarray(value).tolist(), "dtype": value.dtype.name}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, list):
+        return [describe(item) for item in value]
+    if isinstance(value, tuple):
+        return {"tuple": describe(list(value))}
+    if isinstance(value, eqx.Module):
+        fields = {field.name: describe(getattr(value, field.name)) for field in dataclasses.fields(value)}
+        return {"class" if _is_ours(type(value)) else "user_class": type(value).__name__, "fields": fields}
+    for tag, (kind, to_text, _) in _TEXTS.items():
+        if isinstance(value, kind):
+            return {tag: to_text(value)}
+    if callable(value) and hasattr(value, "__name__"):
+        if value.__name__ == "<lambda>":
+            raise ValueError("a lambda cannot be saved, as functions are saved by name: define it with def")
+        return {"user_function": value.__name__}
+    raise ValueError(
+        f"{value!r}, a {type(value).__name__}, cannot be saved: use numbers or text in its place"
+    )
+
+
+def _module(cls: Any, fields: dict[str, Any]) -> Any:
+    declared = {field.name: field for field in dataclasses.fields(cls)}
+    # A field that the class has gained since takes its default.
+    gained = {name: declared[name].default for name in declared.keys() - fields.keys()}
+    if fields.keys() - declared.keys() or any(default is dataclasses.MISSING for default in gained.values()):
+        raise ValueError(
+            f"it has {cls.__name__} with the fields {[*fields]}, but that class has {[*declared]}"
+        )
+    return replace(object.__new__(cls), **fields, **gained)
+
+
+def rebuild(described: Any, types: dict[str, Any]) -> Any:
+    """The inverse of `describe`. `types` holds the user's classes and functions by name."""
+    if isinstance(described, list):
+        return [rebuild(item, types) for item in described]
+    if not isinstance(described, dict):
+        return described
+    tag, content = next(iter(described.items()))
+    if tag == "array":
+        return np.array(content, described["dtype"])[()]
+    if tag == "tuple":
+        return tuple(rebuild(content, types))
+    if tag in _TEXTS:
+        return _TEXTS[tag][2](content)
+    if tag == "class":
+        ours = {c.__name__: c for base in (Distribution, Contract) for c in _descendants(base) if _is_ours(c)}
+        if content not in ours:
+            raise ValueError(f"it uses {content}, which this version of jaxew does not have")
+        found = ours[content]
+    elif content in types:
+        found = types[content]
+    else:
+        raise ValueError(
+            f"it uses {content}, which is not jaxew's own: pass it, as in load(path, types=({content},))"
+        )
+    if tag == "user_function":
+        return found
+    return _module(found, {name: rebuild(field, types) for name, field in described["fields"].items()})

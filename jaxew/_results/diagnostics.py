@@ -1,0 +1,116 @@
+"""Is the model any good? If it is, the probability integral transforms are independent and uniform."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from jaxew._estimation.blocks import float64
+from jaxew._estimation.estimator import has_point
+from jaxew._models.arguments import percentages, whole_number
+from jaxew._results import plots
+from jaxew._results.batch import Batch
+from jaxew._results.paths import FittedPath
+from jaxew._tables import writing
+
+
+def _transforms(path: FittedPath, batch: Batch, seed: int) -> np.ndarray:
+    panel = batch.data.panel
+    if panel.y.ndim > 1:
+        raise ValueError(
+            f"diagnostics need a cdf, and so a scalar y, but y has the shape {panel.y.shape[1:]}"
+        )
+    # The transform is uniform within a jump of the cdf: at every count, or at the zero of a hurdle.
+    support = batch.problem.model.dist.support
+    below = panel.y - 1 if support.discrete else np.where(panel.y == 0, -1e-300, panel.y)
+    # The draws go by position, so that they do not depend on the batch.
+    positions = np.arange(len(panel.y)) - panel.offsets[batch.data.owners()]
+    share = np.random.default_rng(seed).uniform(size=panel.lengths.max())[positions]
+    upper = path._cdf(panel.y)
+    pit = upper - share * (upper - path._cdf(below))
+    # A law with no spread says nothing that could be tested.
+    return np.where(panel.observed & ~has_point(batch.estimates)[batch.data.owners()], pit, np.nan)
+
+
+class Diagnostics:
+    """Tests of the one-step laws on the fitted data. The p-values take the parameters as known."""
+
+    def __init__(self, batch: Batch, single: bool, level: Any, lags: int, seed: int) -> None:
+        self._batch, self._single, self._path = batch, single, FittedPath(batch, 1, single)
+        self._levels, self._lags = percentages(level), whole_number("lags", lags)
+        self._pit = _transforms(self._path, batch, whole_number("seed", seed, 0))
+        self._counts = self._total(~np.isnan(self._pit))
+
+    def _total(self, rows: np.ndarray) -> np.ndarray:
+        return self._batch.data.panel.reduce(np.add, rows, 0.0)
+
+    @property
+    def pit(self) -> Any:
+        """Each observation's one-step cdf, randomised for counts. It is NaN where y is missing."""
+        return self._path._shaped(self._pit.copy())
+
+    def _autocorrelations(self) -> tuple[np.ndarray, np.ndarray]:
+        """[series, lag], and the number of observed pairs behind each."""
+        owners, seen = self._batch.data.owners(), ~np.isnan(self._pit)
+        with float64():
+            centred = np.nan_to_num(
+                self._pit - (self._total(np.nan_to_num(self._pit)) / self._counts)[owners]
+            )
+            products, pairs = [], []
+            for lag in range(1, self._lags + 1):
+                both = (
+                    seen
+                    & np.roll(seen, lag)
+                    & (np.arange(len(seen)) - self._batch.data.panel.offsets[owners] >= lag)
+                )
+                products.append(self._total(centred * np.roll(centred, lag) * both))
+                pairs.append(self._total(both))
+            return np.stack(products, axis=1) / self._total(centred**2)[:, None], np.stack(pairs, axis=1)
+
+    @property
+    def ljung_box(self) -> Any:
+        """A frame with the `statistic` and `pvalue` of the test that the transforms are uncorrelated."""
+        correlations, pairs = self._autocorrelations()
+        used = (pairs > 0).sum(axis=1)
+        statistic = self._counts * (self._counts + 2) * (correlations**2 / np.maximum(pairs, 1)).sum(axis=1)
+        statistic = np.where(self._counts > self._lags, statistic, np.nan)
+        columns = {"statistic": statistic, "pvalue": special.chdtrc(np.maximum(used, 1), statistic)}
+        return writing.by_label(self._batch.data, "lags", [self._lags], columns, single=self._single)
+
+    @property
+    def coverage(self) -> Any:
+        """A frame with the share of observations inside each central interval, and Kupiec's test of it.
+
+        For counts it goes by the randomised transforms, since whole-number intervals cover too often.
+        """
+        nominal, counts = np.array(self._levels) / 100, self._counts[:, None]
+        hits = self._total(np.abs(self._pit[:, None] - 0.5) <= nominal / 2)
+        with float64():
+            share = hits / counts
+            ratio = 2 * (
+                special.xlogy(hits, share / nominal)
+                + special.xlogy(counts - hits, (1 - share) / (1 - nominal))
+            )
+        columns = {"coverage": share, "statistic": ratio, "pvalue": special.chdtrc(1, np.maximum(ratio, 0))}
+        return writing.by_label(self._batch.data, "level", self._levels, columns, single=self._single)
+
+    def plot(self) -> Any:
+        """A matplotlib figure of the transforms' histogram and autocorrelations, pooled over series."""
+        correlations, pairs = self._autocorrelations()
+        weights = np.where(np.isfinite(correlations), pairs, 0)
+        pooled = (np.nan_to_num(correlations) * weights).sum(axis=0) / np.maximum(weights.sum(axis=0), 1)
+        return plots.diagnostics(self._pit[~np.isnan(self._pit)], pooled)
+
+    def __repr__(self) -> str:
+        return "\n\n".join(f"{title}\n{table}" for title, table in self._tables().items())
+
+    def _repr_html_(self) -> str:
+        return "".join(
+            f"<p><b>{title}</b></p>{table._repr_html_()}" for title, table in self._tables().items()
+        )
+
+    def _tables(self) -> dict[str, Any]:
+        return {
+            "Ljung-Box test of the PIT values": self.ljung_box,
+            "Interval coverage, with Kupiec's test": self.coverage,
+        }

@@ -1,0 +1,306 @@
+"""`Fit` and `Fits`: one series is a batch of one, shown without its axis of series."""
+
+import html
+import os
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxew._distributions.parameters import assign
+from jaxew._estimation import profile
+from jaxew._estimation.status import CODE, STATUSES, Status
+from jaxew._models.arguments import percentage, whole_number
+from jaxew._results import plots, saving, summary, updating
+from jaxew._results.batch import Batch
+from jaxew._results.diagnostics import Diagnostics
+from jaxew._results.forecast import Forecast, checked_horizon
+from jaxew._results.paths import FittedPath
+from jaxew._tables import writing
+from jaxew._tables.dataset import Columns
+from jaxew._tables.frames import ID
+
+
+class _Result:
+    _single: ClassVar[bool]
+
+    def __init__(self, batch: Batch) -> None:
+        self._batch = batch
+
+    def _shaped(self, rows: np.ndarray) -> Any:
+        """The caller's own copy, so that writing to it changes nothing here."""
+        return np.array(rows)[0] if self._single else np.array(rows)
+
+    @property
+    def model(self) -> Any:
+        """The model with every parameter filled in."""
+        return assign(self._batch.problem.model, self.params)
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """Parameters by name: the model's, and then the distribution's."""
+        return {name: self._shaped(rows) for name, rows in self._batch.values.items()}
+
+    @property
+    def stderr(self) -> dict[str, Any]:
+        """Sandwich standard errors of the estimated parameters. They are computed on first use."""
+        return {name: self._shaped(rows) for name, rows in self._errors().items()}
+
+    @property
+    def cov_params(self) -> Any:
+        """The sandwich covariance of the estimates, as a frame."""
+        covariance = self._batch.covariance
+        return self._by_parameter({label: covariance[:, :, i] for i, label in enumerate(self._entries())})
+
+    @property
+    def log_likelihood(self) -> Any:
+        """The one-step log densities, summed over the observed steps."""
+        return self._shaped(self._batch.estimates.log_likelihood)
+
+    @property
+    def aic(self) -> Any:
+        return self._shaped(self._criterion(2.0))
+
+    @property
+    def bic(self) -> Any:
+        return self._shaped(self._criterion(np.log(np.maximum(self._batch.data.panel.nobs, 1))))
+
+    @property
+    def nobs(self) -> Any:
+        """How many steps were observed. One with n = 0 does not count."""
+        nobs = self._batch.data.panel.nobs
+        return int(nobs[0]) if self._single else nobs.copy()
+
+    @property
+    def status(self) -> Any:
+        """A `Status`, which equals its name as text."""
+        return self._shaped(np.array(STATUSES, object)[self._batch.estimates.status])
+
+    @property
+    def message(self) -> Any:
+        """The reason for the status."""
+        return self._shaped(self._batch.messages())
+
+    def conf_int(self, level: float = 95, method: str = "sandwich") -> Any:
+        """A frame of `lower` and `upper` confidence limits for the estimated parameters.
+
+        Args:
+            level: A percentage.
+            method: "sandwich" is the estimate plus or minus a multiple of its standard error. "profile" is
+                the likelihood-ratio interval about the joint maximum. It covers better for a persistent
+                series and stays in range, but it is slower and takes the family to be right.
+        """
+        level, batch = percentage(level), self._batch
+        if method not in ("sandwich", "profile"):
+            raise ValueError(f"method must be 'sandwich' or 'profile', but it is {method!r}")
+        if method == "sandwich":
+            z, errors = special.ndtri(0.5 + level / 200), self._errors()
+            ends = {
+                name: batch.values[name][..., None] + np.multiply.outer(errors[name], [-z, z])
+                for name in errors
+            }
+        else:
+            searched = np.isin(batch.estimates.status, [CODE[Status.converged], CODE[Status.boundary]])
+            ends = profile.intervals(
+                batch.problem, batch.sample, batch.estimates, np.flatnonzero(searched), level
+            )
+        table = np.concatenate(
+            [np.empty((len(batch), 0, 2)), *(e.reshape(len(batch), -1, 2) for e in ends.values())], 1
+        )
+        return self._by_parameter({"lower": table[..., 0], "upper": table[..., 1]})
+
+    def filter(self) -> FittedPath:
+        """The law at each step, from the observations up to and including it."""
+        return FittedPath(self._batch, "filter", self._single)
+
+    def predict(self, steps: int = 1) -> FittedPath:
+        """The law at each step, from the observations up to `steps` before it."""
+        return FittedPath(self._batch, whole_number("steps", steps), self._single)
+
+    def smooth(self) -> FittedPath:
+        """The law at each step, from all the observations."""
+        return FittedPath(self._batch, "smooth", self._single)
+
+    def forecast(
+        self,
+        horizon: int,
+        n: Any = None,
+        x: Any = None,
+        cumulative: bool = False,
+        draws: int = 2000,
+        seed: int = 0,
+    ) -> Forecast:
+        """The steps after the last row.
+
+        Args:
+            horizon: How many steps.
+            n: Their exposure: a number, a row a step, that for each series, or a frame.
+            x: Their regressors, for a model that has any.
+            cumulative: Describe the running sum, such as demand over a lead time.
+            draws: How many paths to simulate for a figure that has no formula.
+            seed: The same seed gives the same numbers.
+        """
+        horizon = checked_horizon(horizon, len(self._batch))
+        inputs = updating.future_inputs(self._batch, horizon, n, x, single=self._single)
+        return Forecast(self._batch, self._single, horizon, inputs, cumulative, draws, seed)
+
+    def diagnostics(self, level: Any = (80, 95), *, lags: int = 10, seed: int = 0) -> Diagnostics:
+        """Checks of the one-step laws against the data.
+
+        Args:
+            level: The percentages of the intervals whose coverage is tested.
+            lags: How many autocorrelations the Ljung-Box test takes.
+            seed: For the randomisation that counts need.
+        """
+        return Diagnostics(self._batch, self._single, level, lags, seed)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit and its data to a file for `jaxew.load`. An old file is replaced atomically."""
+        saving.write(path, self._batch, self._single)
+
+    def _criterion(self, penalty: Any) -> np.ndarray:
+        batch = self._batch
+        known = 1.0 if batch.problem.model.dist._is_normalized else np.nan
+        return known * (penalty * batch.parameter_count - 2 * batch.estimates.log_likelihood)
+
+    def _errors(self) -> dict[str, np.ndarray]:
+        batch, errors = self._batch, {}
+        flat = np.sqrt(np.maximum(np.einsum("nii->ni", batch.covariance), 0))
+        for name in batch.estimated:
+            own, flat = np.split(flat, [batch.values[name][0].size], axis=1)
+            errors[name] = own.reshape(batch.values[name].shape)
+        return errors
+
+    def _entries(self) -> list[str]:
+        batch = self._batch
+        return [
+            label
+            for name in batch.estimated
+            for label in writing.spread(name, batch.values[name], batch.data)
+        ]
+
+    def _by_parameter(self, columns: dict[str, np.ndarray]) -> Any:
+        return writing.by_label(self._batch.data, "parameter", self._entries(), columns, single=self._single)
+
+
+class Fit(_Result):
+    """A model fitted to one series. It never changes: `update` returns a new one."""
+
+    _single = True
+
+    def summary(self) -> str:
+        """The estimates as a table."""
+        return summary.of_one(self._batch, self._errors(), self._criteria())
+
+    def _criteria(self) -> dict[str, Any]:
+        return {"Log-likelihood": self.log_likelihood, "AIC": self.aic, "BIC": self.bic}
+
+    def update(self, y_new: Any, n: Any = None, x: Any = None) -> Self:
+        """The fit with later rows added and the same estimates. A static fit is made afresh."""
+        batch, _ = updating.updated(self._batch, y_new, n, x, Columns(), single=True)
+        if self.status != Status.not_converged:
+            batch.warn_of_failures(single=True)
+        return type(self)(batch)
+
+    def plot_likelihood(self, level: float = 95) -> Any:
+        """A matplotlib figure of the profile likelihood over alpha and lam, with its confidence region."""
+        return plots.likelihood(self._batch, percentage(level))
+
+    def __repr__(self) -> str:
+        with np.printoptions(precision=4, threshold=8):
+            shown = ", ".join(f"{name}={np.array2string(np.asarray(v))}" for name, v in self.params.items())
+        return f"<Fit of {summary.model_name(self._batch)}, {self.status}: {shown}>"
+
+    def _repr_html_(self) -> str:
+        return summary.html_of_one(self._batch, self._errors(), self._criteria())
+
+
+class Fits(_Result):
+    """A model fitted to many series: `Fit`'s attributes with a leading axis, in the order of `ids`."""
+
+    _single = False
+
+    @property
+    def ids(self) -> np.ndarray:
+        """The series' ids. Those of an array or a list are 0 to N − 1."""
+        return np.array(self._batch.data.ids)
+
+    def __len__(self) -> int:
+        return len(self._batch)
+
+    def __iter__(self) -> Iterator[Fit]:
+        return (self._fit_at(position) for position in range(len(self)))
+
+    def __contains__(self, id: object) -> bool:
+        return bool(self._batch.data.positions([id])[0] >= 0)
+
+    def __getitem__(self, id: Any) -> Fit:
+        """One series' fit, by its id and never by its position."""
+        return self._fit_at(self._batch.data.members([id])[0])
+
+    def _fit_at(self, position: int) -> Fit:
+        batch = self._batch.take(np.array([position]))
+        names = replace(batch.data.names, series=batch.data.ids.tolist()[0])
+        return Fit(replace(batch, data=replace(batch.data, names=names)))
+
+    def summary(self) -> str:
+        """The counts of each status, and how the estimates are spread."""
+        return summary.of_many(self._batch)
+
+    def to_frame(self) -> Any:
+        """A row for each series: its id, status, parameters, `nobs`, `log_likelihood`, `aic` and `bic`."""
+        return writing.frame(self._batch.data, self._columns())
+
+    def _columns(self) -> dict[str, Any]:
+        batch = self._batch
+        columns = {
+            ID: batch.data.ids,
+            "status": np.array([str(s) for s in STATUSES], object)[batch.estimates.status],
+        }
+        for name, rows in batch.values.items():
+            columns |= writing.spread(name, rows, batch.data)
+        return columns | {
+            "nobs": self.nobs,
+            "log_likelihood": self.log_likelihood,
+            "aic": self.aic,
+            "bic": self.bic,
+        }
+
+    def update(
+        self, data: Any, n: Any = None, x: Any = None, *, id: Any = None, time: Any = None, value: Any = None
+    ) -> Self:
+        """The fits with later rows added and the same estimates.
+
+        Series are matched by id; an array or list with a row for each goes in the order of `ids`. New ids
+        are fitted, as are series whose fit was static. Absent ids stay as they are. A time that a series
+        has already reached is an error. Column names default to those of the fit.
+        """
+        batch, touched = updating.updated(self._batch, data, n, x, Columns(id, time, value), single=False)
+        before = np.append(self._batch.estimates.status, -1)[np.minimum(touched, len(self))]
+        batch.warn_of_failures(touched[batch.estimates.status[touched] != before])
+        return type(self)(batch)
+
+    def __repr__(self) -> str:
+        counts = np.bincount(self._batch.estimates.status)
+        shown = ", ".join(
+            f"{count:,} {status}" for status, count in zip(STATUSES, counts, strict=False) if count
+        )
+        return f"<Fits of {summary.model_name(self._batch)} to {len(self):,} series: {shown}>"
+
+    def _repr_html_(self) -> str:
+        table = pd.DataFrame(self._columns()).to_html(index=False, max_rows=10, max_cols=16, border=0)
+        return f"<p>{html.escape(repr(self)[1:-1])}</p>{table}"
+
+
+def load(path: str | os.PathLike[str], types: Any = ()) -> Any:
+    """The `Fit` or `Fits` that `save` wrote. Loading never imports or runs code from the file.
+
+    Args:
+        path: The file.
+        types: Your own classes and functions that the model uses.
+    """
+    batch, single = saving.read(path, types)
+    return Fit(batch) if single else Fits(batch)

@@ -1,0 +1,252 @@
+"""Forecasts: each figure is worked out when it is asked for, by formula if there is one."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import special
+
+from jaxew._distributions.law import Law
+from jaxew._estimation.blocks import blank, float64, put, slabs_of_length, take
+from jaxew._estimation.estimator import has_point
+from jaxew._models.arguments import probabilities, whole_number
+from jaxew._models.path import quantiles_of, shortfalls_of
+from jaxew._models.steps import Inputs, along_time
+from jaxew._numerics.sets import Circle
+from jaxew._results import forecaster, plots
+from jaxew._results.batch import Batch, progress
+from jaxew._results.paths import central_intervals, unknown_spread
+from jaxew._tables import stepping, writing
+from jaxew._tables.errors import MAX_HORIZON, MAX_OBSERVATIONS
+from jaxew._tables.frames import ID, TIME
+
+
+def checked_horizon(horizon: Any, series: int = 1) -> int:
+    horizon = whole_number("horizon", horizon)
+    if horizon > MAX_HORIZON:
+        raise ValueError(
+            f"horizon is {horizon:,}, and the limit is {MAX_HORIZON:,}: aggregate to a coarser step"
+        )
+    _check_count(series * horizon, "forecast steps in all", "forecast fewer series at a time")
+    return horizon
+
+
+def _check_count(count: int, what: str, way_out: str) -> None:
+    if count > MAX_OBSERVATIONS:
+        raise ValueError(f"that would be {count:,} {what}, and the limit is {MAX_OBSERVATIONS:,}: {way_out}")
+
+
+def _ranks(q: np.ndarray, draws: int) -> np.ndarray:
+    """The least order statistic with at least the share q at or below it."""
+    return np.maximum(np.ceil(q * draws - 1e-9).astype(int) - 1, 0)
+
+
+def _sample_quantiles(ordered: np.ndarray, q: np.ndarray) -> np.ndarray:
+    return ordered[..., _ranks(q, ordered.shape[-1])]
+
+
+def _sample_shortfalls(ordered: np.ndarray, q: np.ndarray) -> np.ndarray:
+    ranks, share = _ranks(q, ordered.shape[-1]), q * ordered.shape[-1]
+    return (ordered.cumsum(axis=-1)[..., ranks] - (ranks + 1 - share) * ordered[..., ranks]) / share
+
+
+def _normal_shortfall(q: np.ndarray) -> np.ndarray:
+    return -np.exp(-(special.ndtri(q) ** 2) / 2) / (math.sqrt(2 * math.pi) * q)
+
+
+class Forecast:
+    """The law of the steps after each series' last row, or of their running sum.
+
+    Arrays have the horizon first, after the axis of series if there is one. The fitted parameters are
+    taken as known.
+    """
+
+    def __init__(
+        self,
+        batch: Batch,
+        single: bool,
+        horizon: int,
+        inputs: Inputs,
+        cumulative: bool,
+        draws: int,
+        seed: int,
+    ) -> None:
+        self._batch, self._single, self._model = batch, single, batch.problem.model
+        self._horizon, self._cumulative = horizon, bool(cumulative)
+        self._draws, self._seed = whole_number("draws", draws), whole_number("seed", seed, 0)
+        self._origin = forecaster.Origin(batch.estimates.values, batch.estimates.state, inputs)
+        _check_count(10 * self._draws, "numbers held for one simulated step", "ask for fewer draws")
+        if cumulative and isinstance(self._model.dist.support, Circle):
+            raise ValueError("cumulative=True has no meaning for angles")
+
+    def __repr__(self) -> str:
+        what = "running sum" if self._cumulative else "forecast"
+        return f"<{self._horizon}-step {what} of {len(self._batch):,} series>"
+
+    @property
+    def mean(self) -> np.ndarray:
+        """The conditional mean."""
+        return self._shaped(self._mean.copy())
+
+    @property
+    def mu(self) -> np.ndarray:
+        """The conditional mean of h(Y)."""
+        return self._shaped(self._summed(self._expected("mu", Law.mu)))
+
+    def quantile(self, q: Any) -> np.ndarray:
+        """Quantiles, with several levels on the last axis. Those of counts are whole numbers."""
+        return self._shaped(self._quantiles(q))
+
+    def shortfall(self, q: Any) -> np.ndarray:
+        """The mean below the `q`-quantile, with several levels on the last axis."""
+        return self._shaped(self._tail(q, shortfalls_of, _normal_shortfall, _sample_shortfalls))
+
+    @property
+    def samples(self) -> np.ndarray:
+        """Simulated paths, with draws on the last axis. Those of different series are independent."""
+        shape = (*self._shape, self._draws)
+        _check_count(math.prod(shape), "simulated values", "use quantile(), or fewer series, steps or draws")
+        result = np.full(shape, np.nan)
+        with float64():
+            for members, time, drawn in self._paths():
+                if time == 0:
+                    # All series share their random numbers, so unshuffled they would move together.
+                    order = [np.random.default_rng([self._seed, i]).permutation(self._draws) for i in members]
+                    index = np.reshape(order, (len(members), *(1,) * (drawn.ndim - 2), -1))
+                result[members, time] = np.take_along_axis(drawn, index, axis=-1)
+        return self._shaped(self._with_points(result, spread=True))
+
+    def to_frame(self, level: Any = (80, 95), name: str = "forecast") -> Any:
+        """A long frame of the mean and central intervals: `unique_id`, `ds`, `name`, `name-lo-80`, ...
+
+        Vector observations have a row for each `component`.
+        """
+        data = self._batch.data
+        keys = writing.forecast_keys(data, np.arange(len(data)), stepping.following(data, self._horizon))
+        return writing.frame(data, keys | self._columns(level, name))
+
+    def plot(self, level: Any = (80, 95), *, ids: Any = None) -> Any:
+        """A matplotlib figure of the latest data and the forecast's fan, for `ids` or the first few."""
+        members = plots.members_of(self._batch, ids)
+        inputs = take(self._origin.inputs, members)
+        part = Forecast(
+            self._batch.take(members),
+            self._single,
+            self._horizon,
+            inputs,
+            self._cumulative,
+            self._draws,
+            self._seed,
+        )
+        return plots.fan(
+            part._batch,
+            part._mean,
+            central_intervals(level, part._quantiles),
+            cumulative=self._cumulative,
+            single=self._single,
+        )
+
+    def _columns(self, level: Any, name: str) -> dict[str, np.ndarray]:
+        if not isinstance(name, str) or name in (ID, TIME, "component"):
+            raise ValueError(f"name must be text that no other column has, but it is {name!r}")
+        columns, band = {name: self._mean.ravel()}, central_intervals(level, self._quantiles)
+        for percent, (low, high) in band.items():
+            columns |= {f"{name}-lo-{percent:g}": low.ravel(), f"{name}-hi-{percent:g}": high.ravel()}
+        return columns
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return len(self._batch), self._horizon, *self._batch.data.panel.y.shape[1:]
+
+    def _shaped(self, values: np.ndarray) -> np.ndarray:
+        return values[0] if self._single else values
+
+    def _summed(self, values: np.ndarray) -> np.ndarray:
+        return values.cumsum(axis=1) if self._cumulative else values
+
+    @cached_property
+    def _mean(self) -> np.ndarray:
+        return self._with_points(self._summed(self._expected("mean", Law.mean)), spread=False)
+
+    def _with_points(self, values: np.ndarray, *, spread: bool) -> np.ndarray:
+        """Where the fitted law is one point, every figure is that point."""
+        estimates, n = self._batch.estimates, self._origin.inputs.n
+        members = np.flatnonzero(has_point(estimates))
+        points = estimates.point[members, None].repeat(self._horizon, axis=1)
+        values[members] = along_time(
+            self._summed(points * (1 if n is None else along_time(n[members], points))), values
+        )
+        if spread:
+            values[unknown_spread(self._batch)] = np.nan
+        return values
+
+    def _by_formula(self, kernel: Callable[..., Any], *shared: Any, length: int = 1) -> Any:
+        """A kernel's rows for every series, NaN for invalid ones. Inputs are padded to `length` steps."""
+        columns = np.minimum(np.arange(length), self._horizon - 1)
+        origin = self._origin._replace(
+            inputs=jax.tree.map(lambda rows: rows[:, columns], self._origin.inputs)
+        )
+        everyone, result = np.arange(len(self._batch)), None
+        with float64():
+            for slab in slabs_of_length(everyone, length, length * math.prod(self._shape[2:])):
+                part = slab.map(kernel, (self._model, *shared), take(origin, slab.members))
+                result = blank(part, len(everyone)) if result is None else result
+                put(result, slab.members, part)
+        jax.tree.map(lambda rows: rows.__setitem__(np.delete(everyone, self._batch.valid), np.nan), result)
+        return result
+
+    def _over_horizon(self, kernel: Callable[..., Any], *options: Any) -> Any:
+        length = max(16, 2 ** math.ceil(math.log2(self._horizon)))
+        return take(self._by_formula(kernel, length, *options, length=length), np.s_[:, : self._horizon])
+
+    def _simulated(self, quantity: Any = None) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:
+        members = self._batch.valid
+        with progress(len(members), "Simulating") as report:
+            steps = forecaster.simulate(
+                self._model, self._origin, members, self._horizon, self._draws, self._seed, quantity
+            )
+            for own, time, drawn in steps:
+                yield own, time, np.moveaxis(drawn, 1, -1)
+                report(len(own) * (time + 1 == self._horizon))
+
+    def _paths(self) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:
+        total = np.zeros(())
+        for members, time, drawn in self._simulated():
+            total = total + drawn if time and self._cumulative else drawn
+            yield members, time, total
+
+    def _expected(self, name: str, quantity: Callable[..., Any]) -> np.ndarray:
+        result = self._over_horizon(forecaster.expectations)[name]
+        if result is None:
+            result = self._by_formula(forecaster.first_step, quantity, ())[:, None].repeat(
+                self._horizon, axis=1
+            )
+            with float64():
+                # Averaging each path's own mean leaves out the last step's noise.
+                for members, time, means in self._simulated(quantity) if self._horizon > 1 else ():
+                    result[members, time] = means.mean(axis=-1) if time else result[members, 0]
+        return result
+
+    def _quantiles(self, q: Any) -> np.ndarray:
+        return self._tail(q, quantiles_of, special.ndtri, _sample_quantiles)
+
+    def _tail(
+        self, q: Any, of_law: Callable[..., Any], of_normal: Callable[..., Any], of_draws: Callable[..., Any]
+    ) -> np.ndarray:
+        q = probabilities(q)
+        if self._model._is_linear_gaussian:
+            spreads = self._over_horizon(forecaster.gaussian_spreads, self._cumulative)
+            result = np.multiply.outer(spreads, of_normal(q))
+            return self._with_points(result + along_time(self._mean, result), spread=True)
+        result, is_scalar = np.full(self._shape + q.shape, np.nan), len(self._shape) == 2
+        with float64():
+            for members, time, drawn in self._paths() if self._horizon > 1 or not is_scalar else ():
+                ordered = np.sort(drawn, axis=-1)
+                found = of_draws(ordered, q)
+                result[members, time] = np.where(along_time(np.isnan(ordered[..., -1]), found), np.nan, found)
+        if is_scalar:
+            result[:, 0] = self._by_formula(forecaster.first_step, of_law, (q,))
+        return self._with_points(result, spread=True)

@@ -1,0 +1,145 @@
+"""The forecaster's compiled programs, for any model: formulas where they exist, and simulation."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxew._distributions.base import units
+from jaxew._distributions.parameters import assign
+from jaxew._estimation.blocks import slabs_of_length, take
+from jaxew._models import scan
+from jaxew._models.contract import Contract, State, Values
+from jaxew._models.steps import Inputs, select
+from jaxew._numerics.sets import Circle
+
+# Simulated values held at once: few enough for the cache, and enough to share the cost of the random numbers.
+_SIMULATED_CELLS = 2**17
+
+
+class Origin(NamedTuple):
+    """Where each series' forecast starts, and its inputs with a row for each future step."""
+
+    values: Values
+    state: State
+    inputs: Inputs
+
+
+def _row(inputs: Inputs, index: Any) -> Inputs:
+    return jax.tree.map(lambda rows: rows[index], inputs)
+
+
+def _exposed(u: Inputs) -> Array:
+    return units(u.n) > 0
+
+
+@eqx.filter_jit
+def expectations(shared: tuple[Contract, int], origin: Origin) -> dict[str, Array | None]:
+    """E[h(Y)] and E[Y] at each step, or None for one that has no formula.
+
+    Where the recursion is linear in h(y), running it on expected values gives the exact conditional mean.
+    """
+    model, horizon = shared
+
+    def one(origin: Origin) -> dict[str, Array | None]:
+        bound = assign(model, origin.values)
+
+        def step(state: State, u: Inputs) -> tuple[State, dict[str, Array | None]]:
+            predicted = bound._advance(state, u)
+            expected, law = bound._expect(predicted, u), bound._law(predicted, u)
+            if expected is None:
+                return state, {"mu": None, "mean": None}
+            # A mean direction is that of E[h], for a mixture too.
+            exact = isinstance(law.dist.support, Circle) or law.dist._mean_from_mu(law.unit_mu) is not None
+            return expected, {"mu": law.mu(), "mean": law.mean() if exact else None}
+
+        return lax.scan(step, origin.state, origin.inputs, length=horizon)[1]
+
+    return jax.vmap(one)(origin)
+
+
+@eqx.filter_jit
+def gaussian_spreads(shared: tuple[Contract, int, bool], origin: Origin) -> Array:
+    """The standard deviation at each step, or that of the running sum, for a linear Gaussian model."""
+    model, horizon, cumulative = shared
+
+    def one(origin: Origin) -> Array:
+        bound = assign(model, origin.values)
+        start, rebuild = ravel_pytree((jnp.zeros(()), origin.state))
+
+        def move(point: Array, surprise: Array, u: Inputs) -> Array:
+            total, state = rebuild(point)
+            predicted = bound._advance(state, u)
+            law = bound._law(predicted, u)
+            y = law.mean() + jnp.sqrt(law.cov()) * surprise
+            state = select(_exposed(u), bound._absorb(predicted, y, u), predicted)
+            return ravel_pytree((y + cumulative * total, state))[0]
+
+        def step(carry: tuple[Array, Array], u: Inputs) -> tuple[tuple[Array, Array], Array]:
+            point, covariance = carry
+            transition, loading = jax.jacfwd(move, (0, 1))(point, 0.0, u)
+            covariance = transition @ covariance @ transition.T + jnp.outer(loading, loading)
+            return (move(point, jnp.zeros(()), u), covariance), jnp.sqrt(covariance[0, 0])
+
+        return lax.scan(step, (start, jnp.zeros((len(start),) * 2)), origin.inputs, length=horizon)[1]
+
+    return jax.vmap(one)(origin)
+
+
+@eqx.filter_jit
+def first_step(shared: tuple[Contract, Callable[..., Any], tuple[Any, ...]], origin: Origin) -> Array:
+    """A quantity of the next step's law, which is known exactly."""
+    model, quantity, arguments = shared
+
+    def one(origin: Origin) -> Array:
+        bound, u = assign(model, origin.values), _row(origin.inputs, 0)
+        return quantity(bound._law(bound._advance(origin.state, u), u), *arguments)
+
+    return jax.vmap(one)(origin)
+
+
+@eqx.filter_jit
+def _simulated_step(
+    model: Contract, quantity: Any, key: Array, time: Any, values: Values, states: State, u: Inputs
+) -> tuple[State, Array]:
+    draws = jax.tree.leaves(states)[0].shape[1]
+    # The keys do not depend on the series, so no forecast depends on its batch.
+    keys = jax.random.split(jax.random.fold_in(key, time), draws)
+
+    def one(values: Values, state: State, key: Array, u: Inputs) -> tuple[State, Array]:
+        bound = assign(model, values)
+        after, y = scan.draw(bound, state, key, u)
+        return after, y if quantity is None else quantity(bound._law(bound._advance(state, u), u))
+
+    return jax.vmap(jax.vmap(one, (None, 0, 0, None)), (0, 0, None, 0))(values, states, keys, u)
+
+
+def simulate(
+    model: Contract,
+    origin: Origin,
+    members: np.ndarray,
+    horizon: int,
+    draws: int,
+    seed: int,
+    quantity: Any = None,
+) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:
+    """Some series, a step, and their draws [series, draws, ...], a block and a step at a time.
+
+    With `quantity`, each draw is that quantity of its path's law rather than an observation.
+    """
+    key = jax.random.key(seed, impl="threefry2x32")
+    cells = draws * max(leaf[0].size for leaf in jax.tree.leaves(origin.state))
+    for slab in slabs_of_length(members, horizon, cells, _SIMULATED_CELLS):
+        for start in range(0, len(slab.members), slab.width):
+            own = slab.members[start : start + slab.width]
+            values, states, inputs = take(origin, own[np.minimum(np.arange(slab.width), len(own) - 1)])
+            states = jax.tree.map(lambda leaf: np.repeat(leaf[:, None], draws, axis=1), states)
+            for time in range(horizon):
+                u = _row(inputs, (slice(None), time))
+                states, drawn = _simulated_step(model, quantity, key, np.int64(time), values, states, u)
+                yield own, time, np.asarray(drawn)[: len(own)]

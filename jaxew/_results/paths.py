@@ -1,0 +1,261 @@
+"""A fit's paths, in NumPy and with the data's labels."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxew._distributions.law import Law
+from jaxew._distributions.parameters import assign
+from jaxew._estimation.blocks import blank, float64, put, slabs, steps_of, take
+from jaxew._estimation.estimator import has_point, stand_in
+from jaxew._estimation.panel import Block
+from jaxew._estimation.status import CODE, Status
+from jaxew._models.arguments import percentages, probabilities
+from jaxew._models.base import states_for
+from jaxew._models.contract import Contract, Values
+from jaxew._models.path import of_each_law, quantiles_of, shortfalls_of, theta_of
+from jaxew._models.steps import along_time
+from jaxew._results import plots
+from jaxew._results.batch import Batch
+from jaxew._tables import writing
+from jaxew._tables.errors import DataError
+from jaxew._tables.frames import TIME
+from jaxew._tables.numbers import is_frame, to_floats
+
+_QUANTITIES: dict[str, Callable[..., Any]] = {
+    "mean": Law.mean,
+    "theta": theta_of,
+    "mu": Law.mu,
+    "cov": Law.cov,
+    "params": Law.params,
+}
+
+
+@eqx.filter_jit
+def _kernel(shared: tuple[Contract, Any, Any, Any], values: Values, y: Any, block: Block) -> Any:
+    model, kind, quantity, arguments = shared
+
+    def one(values: Values, y: Any, row: Block) -> Any:
+        bound = assign(model, values)
+        steps = steps_of(bound.dist, row)
+        return of_each_law(bound, states_for(bound, steps, kind), steps.inputs, quantity, arguments, y)
+
+    return jax.vmap(one)(values, y, block)
+
+
+def unknown_spread(batch: Batch) -> np.ndarray:
+    """The series whose fitted spread is 0 only because they are too short to show one."""
+    too_short = batch.estimates.status == CODE[Status.too_short]
+    return has_point(batch.estimates) & too_short & (not batch.problem.model.dist.support.discrete)
+
+
+def central_intervals(level: Any, quantiles: Callable[[np.ndarray], np.ndarray]) -> plots.Bands:
+    """The low and high ends for each level, from one call of `quantiles`."""
+    levels = percentages(level)
+    ends = (
+        quantiles(np.ravel([[(100 - p) / 200, (100 + p) / 200] for p in levels])) if levels else np.empty(0)
+    )
+    return {percent: (ends[..., 2 * i], ends[..., 2 * i + 1]) for i, percent in enumerate(levels)}
+
+
+def law_rows(
+    batch: Batch, kind: str | int, quantity: Callable[..., Any], *arguments: Any, y: Any = None
+) -> Any:
+    """A quantity of every step's law, as flat rows like the panel's."""
+    panel, members, result = batch.data.panel, batch.valid, None
+    shared = batch.problem.model, kind, quantity, arguments
+    with float64():
+        if not len(members):
+            block = stand_in(batch.problem, panel).block(np.array([0]), 1)
+            example = _kernel(
+                shared, take(batch.estimates.values, [0]), None if y is None else block.y, block
+            )
+            return blank(take(example, 0), len(panel.y))
+        for slab in slabs(panel, members, cost=4):
+            rows = panel.padded_rows(slab.members, slab.length)
+            own = (
+                take(batch.estimates.values, slab.members),
+                take(y, rows),
+                panel.block(slab.members, slab.length),
+            )
+            real = np.arange(slab.length, 0, -1) <= panel.lengths[slab.members, None]
+            part = take(slab.map(_kernel, shared, *own), real)
+            result = blank(part, len(panel.y)) if result is None else result
+            put(result, rows[real], part)
+    return result
+
+
+class FittedPath:
+    """The fitted law at every step. Arrays have time first, after the axis of series if there is one.
+
+    Where series differ in length, each array is a list with an array for each series.
+    """
+
+    def __init__(self, batch: Batch, kind: str | int, single: bool) -> None:
+        self._batch, self._kind, self._single = batch, kind, single
+
+    def __repr__(self) -> str:
+        return f"<{self._title} of {len(self._batch):,} series: see .mean, .theta, .params and .to_frame()>"
+
+    @property
+    def _title(self) -> str:
+        return f"{self._kind}-step prediction" if isinstance(self._kind, int) else f"{self._kind}ed path"
+
+    @property
+    def theta(self) -> Any:
+        """The distribution's parameter."""
+        return self._shaped(self._rows("theta"))
+
+    @property
+    def mean(self) -> Any:
+        """E[Y], which includes `n`."""
+        return self._shaped(self._rows("mean"))
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """Theta under its familiar names, such as `rate`."""
+        return {name: self._shaped(rows) for name, rows in self._rows("params").items()}
+
+    @property
+    def mu(self) -> Any:
+        """E[h(Y)], which includes `n`."""
+        return self._shaped(self._rows("mu"))
+
+    @property
+    def cov(self) -> Any:
+        """The variance of h(Y), which includes `n`."""
+        return self._shaped(self._rows("cov"))
+
+    def quantile(self, q: Any) -> Any:
+        """Each step's quantiles. Several levels go on the last axis."""
+        return self._shaped(self._tail(quantiles_of, q))
+
+    def shortfall(self, q: Any) -> Any:
+        """Each step's mean below its `q`-quantile. Several levels go on the last axis."""
+        return self._shaped(self._tail(shortfalls_of, q))
+
+    def cdf(self, y: Any) -> Any:
+        """Each step's probability of at most `y`, which is one value or is laid out like the data."""
+        return self._shaped(self._cdf(self._aligned(y)))
+
+    def log_prob(self, y: Any) -> Any:
+        """Each step's log density at `y`, which is one value or is laid out like the data."""
+        y = self._aligned(y)
+        rows = law_rows(self._batch, self._kind, Law.log_prob, y=y)
+        if not self._batch.problem.model.dist.support.discrete:
+            rows[self._points()[0]] = np.nan
+        return self._shaped(rows)
+
+    def to_frame(self, what: str = "mean") -> Any:
+        """One series with its times as the index, or many in a long frame.
+
+        Args:
+            what: "mean", "theta", "mu", "cov", "params", or a name in `params`.
+        """
+        data, columns = self._batch.data, self._columns(what)
+        keys = writing.keys(data, data.owners(), data.all_ticks())
+        if not self._single:
+            return writing.frame(data, keys | columns)
+        if data.names.polars:
+            return writing.frame(
+                data, {TIME if data.names.time is None else data.names.time: keys[TIME]} | columns
+            )
+        return writing.frame(data, columns).set_axis(keys[TIME].rename(data.names.time))
+
+    def plot(self, what: str = "mean", *, level: Any = 95, ids: Any = None) -> Any:
+        """A matplotlib figure with a panel for each component. The mean is drawn over the data.
+
+        Args:
+            what: As for `to_frame`.
+            level: The percentage of a scalar law that is shaded about the mean, or None.
+            ids: The series to draw. By default, the first few.
+        """
+        chosen = FittedPath(self._batch.take(plots.members_of(self._batch, ids)), self._kind, self._single)
+        band: plots.Bands = {}
+        if what == "mean" and not chosen._batch.problem.model.dist.support.event_ndim:
+            band = central_intervals(level, lambda q: chosen._tail(quantiles_of, q))
+        return plots.path(
+            chosen._batch,
+            chosen._columns(what),
+            band,
+            self._title,
+            over_data=what == "mean",
+            single=self._single,
+        )
+
+    def _columns(self, what: str) -> dict[Any, np.ndarray]:
+        data = self._batch.data
+        named = (
+            self._rows("params") if what == "params" or what not in _QUANTITIES else {what: self._rows(what)}
+        )
+        if what != "params" and what not in named:
+            raise ValueError(
+                f"what must be one of {[*dict.fromkeys([*_QUANTITIES, *named])]}, but it is {what!r}"
+            )
+        columns: dict[Any, np.ndarray] = {}
+        for name in named if what == "params" else [what]:
+            columns |= writing.spread(name, named[name], data)
+        own = data.names.components or (data.names.series if self._single else None,)
+        keeps_names = what != "params" and len(own) == len(columns) and None not in own
+        return (
+            dict(zip(own, columns.values(), strict=True))
+            if keeps_names and (data.names.components or what == "mean")
+            else columns
+        )
+
+    def _points(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of series whose law is one point, and that point."""
+        panel, estimates = self._batch.data.panel, self._batch.estimates
+        members = np.flatnonzero(has_point(estimates))
+        rows, lengths = panel.rows_of(members)
+        points = estimates.point[members].repeat(lengths, axis=0)
+        return rows, points if panel.inputs.n is None else points * along_time(panel.inputs.n[rows], points)
+
+    def _without_unknown_spread(self, rows: np.ndarray) -> np.ndarray:
+        rows[self._batch.data.panel.rows_of(np.flatnonzero(unknown_spread(self._batch)))[0]] = np.nan
+        return rows
+
+    def _rows(self, what: str) -> Any:
+        values = law_rows(self._batch, self._kind, _QUANTITIES[what])
+        if what == "mean":
+            put(values, *self._points())
+        return values
+
+    def _tail(self, quantity: Callable[..., Any], q: Any) -> np.ndarray:
+        values = law_rows(self._batch, self._kind, quantity, probabilities(q))
+        rows, points = self._points()
+        values[rows] = along_time(points, values)
+        return self._without_unknown_spread(values)
+
+    def _cdf(self, y: np.ndarray) -> np.ndarray:
+        values = law_rows(self._batch, self._kind, Law.cdf, y=y)
+        rows, points = self._points()
+        values[rows] = np.where(np.isnan(y[rows]), np.nan, y[rows] >= points)
+        return self._without_unknown_spread(values)
+
+    def _shaped(self, rows: np.ndarray) -> Any:
+        panel = self._batch.data.panel
+        if self._single:
+            return rows
+        if (panel.lengths == panel.lengths[0]).all():
+            return rows.reshape(len(panel), panel.lengths[0], *rows.shape[1:])
+        return np.split(rows, panel.offsets[1:-1])
+
+    def _aligned(self, y: Any) -> np.ndarray:
+        panel = self._batch.data.panel
+        event = panel.y.shape[1:]
+        if (
+            not self._single
+            and isinstance(y, list | tuple)
+            and [np.shape(s)[:1] for s in y] == [(k,) for k in panel.lengths]
+        ):
+            y = np.concatenate([to_floats(series, "y") for series in y])
+        elif is_frame(y) and not self._single:
+            raise DataError("y must be one value, an array [N, T] or a list of series, in the order of `ids`")
+        y = to_floats(y, "y")
+        if y.shape not in (event, panel.y.shape, (len(panel), *np.unique(panel.lengths).tolist(), *event)):
+            raise DataError(f"y must be one value or have a row for each step, but its shape is {y.shape}")
+        return np.broadcast_to(y, panel.y.shape) if y.shape == event else y.reshape(panel.y.shape)

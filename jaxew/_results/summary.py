@@ -1,0 +1,151 @@
+"""Fits as text tables."""
+
+import html
+import textwrap
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxew._estimation.status import STATUSES, Status
+from jaxew._results.batch import Batch
+from jaxew._tables import writing
+
+_WIDTH = 78
+
+
+class Summary(str):
+    """Text that shows as it is, at a prompt and in a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self)}</pre>"
+
+
+def model_name(batch: Batch) -> str:
+    model = batch.problem.model
+    return f"{type(model).__name__}({type(model.dist).__name__})"
+
+
+def _method(batch: Batch) -> str:
+    if not batch.estimated:
+        return "all parameters given"
+    return "two-step method" if batch.problem.moments else "maximum likelihood"
+
+
+def _number(value: float, error: float = np.nan) -> str:
+    """Four significant digits, or as many more as the standard error makes meaningful."""
+    if not np.isfinite(value):
+        return "-" if np.isnan(value) else str(value)
+    digits = 4
+    if value and error > 0:
+        digits = int(np.clip(np.floor(np.log10(abs(value))) - np.floor(np.log10(error)) + 2, 4, 15))
+    while 0 < value < 1 and float(f"{value:.{digits}g}") == 1:  # an estimate at its edge is not on it
+        digits += 1
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value:#.{digits}g}"
+
+
+def _table(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
+    spare = max(0, _WIDTH - sum(widths))
+    widths = [width + spare // len(widths) for width in widths]
+    widths[0] += spare % len(widths)
+    lines = [
+        (row[0].ljust(widths[0]) + "".join(map(str.rjust, row[1:], widths[1:]))).rstrip() for row in rows
+    ]
+    return [lines[0], "-" * _WIDTH, *lines[1:]]
+
+
+def _two_columns(left: dict[str, str], right: dict[str, str]) -> list[str]:
+    half = _WIDTH // 2 - 2
+    cells = [
+        [label + value.rjust(half - len(label)) for label, value in side.items()] for side in (left, right)
+    ]
+    height = max(map(len, cells))
+    padded = [side + [""] * (height - len(side)) for side in cells]
+    return [f"{a:<{half}}    {b}".rstrip() for a, b in zip(*padded, strict=True)]
+
+
+def _document(title: str, sections: list[list[str]], notes: list[str]) -> Summary:
+    body = [line for section in sections if section for line in (*section, "-" * _WIDTH)][:-1]
+    wrapped = [line for note in notes for line in textwrap.wrap(note, _WIDTH)]
+    return Summary("\n".join([title, "=" * _WIDTH, *body, "=" * _WIDTH, *wrapped]))
+
+
+def _title(batch: Batch, series: Any = None) -> str:
+    return f"{model_name(batch)}, {_method(batch)}" + ("" if series is None else f": {series}")
+
+
+def _estimate_rows(batch: Batch, errors: dict[str, np.ndarray]) -> list[list[str]]:
+    rows, z = [["", "Estimate", "Std. error", "[2.5%", "97.5%]"]], special.ndtri(0.975)
+    for name, values in batch.values.items():
+        entries = writing.spread(name, values, batch.data).items()
+        for (label, (value,)), error in zip(
+            entries, np.ravel(errors.get(name, values * np.nan)), strict=True
+        ):
+            spread = _number(error) if name in errors else "fixed"
+            ends = (
+                ["", ""]
+                if np.isnan(error)
+                else [_number(value + side * z * error, error) for side in (-1, 1)]
+            )
+            rows.append([label, _number(value, error), spread, *ends])
+    return rows
+
+
+def _remarks(batch: Batch, errors: dict[str, np.ndarray]) -> tuple[dict[str, str], list[str]]:
+    """Derived figures, and the notes under the table."""
+    status = STATUSES[batch.estimates.status[0]]
+    notes = [] if status == Status.converged else [f"Status {status}: {batch.messages()[0]}."]
+    derived: dict[str, str] = {}
+    if status in (Status.converged, Status.boundary):
+        with_intervals = tuple(name for name in errors if np.isfinite(errors[name]).any())
+        derived, warnings = batch.model_of(0)._remarks(int(batch.sample.nobs[0]), with_intervals)
+        notes += [f"Warning: {warning}" for warning in warnings]
+        notes += ["Standard errors are sandwich (robust) estimates."] * bool(with_intervals)
+    if not batch.problem.model.dist._is_normalized:
+        notes.append("The family has no log_base, so the log-likelihood lacks its constant.")
+    return derived, notes
+
+
+def _facts(batch: Batch, criteria: dict[str, Any]) -> tuple[dict[str, str], dict[str, str]]:
+    data = batch.data
+    facts = {"Status": str(STATUSES[batch.estimates.status[0]]), "Observations": f"{data.panel.nobs[0]:,}"}
+    if data.ticks is not None and len(data.ticks):
+        facts |= {"First": data.clock.show(data.ticks[0]), "Last": data.clock.show(data.ticks[-1])}
+    return facts, {label: "-" if np.isnan(value) else f"{value:,.3f}" for label, value in criteria.items()}
+
+
+def of_one(batch: Batch, errors: dict[str, np.ndarray], criteria: dict[str, Any]) -> Summary:
+    derived, notes = _remarks(batch, errors)
+    sections = [
+        _two_columns(*_facts(batch, criteria)),
+        _table(_estimate_rows(batch, errors)),
+        _two_columns(derived, {}),
+    ]
+    return _document(_title(batch, batch.data.names.series), sections, notes)
+
+
+def html_of_one(batch: Batch, errors: dict[str, np.ndarray], criteria: dict[str, Any]) -> str:
+    (header, *rows), (derived, notes) = _estimate_rows(batch, errors), _remarks(batch, errors)
+    facts, figures = _facts(batch, criteria)
+    lines = ["; ".join(f"{k} {v}" for k, v in part.items()) for part in (facts | figures, derived)] + notes
+    table = pd.DataFrame(rows, columns=header).to_html(index=False, border=0)
+    title = html.escape(_title(batch, batch.data.names.series))
+    return f"<p><b>{title}</b></p>{table}<p>{'<br>'.join(html.escape(line) for line in lines if line)}</p>"
+
+
+def of_many(batch: Batch) -> Summary:
+    counts = np.bincount(batch.estimates.status, minlength=len(STATUSES))
+    facts = {"Series": f"{len(batch):,}", "Observations": f"{batch.data.panel.nobs.sum():,}"}
+    statuses = {str(status): f"{count:,}" for status, count in zip(STATUSES, counts, strict=True) if count}
+    rows = [["Across series", "5%", "25%", "Median", "75%", "95%"]]
+    for name, values in batch.values.items() if len(batch.valid) else ():
+        for label, column in writing.spread(name, values[batch.valid], batch.data).items():
+            column = column[np.isfinite(column)]
+            spread = np.percentile(column, [5, 25, 50, 75, 95]) if len(column) else [np.nan] * 5
+            rows.append([label, *map(_number, spread)])
+    return _document(_title(batch), [_two_columns(facts, statuses), _table(rows)], [])
