@@ -1,4 +1,6 @@
 import os
+import shutil
+import tempfile
 from pathlib import Path
 
 import jax
@@ -6,8 +8,18 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 
+os.environ["MPLBACKEND"] = "agg"
 settings.register_profile("quick", derandomize=True, max_examples=10, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+def pytest_configure(config):
+    """Most of the suite's time is compilation, so its processes share programs through a private folder."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder = tempfile.mkdtemp(prefix="jaxew-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder))
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @pytest.fixture
@@ -23,6 +35,8 @@ def paper_data():
     folder = os.environ.get("JAXEW_PAPER_DATA")
     if not folder:
         pytest.skip(
-            "set JAXEW_PAPER_DATA to a folder with the papers' data; docs/testing.md says where to get it"
+            "set JAXEW_PAPER_DATA to a folder with the papers' data; docs/development.md says where to get it"
         )
-    return lambda name: pd.read_csv(Path(folder) / name, index_col=0, parse_dates=True)
+    return lambda name: pd.read_csv(
+        Path(__file__).parent.parent / folder / name, index_col=0, parse_dates=True
+    )

@@ -44,7 +44,7 @@ def _parts(problem: Problem, values: Values, block: Block) -> _Parts:
     model, names = problem.model, problem.searched + problem.moments
     coordinates = jax.vmap(problem.encode)(values)
     problem = replace(problem, shapes=tuple(coordinates[name].shape[1:] for name in problem.searched))
-    z = jax.vmap(lambda parts: sweep.flatten(parts, problem.searched))(coordinates)
+    z = kernels.encode(problem, values)
     count = sum(values[name][0].size for name in problem.moments)
 
     def gradient(shift: Array) -> tuple[Array, tuple[Array, Array]]:

@@ -63,6 +63,11 @@ def moments(model: Contract, values: Values, block: Block) -> Values:
 
 
 @eqx.filter_jit
+def encode(problem: Problem, values: Values) -> Array:
+    return jax.vmap(lambda one: sweep.flatten(problem.encode(one), problem.searched))(values)
+
+
+@eqx.filter_jit
 def decode(problem: Problem, z: Array, base: Values, block: Block) -> Values:
     return jax.vmap(problem.decode)(z, base, block)
 

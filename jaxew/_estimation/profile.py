@@ -3,13 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-import equinox as eqx
-import jax
 import numpy as np
-from jax import Array
 from scipy import special
 
-from jaxew._estimation import kernels, sweep
+from jaxew._estimation import kernels
 from jaxew._estimation.blocks import float64, put, slabs, slabs_of_length, take
 from jaxew._estimation.estimator import Estimates
 from jaxew._estimation.panel import Panel
@@ -23,11 +20,6 @@ _MAX_ROUNDS = 60
 _TOLERANCE = 1e-3
 
 
-@eqx.filter_jit
-def _coordinates(problem: Problem, values: Values) -> Array:
-    return jax.vmap(lambda one: sweep.flatten(problem.encode(one), problem.searched))(values)
-
-
 def _searches(
     problem: Problem, panel: Panel, members: np.ndarray, values: Values
 ) -> Iterator[tuple[Search, np.ndarray]]:
@@ -35,7 +27,7 @@ def _searches(
     for slab in slabs(panel, members):
         block = panel.block(slab.members, slab.length)
         search = Search.of(problem, slab, block, slab.map(kernels.starts, problem, block))
-        z = slab.map(_coordinates, search.problem, take(values, slab.members))
+        z = slab.map(kernels.encode, search.problem, take(values, slab.members))
         yield search, np.clip(z, search.box.low, search.box.high)
 
 
@@ -137,7 +129,7 @@ def surface(problem: Problem, panel: Panel, values: Values, grid: Values) -> np.
         lanes = np.zeros(count, int)
         wide = next(slabs_of_length(lanes, search.slab.length, search.block.y.size))
         search = replace(search, slab=wide)
-        start = wide.map(_coordinates, search.problem, take(values, lanes) | grid, lanes=np.arange(count))
+        start = wide.map(kernels.encode, search.problem, take(values, lanes) | grid, lanes=np.arange(count))
         box = take(search.box, lanes).holding(np.isin(search.problem.owners, list(grid)), start)
         found = search.decoded(search.climb(start, box, lanes).z, lanes)
         return wide.map(kernels.run, problem.model, found, None, search.block, lanes=lanes)[1]

@@ -20,7 +20,8 @@ from jaxew._results.forecast import Forecast, checked_horizon
 from jaxew._tables import reading, writing
 from jaxew._tables.dataset import Columns, Dataset
 from jaxew._tables.errors import DataError
-from jaxew._tables.frames import ID, TIME
+from jaxew._tables.frames import ID, TIME, VALUE
+from jaxew._tables.numbers import is_polars
 from jaxew._tables.validation import filled_exposure
 
 
@@ -147,4 +148,9 @@ def backtest(
     keys = writing.forecast_keys(series, members, ticks[rows])
     keys["cutoff"] = series.clock.index(ticks[rows[:, 0] - 1].repeat(outcomes[0].size))
     columns = {"y": outcomes.cumsum(axis=1) if cumulative else outcomes} | columns
-    return writing.frame(series, keys | {label: values.ravel() for label, values in columns.items()})
+    result = writing.frame(series, keys | {label: values.ravel() for label, values in columns.items()})
+    if is_polars(data, "DataFrame") and not cumulative and not ndim:
+        # Polars will not join the outcomes to the data unless their types agree.
+        dtype = data.schema.get(value if isinstance(value, str) else VALUE, result.schema["y"])
+        return result.with_columns(result["y"].fill_nan(None).cast(dtype))
+    return result

@@ -147,7 +147,7 @@ def diagnostics(pit: np.ndarray, correlations: np.ndarray) -> Any:
         "zorder": 3,
         "label": "95% range if the model is right",
     }
-    left.hist(pit, bins, (0, 1), density=True, color=_LINE, alpha=0.7, edgecolor="white")
+    left.hist(pit, bins, range=(0, 1), density=True, color=_LINE, alpha=0.7, edgecolor="white")
     noise = z * math.sqrt((bins - 1) / len(pit))
     left.axhspan(1 - noise, 1 + noise, **chance)
     left.set(title="PIT values", xlabel="one-step cdf at the observation", ylabel="density", xlim=(0, 1))

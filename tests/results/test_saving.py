@@ -1,0 +1,204 @@
+import datetime
+import json
+import pickle
+import zipfile
+from pathlib import Path
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxew as jx
+from jaxew._results import archive
+from tests.samples import GIVEN, POISSON, c, df, put
+
+FORMAT_1 = Path(__file__).parent / "format_1"
+
+
+@pytest.fixture
+def file(tmp_path):
+    jx.fit(GIVEN, c).save(tmp_path / "fit.jaxew")
+    return tmp_path / "fit.jaxew"
+
+
+def reloaded(fit, folder, **options):
+    fit.save(folder / "again")
+    return jx.load(folder / "again", **options)
+
+
+def rewritten(file, change):
+    header, arrays = archive.read(file)
+    change(header, arrays)
+    archive.write(file, header, arrays)
+
+
+def test_everything_survives(tmp_path):
+    with pytest.warns(UserWarning, match="invalid_data"):
+        fits = jx.fit_many(POISSON, [c, c[:1], 0 * c, put(c, 9, -1), []], method="two_step").update([[1]] * 5)
+    loaded = reloaded(fits, tmp_path)
+    pd.testing.assert_frame_equal(loaded.to_frame(), fits.to_frame(), check_exact=True)
+    pd.testing.assert_frame_equal(loaded.conf_int(), fits.conf_int(), check_exact=True)
+    pd.testing.assert_frame_equal(
+        loaded.forecast(3).to_frame(), fits.forecast(3).to_frame(), check_exact=True
+    )
+    assert_array_equal(loaded.message, fits.message)
+    assert type(reloaded(fits[0], tmp_path)) is jx.Fit
+
+
+@pytest.mark.parametrize(
+    "ids",
+    [
+        [1, "1"],
+        ["007", "é\x00"],
+        np.array([5, 3], "int16"),
+        [0.1, 2.5],
+        [("a", 1), ("a", 2)],
+        pd.Categorical(["x", "y"], ["y", "z", "x"]),
+        pd.to_datetime(["2020-01-01", "2021-01-01"]),
+        pd.period_range("2020-01", periods=2, freq="M"),
+        [datetime.date(2020, 1, 1), datetime.date(2020, 1, 2)],
+        pd.array(["a", "b"], "string"),
+    ],
+    ids=str,
+)
+def test_ids_keep_their_type(ids, tmp_path):
+    frame = df.assign(unique_id=pd.Series(ids).repeat(100).array)
+    fits = reloaded(jx.fit_many(GIVEN, frame), tmp_path)
+    assert fits.to_frame().unique_id.dtype == frame.unique_id.dtype
+    assert {(type(label), label) for label in fits.to_frame().unique_id} == {
+        (type(i), i) for i in frame.unique_id
+    }
+    assert fits[frame.unique_id[100]].log_likelihood == pytest.approx(jx.fit(GIVEN, c[100:]).log_likelihood)
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        pd.date_range("2021-03-20", periods=12, tz="Europe/Paris"),
+        pd.date_range(
+            "2021-03-20", periods=12, freq="90min", tz=datetime.timezone(datetime.timedelta(hours=5.5))
+        ),
+        pd.date_range("2021-03-20", periods=12, freq="QE-NOV", unit="s", tz="UTC"),
+        pd.date_range("2021-03-20", periods=12, freq="2W-TUE"),
+        pd.date_range("2021-03-20", periods=12, freq="bh"),
+        pd.date_range("2021-03-20", periods=12, freq=pd.DateOffset(months=2)),
+        pd.bdate_range("2021-03-01", periods=12, freq="C", holidays=["2021-03-16"]),
+        pd.period_range("2021Q1", periods=12, freq="Q"),
+        pd.Index(np.arange(1900, 1960, 5, dtype="int32")),
+    ],
+    ids=lambda times: f"{times.dtype}-{getattr(times, 'freqstr', '')}",
+)
+def test_times_go_on_after_loading(times, tmp_path):
+    fit = reloaded(jx.fit(GIVEN, pd.Series(c[:9], times[:9])), tmp_path)
+    pd.testing.assert_series_equal(fit.forecast(3).to_frame(level=None).ds, pd.Series(times[9:], name="ds"))
+
+
+def test_polars_stays_polars(tmp_path):
+    frame = pl.DataFrame(df.to_dict("list")).cast({"unique_id": pl.Enum(["b", "a"]), "ds": pl.Date})
+    fits = jx.fit_many(GIVEN, frame)
+    assert reloaded(fits, tmp_path).forecast(2).to_frame().equals(fits.forecast(2).to_frame())
+
+
+def test_a_users_class_is_handed_back_and_never_mistaken_for_ours(tmp_path):
+    def twice(y):
+        return 2 * y
+
+    class Poisson(jx.ExponentialFamily):
+        statistic: object = eqx.field(static=True)
+        support, domain = jx.constraints.counts, jx.constraints.real
+
+        def h(self, y):
+            return self.statistic(y)
+
+        def psi(self, theta):
+            return jnp.exp(2 * theta)
+
+    fit = jx.fit(jx.EW(Poisson(twice), 0.8, 0.7, 10.0), c)
+    with pytest.raises(ValueError, match=r"types=\(Poisson,\)"):
+        reloaded(fit, tmp_path)
+    with pytest.raises(ValueError, match="twice, which is not jaxew's own"):
+        reloaded(fit, tmp_path, types=(Poisson,))
+    loaded = reloaded(fit, tmp_path, types=(Poisson, twice))
+    assert_allclose(loaded.forecast(2).mu, 2 * jx.fit(GIVEN, c).forecast(2).mean)
+    assert np.isnan(loaded.aic)
+    with pytest.raises(ValueError, match="lambda"):
+        jx.fit(jx.EW(Poisson(lambda y: 2 * y), 0.8, 0.7, 10.0), c).save(tmp_path / "lambda")
+
+
+@pytest.mark.parametrize("failure", [OSError("disk full"), KeyboardInterrupt()])
+def test_a_failed_save_leaves_the_old_file(file, failure, monkeypatch):
+    before, write_array, calls = file.read_bytes(), np.lib.format.write_array, []
+
+    def fail_halfway(*arguments, **options):
+        if len(calls) == 3:
+            raise failure
+        calls.append(write_array(*arguments, **options))
+
+    monkeypatch.setattr(np.lib.format, "write_array", fail_halfway)
+    with pytest.raises(type(failure)):
+        jx.fit(GIVEN, c + 1).save(file)
+    assert file.read_bytes() == before and [*file.parent.iterdir()] == [file]
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda file: file.write_bytes(file.read_bytes()[:-20]), "cut short"),
+        (lambda file: file.write_bytes(b""), "empty"),
+        (lambda file: file.write_bytes(pickle.dumps(c)), "not a saved fit"),
+        (lambda file: zipfile.ZipFile(file, "w").close(), "not a saved fit"),
+        (lambda file: rewritten(file, lambda header, _: header.update(format=2)), "format 2.*newer"),
+        (
+            lambda file: rewritten(file, lambda header, _: header["model"].update({"class": "Path"})),
+            "uses Path",
+        ),
+        (lambda file: rewritten(file, lambda _, arrays: arrays.pop("y")), "damaged"),
+        (lambda file: rewritten(file, lambda _, arrays: arrays.update(y=arrays["y"][1:])), "damaged"),
+    ],
+)
+def test_a_bad_file_is_named_with_the_cause(file, damage, cause):
+    damage(file)
+    with pytest.raises(ValueError, match=f"fit.jaxew.*{cause}"):
+        jx.load(file)
+
+
+def test_a_pickled_array_is_refused(file):
+    with zipfile.ZipFile(file, "a") as zipped, zipped.open("extra.npy", "w") as member:
+        np.save(member, np.array([{}]), allow_pickle=True)
+    with pytest.raises(ValueError, match="type object"):
+        jx.load(file)
+
+
+def test_a_file_that_unpacks_past_the_limit_is_refused(file, monkeypatch):
+    rewritten(file, lambda _, arrays: arrays.update(padding=np.zeros(10**6)))
+    monkeypatch.setattr(archive, "MAX_FILE_BYTES", 10**6)
+    assert file.stat().st_size < 10**6
+    with pytest.raises(ValueError, match="unpacks to.*limit"):
+        jx.load(file)
+
+
+def test_a_flipped_byte_never_changes_a_result(file):
+    content, expected = file.read_bytes(), jx.load(file).log_likelihood
+    for position in np.random.default_rng(0).integers(len(content), size=150):
+        file.write_bytes(content[:position] + bytes([content[position] ^ 0x5A]) + content[position + 1 :])
+        try:
+            loaded = jx.load(file)
+        except ValueError as error:
+            assert "fit.jaxew" in str(error)
+        else:
+            assert loaded.log_likelihood == expected and loaded.nobs == 200
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in FORMAT_1.glob("*.jaxew")))
+def test_files_of_format_one_still_load_and_forecast_the_same(name):
+    expected = json.loads((FORMAT_1 / f"{name}.json").read_text())
+    fit = jx.load(FORMAT_1 / f"{name}.jaxew")
+    frame = fit.forecast(**expected["arguments"]).to_frame(level=expected["level"])
+    assert frame[["unique_id", "ds"]].astype(str).to_numpy().tolist() == expected["keys"]
+    assert_allclose(frame.filter(like="forecast"), np.array(expected["forecast"], float), rtol=1e-9)
+    assert np.atleast_1d(fit.status).tolist() == expected["status"]
+    assert_allclose(fit.stderr["lam"], np.array(expected["stderr"], float), rtol=1e-6)

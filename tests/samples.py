@@ -1,0 +1,36 @@
+"""The series that the edge cases are made from: a level, returns and counts."""
+
+import jax
+import numpy as np
+import pandas as pd
+
+import jaxew as jx
+
+g, t, nan = np.random.default_rng(0), np.arange(200), np.nan
+z = g.normal(size=200)
+w = 50 + z + g.normal(0, 0.5, 200).cumsum()
+r = z * np.exp(np.sin(t / 15))
+c = g.poisson(5 + 3 * np.sin(t / 15))
+df = pd.DataFrame(
+    {
+        "unique_id": np.repeat(["a", "b"], 100),
+        "ds": np.tile(pd.date_range("2021-03-01", periods=100), 2),
+        "y": c,
+    }
+)
+
+LEVEL, VARIANCE, BOTH = jx.EW(jx.GaussianMean()), jx.EW(jx.GaussianVariance()), jx.EW(jx.Gaussian())
+POISSON, SPREAD_COUNTS = jx.EW(jx.Poisson()), jx.EW(jx.NegativeBinomial())
+#: Nothing to estimate, so a test of tables or files compiles little.
+GIVEN = jx.EW(jx.Poisson(), 0.8, 0.7, 5.0)
+USABLE = ("converged", "boundary", "degenerate", "too_short")
+
+
+def put(y, i, value):
+    return np.where(np.isin(t, i), value, y)
+
+
+def simulated(model, count, length, seed=0):
+    with jax.enable_x64(True):
+        keys = jax.random.split(jax.random.key(seed), count)
+        return np.asarray(jax.vmap(lambda key: model.simulate(key, length))(keys))
