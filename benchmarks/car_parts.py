@@ -37,7 +37,9 @@ def main() -> None:
     demand = future[:, :LEAD_TIME].sum(axis=1)
     print(f"{len(sales):,} series\n")
     print(
-        "| Model | Pinball loss | 3-month sum at 95%: pinball loss | Share covered | Mean quantile |\n|---|---|---|---|---|"
+        "| Model | Monthly pinball loss | 3-month sum: pinball loss | Covered | Mean quantile |",
+        "|---" * 5 + "|",
+        sep="\n",
     )
     rows = {
         "`EW(NegativeBinomial())`": ours,
@@ -47,7 +49,8 @@ def main() -> None:
     for name, (monthly, stock) in rows.items():
         losses = pinball(future[..., None], monthly, LEVELS), pinball(demand, stock, SERVICE)
         print(
-            f"| {name} | {losses[0]:.4f} | {losses[1]:.4f} | {np.mean(demand <= stock):.1%} | {stock.mean():.2f} |"
+            f"| {name} | {losses[0]:.4f} | {losses[1]:.4f}",
+            f"| {np.mean(demand <= stock):.1%} | {stock.mean():.2f} |",
         )
 
 

@@ -1,4 +1,4 @@
-"""100,000 count series from a long frame to a forecast frame: memory, updating against refitting, and files."""
+"""100,000 count series from a long frame to a forecast frame: memory, updates and files."""
 
 import argparse
 import tempfile
@@ -44,9 +44,7 @@ def main() -> None:
     cold, warm, joined = timed(update)[1], timed(update)[1], frame(slice(None))
     refit = timed(lambda: jx.fit_many(model, joined).forecast(HORIZON).to_frame(level=None))[1]
     print(f"one more row and a frame of means: {warm:.2f} s ({cold:.2f} s with compilation)")
-    print(
-        f"the same by refitting: {refit:.1f} s, which is {refit / warm:.0f} ({refit / cold:.0f}) times as long"
-    )
+    print(f"by refitting: {refit:.1f} s, or {refit / warm:.0f} ({refit / cold:.0f}) times as long")
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "fits.jaxew"
         saving, loading = timed(lambda: fits.save(file))[1], timed(lambda: jx.load(file))[1]

@@ -35,7 +35,7 @@ _STARTS = ((0.3, 0.05), (0.95, 0.25), (0.5, 0.6), (0.75, 0.82), (0.7, 0.94), (0.
 # The search keeps lam above this, or alpha would round to 1 as the data's share nears 1.
 _LEAST_LAM = 1e-6
 # With fewer than this many e-foldings of a shock in the sample, the centre's interval is too narrow.
-_ENOUGH_MEMORIES = 50
+_ENOUGH_MEMORIES = 30
 
 
 class Sums(NamedTuple):

@@ -162,7 +162,7 @@ def test_a_failed_save_leaves_the_old_file(file, failure, monkeypatch):
 )
 def test_a_bad_file_is_named_with_the_cause(file, damage, cause):
     damage(file)
-    with pytest.raises(ValueError, match=f"fit.jaxew.*{cause}"):
+    with pytest.raises(ValueError, match=rf"fit\.jaxew.*{cause}"):
         jx.load(file)
 
 
@@ -177,7 +177,7 @@ def test_a_file_that_unpacks_past_the_limit_is_refused(file, monkeypatch):
     rewritten(file, lambda _, arrays: arrays.update(padding=np.zeros(10**6)))
     monkeypatch.setattr(archive, "MAX_FILE_BYTES", 10**6)
     assert file.stat().st_size < 10**6
-    with pytest.raises(ValueError, match="unpacks to.*limit"):
+    with pytest.raises(ValueError, match=r"unpacks to.*limit"):
         jx.load(file)
 
 
