@@ -67,6 +67,8 @@ class Distribution(eqx.Module):
     domain: ClassVar[Any]
     #: Where `n` lies, in a distribution that takes it.
     _n_range: ClassVar[Constraint] = constraints.nonnegative
+    #: A value that has a probability of its own, in a law that otherwise has a density.
+    _atom: ClassVar[float | None] = None
 
     def __check_init__(self) -> None:
         for name, meaning in (("support", "y"), ("domain", "theta")):
@@ -140,8 +142,9 @@ class Distribution(eqx.Module):
         shape = jnp.broadcast_shapes(theta.shape[: theta.ndim - self._theta_ndim(theta)], units(n).shape)
         return self._quantile(sampling.open_uniform(key, shape), theta, n)
 
-    def _overrides(self, method: str) -> bool:
-        return getattr(type(self), method) is not getattr(Distribution, method)
+    def _overrides(self, method: str, base: type | None = None) -> bool:
+        """Whether a subclass of `base`, which is this class by default, writes the method."""
+        return next(cls for cls in type(self).__mro__ if method in vars(cls)) is not (base or Distribution)
 
     def _lacks(self, what: str, method: str) -> NotImplementedError:
         other = "" if self.support.event_ndim else ", or `log_base(y)`, from which that is derived"
@@ -167,6 +170,9 @@ class Distribution(eqx.Module):
 
     def _check_estimable(self) -> None:
         """Refuse to estimate static parameters where that would give a wrong answer."""
+
+    def _check_event(self, event: tuple[int, ...]) -> None:
+        """Refuse static parameters that do not suit observations of this shape."""
 
     def _support_given(self, n: Any) -> Constraint:
         """Where the sum of n units lies."""
@@ -236,3 +242,10 @@ def average(values: Array, observed: Array, n: Array | None = None) -> Array:
     origin = values[first] / weights[first]
     deviations = jnp.where(observed.reshape(shape), values - weights * origin, 0.0)
     return origin + deviations.sum(axis=0) / weights.sum()
+
+
+def local_variance(y: Array, observed: Array) -> Array:
+    """The variance of scalar y about a moving mean, most of which neighbours' differences leave out."""
+    both = observed[1:] & observed[:-1]
+    local = jnp.where(both, jnp.diff(y) ** 2, 0.0).sum() / (2 * both.sum())
+    return jnp.fmin(local, average((y - average(y, observed)) ** 2, observed))

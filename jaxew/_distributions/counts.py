@@ -9,11 +9,13 @@ from jax.scipy.special import logit, xlogy
 from jax.typing import ArrayLike
 
 from jaxew import constraints
-from jaxew._distributions.base import as_float, average, units
+from jaxew._distributions.base import as_float, average, local_variance, units
 from jaxew._distributions.exponential_family import ExponentialFamily
 from jaxew._distributions.parameters import Param, param, require_values
 from jaxew._numerics import laws, sampling
-from jaxew._numerics.special import log1p_ratio, log_gamma, log_rising
+from jaxew._numerics.count_laws import Count
+from jaxew._numerics.precision import floats
+from jaxew._numerics.special import log1m_exp, log1p_ratio, log_gamma, log_rising
 from jaxew.constraints import Constraint
 
 
@@ -43,7 +45,7 @@ class Bernoulli(ExponentialFamily):
         return {"p": self.mu(theta)}
 
     def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
-        return laws.Count(jnp.exp(theta), trials=units(n))
+        return Count(jnp.exp(theta), trials=units(n))
 
     def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
         p = self.mu(theta)
@@ -54,10 +56,10 @@ class Bernoulli(ExponentialFamily):
     def _support_given(self, n: Any) -> Constraint:
         return self.support if n is None else constraints.integers(0.0, n)
 
-    def _log_kernel(self, y: Array, theta: Array, n: Array | None) -> Array:
+    def _kernel_formula(self, y: Array, theta: Array, n: Array | None) -> Array:
         # Counting the rarer outcome avoids cancellation, and inf − inf when p is 1.
         flip = theta > 0
-        return super()._log_kernel(jnp.where(flip, units(n) - y, y), jnp.where(flip, -theta, theta), n)
+        return super()._kernel_formula(jnp.where(flip, units(n) - y, y), jnp.where(flip, -theta, theta), n)
 
 
 class Poisson(ExponentialFamily):
@@ -83,7 +85,7 @@ class Poisson(ExponentialFamily):
         return {"rate": self.mu(theta)}
 
     def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
-        return laws.Count(units(n) * self.mu(theta))
+        return Count(units(n) * self.mu(theta))
 
     def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
         return sampling.poisson(key, units(n) * self.mu(theta))
@@ -128,14 +130,14 @@ class NegativeBinomial(ExponentialFamily):
     def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
         mean = self.mu(theta)
         # Below this dispersion the law is the Poisson, within rounding.
-        dispersion = jnp.maximum(self.dispersion, jnp.finfo(float).eps ** 2 / (1 + mean))
-        return laws.Count(dispersion * mean, size=units(n) / dispersion)
+        dispersion = jnp.maximum(self.dispersion, floats().eps ** 2 / (1 + mean))
+        return Count(dispersion * mean, size=units(n) / dispersion)
 
     def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
         mixing_key, key = jax.random.split(key)
         mean = units(n) * self.mu(theta)
         # Past this shape the mixing is lost in rounding.
-        shape = jnp.minimum(units(n) / self.dispersion, jnp.finfo(float).eps ** -2)
+        shape = jnp.minimum(units(n) / self.dispersion, floats().eps ** -2)
         shape = jnp.broadcast_to(jnp.where(shape > 0, shape, 1.0), mean.shape)
         return sampling.poisson(key, mean * jnp.exp(sampling.log_gamma_variate(mixing_key, shape)) / shape)
 
@@ -144,9 +146,41 @@ class NegativeBinomial(ExponentialFamily):
 
     def _estimates(self, y: Array, observed: Array, n: Array | None) -> dict[str, Array]:
         mean = average(y, observed, n)
-        # Differences between neighbours leave out most of what a moving mean adds to the variance.
-        rate, both = y / jnp.where(observed, units(n), 1.0), observed[1:] & observed[:-1]
-        exposure = 1 / average(1 / jnp.where(observed, units(n), 1.0), observed)
-        local = jnp.where(both, jnp.diff(rate) ** 2, 0.0).sum() / (2 * both.sum())
-        variance = exposure * jnp.fmin(local, average((rate - mean) ** 2, observed))
+        count = jnp.where(observed, units(n), 1.0)
+        variance = local_variance(y / count, observed) / average(1 / count, observed)
         return {"dispersion": jnp.where(mean > 0, jnp.maximum(variance - mean, 0.05 * mean) / mean**2, 0.0)}
+
+
+class Geometric(ExponentialFamily):
+    """Failures before a success, or before the nth, of moving probability `p`; theta is log(1 − p)."""
+
+    support = constraints.counts
+    domain = constraints.negative
+    _means = constraints.positive
+
+    def h(self, y: Array) -> Array:
+        return y
+
+    def psi(self, theta: Array) -> Array:
+        return -log1m_exp(theta)
+
+    def log_base(self, y: Array, n: ArrayLike | None = None) -> Array:
+        return jnp.zeros(jnp.shape(y)) if n is None else NegativeBinomial(1.0).log_base(y, n)
+
+    def theta(self, mu: ArrayLike) -> Array:
+        mu = as_float(mu)
+        return jnp.where(mu < 0, jnp.nan, -jnp.log1p(1 / mu))
+
+    def link(self, state: ArrayLike) -> Array:
+        return jax.nn.log_sigmoid(as_float(state))
+
+    def params(self, theta: ArrayLike) -> dict[str, Array]:
+        return {"p": -jnp.expm1(as_float(theta)), "mean": self.mu(theta)}
+
+    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
+        return Count(self.mu(theta), size=units(n))
+
+    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
+        if n is None:
+            return jnp.floor(jnp.log(sampling.open_uniform(key, theta.shape)) / theta)
+        return NegativeBinomial(1.0).sample(key, theta, n)

@@ -1,5 +1,10 @@
 """Families for directions."""
 
+import math
+from collections.abc import Callable
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -7,8 +12,11 @@ from jax.typing import ArrayLike
 from jaxew import constraints
 from jaxew._distributions.base import as_float
 from jaxew._distributions.exponential_family import ExponentialFamily
-from jaxew._numerics import sampling
-from jaxew._numerics.special import log_bessel_i0
+from jaxew._numerics import newton, sampling
+from jaxew._numerics.family_sets import Ball, Sphere
+from jaxew._numerics.linalg import total
+from jaxew._numerics.precision import floats
+from jaxew._numerics.special import log_bessel_i0, log_sphere_mean
 
 
 class VonMises(ExponentialFamily):
@@ -19,12 +27,13 @@ class VonMises(ExponentialFamily):
 
     support = constraints.circle
     domain = constraints.vector(constraints.real, constraints.real)
+    _means = Ball()
 
     def h(self, y: Array) -> Array:
         return jnp.stack([jnp.sin(y), jnp.cos(y)], axis=-1)
 
     def psi(self, theta: Array) -> Array:
-        return log_bessel_i0((theta**2).sum(axis=-1))
+        return log_bessel_i0(total(theta**2))
 
     def log_base(self, y: Array) -> Array:
         return jnp.full(jnp.shape(y), -jnp.log(2 * jnp.pi))
@@ -40,7 +49,48 @@ class VonMises(ExponentialFamily):
         named = self.params(theta)
         return (named["direction"] + sampling.von_mises(key, named["concentration"])) % (2 * jnp.pi)
 
-    def _newton_start(self, mu: Array) -> Array:
+    def _minimize(self, objective: Callable[[Array], Array], mu: Array) -> Array:
+        return VonMisesFisher()._minimize(objective, mu)
+
+
+class VonMisesFisher(ExponentialFamily):
+    """A unit vector, with a moving `direction` and `concentration`, whose product is theta.
+
+    The density is with respect to area on the sphere. The `mean` is shorter than 1.
+    """
+
+    support = Sphere()
+    domain = constraints.vector(constraints.real)
+    _means = Ball()
+
+    def h(self, y: Array) -> Array:
+        return y
+
+    def psi(self, theta: Array) -> Array:
+        return log_sphere_mean(theta.shape[-1], total(theta**2))
+
+    def log_base(self, y: Array) -> Array:
+        half = y.shape[-1] / 2
+        return jnp.full(y.shape[:-1], math.lgamma(half) - math.log(2) - half * math.log(math.pi))
+
+    def params(self, theta: ArrayLike) -> dict[str, Array]:
+        theta = as_float(theta)
+        length = jnp.linalg.norm(theta, axis=-1)
+        return {"direction": theta / length[..., None], "concentration": length}
+
+    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
+        return sampling.von_mises_fisher(key, theta)
+
+    def _mean_from_mu(self, mu: Array) -> Array:
+        return mu
+
+    def _minimize(self, objective: Callable[[Array], Array], mu: Array) -> Array:
+        # ψ depends on the length of theta alone, so theta is a multiple of mu, and only that is sought.
+        square, slope = total(mu**2), jax.grad(partial(log_sphere_mean, len(mu)))
+
+        def residual(parts: newton.Parts) -> newton.Parts:
+            return (2 * parts[0] * slope(parts[0] ** 2 * square) - 1,)
+
         # Banerjee and others' (2005) approximation. No theta has a mu of length 1, within rounding.
-        gap = 1 - (mu**2).sum()
-        return mu * (1 + gap) / jnp.where(gap > 8 * jnp.finfo(float).eps, gap, jnp.nan)
+        gap = jnp.where(1 - square > 8 * floats().eps, 1 - square, jnp.nan)
+        return mu * newton.reciprocal_root(residual, (len(mu) - square) / gap)

@@ -12,11 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxew._distributions.base import Distribution, as_float, over_leading, units, with_n
 from jaxew._distributions.parameters import require_values, unset
 from jaxew._numerics import newton
+from jaxew._numerics.derived_laws import Density, log_integral
+from jaxew._numerics.linalg import SHORT
+from jaxew._numerics.sets import PositiveDefinite
 from jaxew.constraints import Constraint
 
 
@@ -27,13 +31,20 @@ class ExponentialFamily(Distribution):
     ψ, their inverse and the density follow, and they broadcast over leading axes.
     """
 
+    def __check_init__(self) -> None:
+        if not self._writes("psi") and (self.support.event_ndim or not self._writes("log_base")):
+            raise TypeError(
+                f"{type(self).__name__} needs `psi(theta)`. It can be left out only where y is one number "
+                "and `log_base(y)` is given"
+            )
+
     @abc.abstractmethod
     def h(self, y: Array) -> Array:
         """The sufficient statistic, in the shape of theta."""
 
-    @abc.abstractmethod
     def psi(self, theta: Array) -> Array:
-        """The log normaliser."""
+        """The log normaliser. For scalar y it may be left out: it then follows from `h` and `log_base`."""
+        return self._each(lambda one: _log_normalizer(self, one), theta)
 
     def log_base(self, y: Array) -> Array:
         """The part of the log density without theta. A family whose y can be a sum of n units also takes `n`.
@@ -64,7 +75,7 @@ class ExponentialFamily(Distribution):
             y = support.tidy(y)
             inside = jnp.all(support.check(y)) & (count > 0)
             safe = jnp.where(inside, y, support.example(y.shape))
-            value = self._log_density(safe, theta, None if n is None else jnp.where(inside, count, 1.0))
+            value = self._log_formula(safe, theta, None if n is None else jnp.where(inside, count, 1.0))
             outside = jnp.where((count == 0) & jnp.all(y == 0), 0.0, -jnp.inf)
             return jnp.where(inside, value, jnp.where(jnp.isnan(y).any() | ~(count >= 0), jnp.nan, outside))
 
@@ -77,23 +88,39 @@ class ExponentialFamily(Distribution):
         mean = self._mean_from_mu(self.mu(theta))
         return super().mean(theta) if mean is None else mean
 
-    def _log_kernel(self, y: Array, theta: Array, n: Array | None) -> Array:
+    def _kernel_formula(self, y: Array, theta: Array, n: Array | None) -> Array:
+        """θ·h − nψ. A family replaces this or `_log_formula` where the terms would cancel."""
         statistic = self.h(y)
         # A count that is always 0 has theta = −inf, and probability 1.
         slope = jnp.where((statistic == 0) & jnp.isinf(theta), 0.0, theta) if self.support.discrete else theta
-        return jnp.sum(slope * statistic) - units(n) * self.psi(theta)
+        return _inner(slope, statistic) - units(n) * self.psi(theta)
+
+    def _log_formula(self, y: Array, theta: Array, n: Array | None) -> Array:
+        return self._kernel_formula(y, theta, n) + self.log_base(y, **with_n(n))
+
+    def _log_kernel(self, y: Array, theta: Array, n: Array | None) -> Array:
+        return (super()._log_density if self._writes("log_prob") else self._kernel_formula)(y, theta, n)
 
     def _log_density(self, y: Array, theta: Array, n: Array | None) -> Array:
-        return self._log_kernel(y, theta, n) + self.log_base(y, **with_n(n))
+        return (super()._log_density if self._writes("log_prob") else self._log_formula)(y, theta, n)
+
+    def _density(self, theta: Array, n: Array | None) -> Density:
+        density = super()._density(theta, n)
+        if self._writes("psi"):
+            return density
+        return density._replace(log_density=Partial(tilted, self, theta, n, self.psi(theta)))
+
+    def _writes(self, method: str) -> bool:
+        return self._overrides(method, ExponentialFamily)
 
     @property
     def _takes_n(self) -> bool:
-        return "n" in inspect.signature(type(self).log_base).parameters
+        methods = [getattr(type(self), name) for name in ("log_base", "log_prob") if self._writes(name)]
+        return bool(methods) and all("n" in inspect.signature(method).parameters for method in methods)
 
     @property
     def _is_normalized(self) -> bool:
-        owner = next(cls for cls in type(self).__mro__ if "log_base" in vars(cls))
-        return owner is not ExponentialFamily
+        return self._writes("log_base") or self._writes("log_prob")
 
     def _check_estimable(self) -> None:
         if unset(self) and not self._is_normalized:
@@ -118,6 +145,31 @@ class ExponentialFamily(Distribution):
         """Where Newton's method starts. It need only be in the domain."""
         return self.domain.example(mu.shape)
 
+    def _minimize(self, objective: Callable[[Array], Array], mu: Array) -> Array:
+        """The theta that minimises ψ(θ) − θ·mu."""
+        domain, start = self.domain, self._newton_start(mu)
+        free = jax.eval_shape(domain.inverse, start)
+        second = domain.forward(jnp.linspace(0.1, 0.2, free.size).reshape(free.shape))
+        # ψ″ is singular over all the entries of a symmetric matrix, so only one triangle is searched.
+        kept, places = np.arange(mu.size), np.arange(mu.size).reshape(mu.shape)
+        if isinstance(domain, PositiveDefinite):
+            kept, places = np.unique(np.minimum(places, places.T), return_inverse=True)
+
+        def pack(theta: Array) -> Array:
+            return theta if len(kept) == mu.size else theta.ravel()[kept]
+
+        def unpack(point: Array) -> Array:
+            return point if len(kept) == mu.size else point[places.reshape(mu.shape)]
+
+        found = newton.minimize(
+            lambda point: objective(unpack(point)),
+            pack(start),
+            lambda point: jnp.all(domain.check(unpack(point))),
+            lambda point, step: domain.room(unpack(point), unpack(step)),
+            pack(second),
+        )
+        return unpack(found)
+
     def _with_origin(self, y: Array, observed: Array) -> Self:
         """This family with h measured from an origin that suits the data, if rounding makes that matter."""
         return self
@@ -137,13 +189,26 @@ class ExponentialFamily(Distribution):
         return over_leading(function, (theta, self._theta_ndim(theta)))
 
 
+def tilted(family: ExponentialFamily, theta: Array, n: Array | None, psi: Any, y: Array) -> Array:
+    """The log density, for a ψ that is too costly to compute again at each y."""
+    return jnp.sum(theta * family.h(y)) - units(n) * psi + family.log_base(y, **with_n(n))
+
+
+@eqx.filter_jit
+def _log_normalizer(family: ExponentialFamily, theta: Array) -> Array:
+    return log_integral(Partial(tilted, family, theta, None, 0.0), family.support)
+
+
 @eqx.filter_jit
 def _invert(family: ExponentialFamily, mu: Array) -> Array:
-    return newton.minimize(
-        lambda theta: family.psi(theta) - jnp.sum(theta * mu),
-        family._newton_start(mu),
-        lambda theta: jnp.all(family.domain.check(theta)),
-    )
+    return family._minimize(lambda theta: family.psi(theta) - _inner(theta, mu), mu)
+
+
+def _inner(theta: Array, statistic: Array) -> Any:
+    """θ·h. Under `vmap`, a few separate products are much faster than a sum over a short axis."""
+    if jnp.shape(theta) == jnp.shape(statistic) and jnp.ndim(theta) == 1 and len(theta) <= SHORT:
+        return sum(a * b for a, b in zip(theta, statistic, strict=True))
+    return jnp.sum(theta * statistic)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

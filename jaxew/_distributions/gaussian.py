@@ -1,4 +1,4 @@
-"""The Gaussian, with its mean moving, its variance, or both."""
+"""The Gaussian, with its mean moving, its variance, or both; and the log-normal."""
 
 import math
 from typing import Any, Self
@@ -13,7 +13,7 @@ from jaxew import constraints
 from jaxew._distributions.base import as_float, average, units
 from jaxew._distributions.exponential_family import ExponentialFamily
 from jaxew._distributions.parameters import Param, constant, param, replace
-from jaxew._numerics import laws
+from jaxew._numerics import laws, sampling
 from jaxew.constraints import Constraint
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -56,11 +56,11 @@ class GaussianMean(ExponentialFamily):
     def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
         return _normal(key, units(n) * self.mu(theta), self.scale * jnp.sqrt(units(n)))
 
-    def _log_density(self, y: Array, theta: Array, n: Array | None) -> Array:
+    def _log_formula(self, y: Array, theta: Array, n: Array | None) -> Array:
         # The density of the residual at theta = 0. The usual three terms cancel when y is far from 0.
         return self.log_base(y - units(n) * self.mu(theta), n)
 
-    _log_kernel = _log_density
+    _kernel_formula = _log_formula
 
     def _estimates(self, y: Array, observed: Array, n: Array | None) -> dict[str, Array]:
         residual = y - units(n) * average(y, observed, n)
@@ -112,8 +112,12 @@ class _Moments(Constraint):
 
     event_ndim = 1
 
+    def __init__(self, name: str = "y") -> None:
+        self.name = name
+
     def __repr__(self) -> str:
-        return "a pair (E[y], E[y²]) with a positive variance"
+        square = "y²" if self.name == "y" else f"({self.name})²"
+        return f"a pair (E[{self.name}], E[{square}]) with a positive variance"
 
     def check(self, x: Any) -> Any:
         return constraints.positive.check(x[..., -1] - x[..., 0] ** 2) & (x.shape[-1] == 2)
@@ -180,3 +184,45 @@ class Gaussian(ExponentialFamily):
         mean = average(y, observed)
         far = mean**2 > 100**2 * average((y - mean) ** 2, observed)
         return replace(self, origin=jnp.where(far, mean, 0.0))
+
+
+class LogNormal(ExponentialFamily):
+    """A positive y whose log is `Gaussian`, with a moving `meanlog` and `sdlog`. `origin` is one of log y."""
+
+    origin: Param = constant(constraints.real, None, kw_only=True)
+    support = constraints.positive
+    domain = Gaussian.domain
+    _means = _Moments("log y")
+
+    @property
+    def _logs(self) -> Gaussian:
+        return replace(Gaussian(), origin=self.origin)
+
+    def h(self, y: Array) -> Array:
+        return self._logs.h(jnp.log(y))
+
+    def psi(self, theta: Array) -> Array:
+        return self._logs.psi(theta)
+
+    def log_base(self, y: Array) -> Array:
+        return -jnp.log(y) - _LOG_ROOT_TWO_PI
+
+    def theta(self, mu: ArrayLike) -> Array:
+        return self._logs.theta(mu)
+
+    def mean(self, theta: ArrayLike) -> Array:
+        named = self._logs.params(theta)
+        return jnp.exp(named["mean"] + named["variance"] / 2)
+
+    def params(self, theta: ArrayLike) -> dict[str, Array]:
+        named = self._logs.params(theta)
+        return {"meanlog": named["mean"], "sdlog": named["scale"]}
+
+    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
+        return laws.LogNormal(*self.params(theta).values())
+
+    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
+        return sampling.representable(jnp.exp(self._logs.sample(key, theta)))
+
+    def _with_origin(self, y: Array, observed: Array) -> Self:
+        return replace(self, origin=self._logs._with_origin(jnp.log(y), observed).origin)

@@ -1,4 +1,7 @@
-"""Families for positive numbers."""
+"""Families for positive numbers in which one parameter moves."""
+
+import math
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -6,10 +9,12 @@ from jax.scipy.special import xlogy
 from jax.typing import ArrayLike
 
 from jaxew import constraints
-from jaxew._distributions.base import as_float, units
+from jaxew._distributions.base import as_float, average, units
 from jaxew._distributions.exponential_family import ExponentialFamily
-from jaxew._distributions.parameters import Param, constant
+from jaxew._distributions.parameters import Param, constant, param, replace
 from jaxew._numerics import laws, sampling
+from jaxew._numerics.family_sets import Positive
+from jaxew._numerics.precision import floats
 from jaxew._numerics.special import log_gamma
 from jaxew.constraints import Constraint
 
@@ -92,4 +97,103 @@ class Pareto(ExponentialFamily):
         return laws.Pareto(-theta, self.minimum)
 
     def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
-        return jnp.minimum(self.minimum * jnp.exp(Exponential().sample(key, theta)), jnp.finfo(float).max)
+        return jnp.minimum(self.minimum * jnp.exp(Exponential().sample(key, theta)), floats().max)
+
+
+class Weibull(ExponentialFamily):
+    """Durations or wind speeds with a moving `scale` and a static `shape`; h is (y/unit) to that power.
+
+    A high power of data far from 1 leaves the range of floats. So where `fit` estimates the centre and no
+    unit is given, it takes the geometric mean if that power of it is beyond 1e±30. Otherwise the unit is 1.
+    """
+
+    shape: Param = param(constraints.positive)
+    unit: Param = constant(constraints.positive, None, kw_only=True)
+    domain = constraints.negative
+
+    @property
+    def _unit(self) -> Any:
+        return 1.0 if self.unit is None else self.unit
+
+    @property
+    def support(self) -> Constraint:
+        return Positive(size=self._unit)
+
+    @property
+    def _means(self) -> Constraint:
+        return Positive(power=1.0 if self.shape is None else self.shape)
+
+    def h(self, y: Array) -> Array:
+        return (y / self._unit) ** self.shape
+
+    def psi(self, theta: Array) -> Array:
+        return -jnp.log(-theta)
+
+    def log_base(self, y: Array) -> Array:
+        return jnp.log(self.shape / self._unit) + (self.shape - 1) * jnp.log(y / self._unit)
+
+    def theta(self, mu: ArrayLike) -> Array:
+        return -1 / as_float(mu)
+
+    def link(self, state: ArrayLike) -> Array:
+        log_scale = as_float(state) - log_gamma(as_float(1 + 1 / self.shape))
+        return -jnp.exp(self.shape * (jnp.log(self._unit) - log_scale))
+
+    def mean(self, theta: ArrayLike) -> Array:
+        return self.params(theta)["scale"] * jnp.exp(log_gamma(as_float(1 + 1 / self.shape)))
+
+    def params(self, theta: ArrayLike) -> dict[str, Array]:
+        return {"scale": self._unit * self.mu(theta) ** (1 / self.shape)}
+
+    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
+        return laws.Gamma(None, self.params(theta)["scale"], as_float(self.shape))
+
+    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
+        return sampling.representable(self._unit * Exponential().sample(key, theta) ** (1 / self.shape))
+
+    def _estimates(self, y: Array, observed: Array, n: Array | None) -> dict[str, Array]:
+        # log y has the variance π²/(6·shape²). A moving scale adds to that, so this errs on the safe side.
+        logs = jnp.log(y)
+        variance = average((logs - average(logs, observed)) ** 2, observed)
+        return {"shape": jnp.pi / jnp.sqrt(6 * variance)}
+
+    def _with_origin(self, y: Array, observed: Array) -> Self:
+        if self.unit is not None:
+            return self
+        size = average(jnp.log(y), observed)
+        return replace(self, unit=jnp.where(self.shape * jnp.abs(size) > math.log(1e30), jnp.exp(size), 1.0))
+
+
+class Rayleigh(ExponentialFamily):
+    """The length of a plane Gaussian vector with a moving `scale`; h is y², and theta is −1/(2·scale²)."""
+
+    support = constraints.positive
+    domain = constraints.negative
+    _means = constraints.positive
+
+    def h(self, y: Array) -> Array:
+        return y**2
+
+    def psi(self, theta: Array) -> Array:
+        return -jnp.log(-theta)
+
+    def log_base(self, y: Array) -> Array:
+        return jnp.log(2 * y)
+
+    def theta(self, mu: ArrayLike) -> Array:
+        return -1 / as_float(mu)
+
+    def link(self, state: ArrayLike) -> Array:
+        return -jnp.exp(-2 * as_float(state)) / 2
+
+    def mean(self, theta: ArrayLike) -> Array:
+        return jnp.sqrt(jnp.pi * self.mu(theta)) / 2
+
+    def params(self, theta: ArrayLike) -> dict[str, Array]:
+        return {"scale": jnp.sqrt(self.mu(theta) / 2)}
+
+    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
+        return laws.Gamma(None, jnp.sqrt(self.mu(theta)), 2.0)
+
+    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
+        return jnp.sqrt(Exponential().sample(key, theta))

@@ -1,4 +1,7 @@
-"""Families for proportions."""
+"""Families for proportions and categories."""
+
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -6,10 +9,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxew import constraints
-from jaxew._distributions.base import as_float
+from jaxew._distributions.base import as_float, units
 from jaxew._distributions.exponential_family import ExponentialFamily
-from jaxew._numerics import laws, sampling
-from jaxew._numerics.special import log_gamma
+from jaxew._numerics import laws, newton, sampling
+from jaxew._numerics.family_sets import Logits, MeanLogShares, Probabilities, Tallies
+from jaxew._numerics.linalg import total
+from jaxew._numerics.precision import floats
+from jaxew._numerics.special import log_expm1_ratio, log_gamma
+from jaxew.constraints import Constraint
 
 
 class Dirichlet(ExponentialFamily):
@@ -17,12 +24,13 @@ class Dirichlet(ExponentialFamily):
 
     support = constraints.simplex
     domain = constraints.vector(constraints.positive)
+    _means = MeanLogShares()
 
     def h(self, y: Array) -> Array:
         return jnp.log(y)
 
     def psi(self, theta: Array) -> Array:
-        return log_gamma(theta).sum(axis=-1) - log_gamma(theta.sum(axis=-1))
+        return total(theta, log_gamma) - log_gamma(total(theta))
 
     def log_base(self, y: Array) -> Array:
         return -jnp.log(y).sum(axis=-1)
@@ -37,14 +45,14 @@ class Dirichlet(ExponentialFamily):
     def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
         # A share that rounded to 0 would have h = −inf.
         shares = jax.nn.softmax(sampling.log_gamma_variate(key, as_float(theta)))
-        return jnp.maximum(shares, jnp.finfo(float).tiny)
+        return jnp.maximum(shares, floats().tiny)
 
-    def _newton_start(self, mu: Array) -> Array:
+    def _minimize(self, objective: Callable[[Array], Array], mu: Array) -> Array:
         # From digamma(x) ≈ log(x − ½). No theta has a mu whose exponentials sum to 1, within rounding.
-        shares = jnp.exp(mu)
-        gap = 1 - shares.sum()
-        gap = jnp.where(gap > 8 * jnp.finfo(float).eps, gap, jnp.nan)
-        return 0.5 + shares * (len(mu) - 1) / (2 * gap)
+        gap = 1 - total(mu, jnp.exp)
+        gap = jnp.where(gap > 8 * floats().eps, gap, jnp.nan)
+        start = 0.5 + jnp.exp(mu) * (len(mu) - 1) / (2 * gap)
+        return newton.minimize_shapes(objective, start, newton.diagonal_plus_constant)
 
 
 class Beta(ExponentialFamily):
@@ -52,6 +60,7 @@ class Beta(ExponentialFamily):
 
     support = constraints.interval(0.0, 1.0, closed=False)
     domain = constraints.vector(constraints.positive, constraints.positive)
+    _means = MeanLogShares()
 
     def h(self, y: Array) -> Array:
         return jnp.stack([jnp.log(y), jnp.log1p(-y)], axis=-1)
@@ -73,7 +82,81 @@ class Beta(ExponentialFamily):
         return laws.Beta(theta[0], theta[1])
 
     def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
-        return jnp.minimum(Dirichlet().sample(key, theta)[..., 0], 1 - jnp.finfo(float).epsneg)
+        return jnp.minimum(Dirichlet().sample(key, theta)[..., 0], 1 - floats().epsneg)
+
+    def _minimize(self, objective: Callable[[Array], Array], mu: Array) -> Array:
+        return Dirichlet()._minimize(objective, mu)
+
+
+class ContinuousBernoulli(ExponentialFamily):
+    """A number from 0 to 1, ends included, with density proportional to pʸ(1 − p)¹⁻ʸ; theta is logit p."""
+
+    support = constraints.unit_interval
+    domain = constraints.real
+    _means = constraints.interval(0.0, 1.0, closed=False)
+
+    def h(self, y: Array) -> Array:
+        return y
+
+    def psi(self, theta: Array) -> Array:
+        return log_expm1_ratio(theta)
+
+    def log_base(self, y: Array) -> Array:
+        return jnp.zeros(jnp.shape(y))
+
+    def params(self, theta: ArrayLike) -> dict[str, Array]:
+        return {"p": jax.nn.sigmoid(as_float(theta)), "mean": self.mu(theta)}
+
+    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
+        return laws.Tilted(theta)
 
     def _newton_start(self, mu: Array) -> Array:
-        return Dirichlet()._newton_start(mu)
+        # Cohen's (1991) approximation to the inverse of the Langevin function.
+        product = mu * (1 - mu)
+        return (2 * mu - 1) * (1 + 2 * product) / jnp.where(product > 0, product, jnp.nan)
+
+
+class Categorical(ExponentialFamily):
+    """One of several categories, as a row of 0s with one 1, with moving probabilities `p`; theta is log p.
+
+    With `n`, the multinomial: each row holds counts that sum to n.
+    """
+
+    support = Tallies()
+    domain = Logits()
+    _means = Probabilities()
+    _n_range = constraints.counts
+
+    def h(self, y: Array) -> Array:
+        return y
+
+    def psi(self, theta: Array) -> Array:
+        return jax.nn.logsumexp(theta, axis=-1)
+
+    def log_base(self, y: Array, n: ArrayLike | None = None) -> Array:
+        if n is None:
+            return jnp.zeros(jnp.shape(y)[:-1])
+        return log_gamma(units(n) + 1) - log_gamma(y + 1.0).sum(axis=-1)
+
+    def theta(self, mu: ArrayLike) -> Array:
+        # A category that never occurs has theta = −inf, and must not make gradients NaN.
+        mu = as_float(mu)
+        return jnp.where(mu == 0, -jnp.inf, jnp.log(jnp.where(mu == 0, 1.0, mu)))
+
+    def params(self, theta: ArrayLike) -> dict[str, Array]:
+        return {"p": self.mu(theta)}
+
+    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
+        p = jax.lax.stop_gradient(self.mu(theta))
+        if n is not None:
+            shape = (*jnp.broadcast_shapes(n.shape, p.shape[:-1]), p.shape[-1])
+            return jax.random.multinomial(key, jnp.broadcast_to(n, shape[:-1]), jnp.broadcast_to(p, shape))
+        totals = jnp.cumsum(p, axis=-1)
+        passed = totals >= totals[..., -1:] * sampling.open_uniform(key, (*p.shape[:-1], 1))
+        return jnp.where(jnp.isnan(p), jnp.nan, jax.nn.one_hot(passed.argmax(axis=-1), p.shape[-1]))
+
+    def _support_given(self, n: Any) -> Constraint:
+        return self.support if n is None else Tallies(n)
+
+    def _mean_from_mu(self, mu: Array) -> Array:
+        return mu

@@ -9,7 +9,10 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxew._numerics import quadrature, roots
-from jaxew._numerics.laws import reached
+from jaxew._numerics.count_laws import reached
+from jaxew._numerics.incomplete import gamma_tails
+from jaxew._numerics.laws import gamma_quantile
+from jaxew._numerics.precision import floats
 from jaxew._numerics.quadrature import Line, Table
 from jaxew._numerics.sets import Integers, Interval
 
@@ -29,8 +32,8 @@ def _weighted(
     return y, weights * jnp.exp(-stretch) * jnp.exp(jax.vmap(log_density)(y) + stretch - table.top)
 
 
-def _table(log_density: Partial, support: Line, moment: Callable[[Array], Array] | None = None) -> Table:
-    return jax.tree.map(lax.stop_gradient, quadrature.tabulate(_frozen(log_density), support, moment))
+def _table(log_density: Partial, support: Line, *options: Any) -> Table:
+    return jax.tree.map(lax.stop_gradient, quadrature.tabulate(_frozen(log_density), support, *options))
 
 
 def log_integral(log_density: Partial, support: Line) -> Array:
@@ -44,18 +47,17 @@ class Density(NamedTuple):
 
     log_density: Partial
     support: Line
+    #: The edges of panels and a peak, from a family that knows where its mass is.
+    layout: tuple[Array, Array] | None = None
 
-    def _table(self, moment: Callable[[Array], Array] | None = None) -> tuple[Table, Array]:
-        table = _table(self.log_density, self.support, moment)
+    def _table(self, moment: Callable[[Array], Array] | None = None, q: Any = 0.5) -> tuple[Table, Array]:
+        if self.layout is None:
+            table = _table(self.log_density, self.support, moment, jnp.minimum(q, 1 - q))
+        else:
+            table = quadrature.on_edges(_frozen(self.log_density), self.support, *self.layout)
         total = table.masses.sum()
-        whole = jnp.abs(table.top + jnp.log(total)) < max(1e-4, 1e4 * float(jnp.finfo(float).eps))
+        whole = jnp.abs(table.top + jnp.log(total)) < max(1e-4, 1e4 * float(floats().eps))
         return table, jnp.where(whole, total, jnp.nan)
-
-    def expect(self, function: Callable[[Array], Array]) -> Array:
-        """The mean of a function that grows no faster than the log density falls."""
-        table, total = self._table()
-        y, masses = _weighted(self.log_density, self.support, table)
-        return jnp.tensordot(masses / total, jax.vmap(function)(y), 1)
 
     def mean(self) -> Array:
         table, total = self._table(jnp.abs)
@@ -68,37 +70,61 @@ class Density(NamedTuple):
         return jnp.clip(_weighted(self.log_density, self.support, table, y)[1].sum() / total, 0.0, 1.0)
 
     def _invert(self, table: Table, total: Array, q: Array) -> Array:
-        support, totals = self.support, jnp.cumsum(table.masses)
-        target = jnp.minimum(total * (reached(q) if support.discrete else q), totals[-1])
-        panel = jnp.argmax(totals >= target)
-        left, right, mass = table.edges[panel], table.edges[panel + 1], table.masses[panel]
-        wanted = target - jnp.where(panel > 0, totals[panel - 1], 0.0)
-        start = left + (right - left) * jnp.clip(wanted / mass, 0.0, 1.0)
+        support, discrete = self.support, self.support.discrete
+        # Mass is counted from the nearer end, so that rounding cannot hide a far upper tail.
+        upper, level = q > 0.5, reached(q) if discrete else q
+        target, masses = total * jnp.where(upper, 1 - level, level), table.masses
+        index = jnp.arange(len(masses))
+        outside = jnp.where(upper, index > index[:, None], index < index[:, None])
+        beyond = jnp.where(outside, masses, 0.0).sum(axis=1)
+        panel = jnp.argmax(jnp.where(upper, beyond <= target, beyond + masses >= target))
+        left, right, wanted = table.edges[panel], table.edges[panel + 1], target - beyond[panel]
+        share = jnp.clip(wanted / masses[panel], 0.0, 1.0)
+        start = left + (right - left) * jnp.where(upper, 1 - share, share)
 
-        def part(end: Array) -> tuple[Array, Array]:
-            z, weights = quadrature.panel_rule(left, end, support.discrete)
+        def gap(cut: Array) -> tuple[Array, Array]:
+            z, weights = quadrature.panel_rule(
+                jnp.where(upper, cut, left), jnp.where(upper, right, cut), discrete
+            )
             heights = jnp.nan_to_num(
                 jnp.exp(quadrature.log_heights(self.log_density, support, z) - table.top)
             )
-            return jnp.sum(weights * heights), heights[-1]
+            excess = (jnp.sum(weights * heights) - wanted) / target
+            return jnp.where(upper, -excess, excess), jnp.where(upper, heights[0], heights[-1]) / target
 
-        def gap(end: Array) -> tuple[Array, Array]:
-            area, height = part(end)
-            return (area - wanted) / target, height / target
-
-        if support.discrete:
-            right = jnp.where(jnp.isnan(target), jnp.nan, right)
-            return roots.least_count(lambda k: part(k + 1)[0], wanted, start, right - left, left, right - 1)
+        if discrete:
+            last = jnp.where(jnp.isnan(target), jnp.nan, right - 1)
+            return roots.least_count(lambda count: gap(count + 1)[0], 0.0, start, right - left, left, last)
         return support.forward(roots.crossing(gap, start, right - left, left, right))
 
     def quantile(self, q: Array) -> Array:
-        return self._invert(*self._table(), q)
+        return self._invert(*self._table(q=q), q)
 
     def shortfall(self, q: Array, quantile: Array | None = None) -> Array:
-        table, total = self._table(lambda distance: jnp.maximum(-distance, 0.0))
+        table, total = self._table(lambda distance: jnp.maximum(-distance, 0.0), q)
         quantile = self._invert(table, total, q) if quantile is None else quantile
         y, masses = _weighted(self.log_density, self.support, table, quantile)
-        return quantile - jnp.sum(masses * (quantile - y)) / (total * q)
+        # Measured from the peak where that is lower, or a far quantile would swamp the sum.
+        origin = jnp.minimum(quantile, quadrature.to_support(self.support, table.peak))
+        surplus = (masses.sum() / total - q) * (quantile - origin) if self.support.discrete else 0.0
+        return origin + (jnp.sum(masses * (y - origin)) / total - surplus) / q
+
+
+class Reciprocal(NamedTuple):
+    """`scale` over a Gamma(shape, 1) variable. Its shortfall has no formula that holds for every shape."""
+
+    shape: Array
+    scale: Array
+    density: Density
+
+    def cdf(self, y: Array) -> Array:
+        return gamma_tails(self.shape, jnp.where(y > 0, self.scale / y, jnp.inf)).upper
+
+    def quantile(self, q: Array) -> Array:
+        return self.scale / gamma_quantile(self.shape, 1 - q, q)
+
+    def shortfall(self, q: Array) -> Array:
+        return self.density.shortfall(q, self.quantile(q))
 
 
 class Cumulative(NamedTuple):
@@ -112,7 +138,7 @@ class Cumulative(NamedTuple):
         return self.function(y)
 
     def quantile(self, q: Array) -> Array:
-        log_density, support = self.density
+        log_density, support, _ = self.density
         start, width = quadrature.find_peak(log_density, support)
         start, width = jnp.nan_to_num(start), jnp.where(jnp.isnan(start), 1.0, width)
         if isinstance(support, Integers):

@@ -8,25 +8,18 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import ndtr, ndtri
+from jax.scipy.special import log_ndtr, ndtr, ndtri
 
 from jaxew._numerics import roots
 from jaxew._numerics.incomplete import Tails, beta_tails, gamma_tails
-from jaxew._numerics.special import log_gamma
-
-# A count's quantile is found by adding up probabilities if it is expected to be below this.
-_FEW = 200
+from jaxew._numerics.precision import floats
+from jaxew._numerics.special import log_expm1_ratio, log_gamma
 
 
 class ScalarLaw(Protocol):
     def cdf(self, y: Array) -> Array: ...
     def quantile(self, q: Array) -> Array: ...
     def shortfall(self, q: Array) -> Array: ...
-
-
-def reached(q: Array) -> Array:
-    """A level just under q, so that a count whose cdf is q is not passed over through rounding."""
-    return q * (1 - jnp.finfo(float).eps * (8 + 512 * (1 - q)))
 
 
 def _log_gap(tails: Tails, lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -41,7 +34,7 @@ def gamma_quantile(shape: Array, lower: Array, upper: Array) -> Array:
     # Wilson and Hilferty's cube, or the power law near 0, both as log(x/shape).
     cube = 3 * jnp.log1p(normal / (3 * jnp.sqrt(shape)) - 1 / (9 * shape))
     power = (jnp.log(lower) + log_gamma(shape + 1)) / shape - jnp.log(shape)
-    vanishes = power + jnp.log(shape) < jnp.log(jnp.finfo(float).tiny) + 5
+    vanishes = power + jnp.log(shape) < jnp.log(floats().tiny) + 5
 
     def gap(z: Array) -> tuple[Array, Array]:
         return _log_gap(gamma_tails(shape, shape * jnp.exp(z)), lower, upper)
@@ -65,6 +58,20 @@ class Normal(NamedTuple):
         return self.mean - self.sd * jnp.exp(-(ndtri(q) ** 2) / 2) / (jnp.sqrt(2 * jnp.pi) * q)
 
 
+class LogNormal(NamedTuple):
+    meanlog: Array
+    sdlog: Array
+
+    def cdf(self, y: Array) -> Array:
+        return Normal(*self).cdf(jnp.log(jnp.maximum(y, 0.0)))
+
+    def quantile(self, q: Array) -> Array:
+        return jnp.exp(Normal(*self).quantile(q))
+
+    def shortfall(self, q: Array) -> Array:
+        return jnp.exp(self.meanlog + self.sdlog**2 / 2 + log_ndtr(ndtri(q) - self.sdlog, series_order=8)) / q
+
+
 class Gamma(NamedTuple):
     """`scale` times the `power`-th root of a Gamma(shape, 1) variable. A shape of None is 1, and quicker."""
 
@@ -83,12 +90,17 @@ class Gamma(NamedTuple):
     def quantile(self, q: Array) -> Array:
         return self.scale * self._unit_quantile(q) ** (1 / self.power)
 
-    def shortfall(self, q: Array) -> Array:
+    def weighted(self) -> tuple[Array, Array]:
+        """The shape of the law whose density is y times this one's, and this one's mean."""
         shape = jnp.ones(()) if self.shape is None else self.shape
         raised = shape + 1 / self.power
         is_plain = isinstance(self.power, float) and self.power == 1
         mean = shape if is_plain else jnp.exp(log_gamma(raised) - log_gamma(shape))
-        return self.scale * mean * gamma_tails(raised, self._unit_quantile(q)).lower / q
+        return raised, self.scale * mean
+
+    def shortfall(self, q: Array) -> Array:
+        raised, mean = self.weighted()
+        return mean * gamma_tails(raised, self._unit_quantile(q)).lower / q
 
 
 class Beta(NamedTuple):
@@ -113,7 +125,7 @@ class Beta(NamedTuple):
         x, rest = jax.nn.sigmoid(z), jax.nn.sigmoid(-z)
         tails = beta_tails(jnp.asarray(self.a + 1), self.b, x, rest)
         # Mass too near 1 for floats to place is all at 1.
-        unplaced = jnp.where(rest < jnp.finfo(float).eps, q - beta_tails(self.a, self.b, x, rest).lower, 0.0)
+        unplaced = jnp.where(rest < floats().eps, q - beta_tails(self.a, self.b, x, rest).lower, 0.0)
         return (self.a / (self.a + self.b) * tails.lower + unplaced) / q
 
 
@@ -135,70 +147,78 @@ class Pareto(NamedTuple):
         return self.minimum * depth / q * jnp.where(x == 0, 1.0, jnp.expm1(x) / x)
 
 
-class Count(NamedTuple):
-    """The Poisson, or with `trials` the binomial, or with `size` the negative binomial."""
+class InverseGaussian(NamedTuple):
+    mean: Array
+    #: The shape over the mean.
+    ratio: Array
 
-    #: The Poisson's mean, or else the odds of what is counted.
-    rate: Array
-    trials: Array | None = None
-    size: Array | None = None
-
-    def _moments(self) -> tuple[Array, Array]:
-        """The mean, and the ratio of the variance to it."""
-        if self.trials is not None:
-            return self.trials / (1 + 1 / self.rate), 1 / (1 + self.rate)
-        return (self.rate, jnp.ones(())) if self.size is None else (self.size * self.rate, 1 + self.rate)
+    def _terms(self, x: Array) -> tuple[Array, Array, Array]:
+        """At x times the mean: the standardised distance, the reflected term, and the slope in log x."""
+        root = jnp.sqrt(self.ratio / x)
+        distance = root * (x - 1)
+        reflected = jnp.exp(2 * self.ratio + log_ndtr(-root * (x + 1), series_order=8))
+        return distance, reflected, root * jnp.exp(-(distance**2) / 2) / jnp.sqrt(2 * jnp.pi)
 
     def cdf(self, y: Array) -> Array:
-        top = jnp.inf if self.trials is None else self.trials
-        inside = (y >= 0) & (y < top)
-        count = jnp.where(inside, jnp.floor(y), 0.0)
-        if self.trials is None and self.size is None:
-            value = gamma_tails(count + 1, self.rate).upper
-        else:
-            others = jnp.asarray(jnp.maximum(top - count, 1.0) if self.size is None else self.size)
-            value = beta_tails(others, count + 1, 1 / (1 + self.rate), 1 / (1 + 1 / self.rate)).lower
-        return jnp.where(self.rate >= 0, jnp.where(inside, value, y >= 0), jnp.nan)
-
-    def _add_up(self, q: Array, wanted: Array) -> Array:
-        """The quantile by the recursion between neighbouring probabilities, or NaN if that is too long."""
-        mean, ratio = self._moments()
-        units = self.size if self.trials is None else self.trials
-        zero = jnp.exp(-self.rate if units is None else -units * jnp.log1p(self.rate))
-        growth = 0.0 if units is None else -self.rate if self.size is None else self.rate / ratio
-
-        def climb(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            count, mass, total = carry
-            for _ in range(4):
-                more = total < q
-                mass = mass * (mean / ratio + growth * count) / (count + 1)
-                count, total = count + more, jnp.where(more, total + mass, total)
-            return count, mass, total
-
-        wanted &= (zero > jnp.finfo(float).tiny ** 0.9) & (ratio > 0)
-        first = jnp.zeros(()), zero, zero
-        count, _, total = lax.while_loop(lambda c: wanted & (c[2] < q) & (c[0] < 2 * _FEW), climb, first)
-        return jnp.where(total >= q, count, jnp.nan)
+        inside = (y > 0) & (y < jnp.inf)
+        distance, reflected, _ = self._terms(jnp.where(inside, y / self.mean, 1.0))
+        return jnp.where(inside, ndtr(distance) + reflected, y > 0)
 
     def quantile(self, q: Array) -> Array:
-        mean, ratio = self._moments()
-        normal, sd = ndtri(q), jnp.sqrt(mean * ratio)
-        # Wilson and Hilferty's cube for a gamma with the same skewness, multiplied out.
-        skew = jnp.where(sd > 0, jnp.clip((2 * ratio - 1) / sd, -3, 3), 0.0) / 6
-        shift = normal - skew
-        guess = mean + 0.5 + sd * shift * (1 + skew * shift * (1 + skew * shift / 3))
-        counted = self._add_up(reached(q), guess < _FEW)
-        known = ~jnp.isnan(counted) | jnp.isnan(guess)
-        low = jnp.where(known, counted, 0.0)
-        high = jnp.where(known, counted, jnp.inf if self.trials is None else self.trials)
-        return roots.least_count(self.cdf, reached(q), guess, 1 + sd * skew**2 / 4, low, high)
+        def gap(z: Array) -> tuple[Array, Array]:
+            distance, reflected, slope = self._terms(jnp.exp(z))
+            upper = jnp.maximum(ndtr(-distance) - reflected, 0.0)
+            return _log_gap(Tails(ndtr(distance) + reflected, upper, slope), q, 1 - q)
+
+        spread = jnp.sqrt(jnp.log1p(1 / self.ratio))
+        return self.mean * jnp.exp(roots.crossing(gap, spread * (ndtri(q) - spread / 2), spread))
 
     def shortfall(self, q: Array) -> Array:
-        # Weighting each count by its size gives the same kind of law, moved up by 1.
-        weighted = Count(
-            self.rate,
-            None if self.trials is None else self.trials - 1,
-            None if self.size is None else self.size + 1,
-        )
-        count = self.quantile(q)
-        return self._moments()[0] * weighted.cdf(count - 2) / q + count * (1 - self.cdf(count - 1) / q)
+        distance, reflected, _ = self._terms(self.quantile(q) / self.mean)
+        return self.mean * (ndtr(distance) - reflected) / q
+
+
+class TwoSided(NamedTuple):
+    """`loc`, plus or minus a `Gamma` distance."""
+
+    loc: Array
+    distance: Gamma
+
+    def cdf(self, y: Array) -> Array:
+        shape, scale, power = self.distance
+        x = jnp.where(scale == 0, jnp.inf, jnp.abs(y - self.loc) / scale) ** power
+        tail = (jnp.exp(-x) if shape is None else gamma_tails(shape, x).upper) / 2
+        return jnp.where(y < self.loc, tail, 1 - tail)
+
+    def _unit_quantile(self, q: Array) -> Array:
+        shape, tails = self.distance.shape, 2 * jnp.minimum(q, 1 - q)
+        return -jnp.log(tails) if shape is None else gamma_quantile(shape, jnp.abs(1 - 2 * q), tails)
+
+    def quantile(self, q: Array) -> Array:
+        _, scale, power = self.distance
+        return self.loc + jnp.sign(q - 0.5) * scale * self._unit_quantile(q) ** (1 / power)
+
+    def shortfall(self, q: Array) -> Array:
+        raised, mean = self.distance.weighted()
+        return self.loc - mean * gamma_tails(raised, self._unit_quantile(q)).upper / (2 * q)
+
+
+class Tilted(NamedTuple):
+    """The density on [0, 1] that is proportional to exp(slope·y)."""
+
+    slope: Array
+
+    def cdf(self, y: Array) -> Array:
+        y = jnp.clip(y, 0.0, 1.0)
+        return y * jnp.exp(log_expm1_ratio(self.slope * y) - log_expm1_ratio(self.slope))
+
+    def quantile(self, q: Array) -> Array:
+        steep = self.slope > 30  # measured from 1, before the exponential can overflow
+        y = jnp.log1p(q * jnp.expm1(jnp.where(steep, 1.0, self.slope))) / self.slope
+        y = jnp.where(steep, 1 + jnp.log(q + (1 - q) * jnp.exp(-self.slope)) / self.slope, y)
+        return jnp.where(jnp.abs(self.slope) < floats().eps, q, y)
+
+    def shortfall(self, q: Array) -> Array:
+        # Below any point the law is of the same kind, and the slope of its log normaliser is its mean.
+        y = self.quantile(q)
+        return y * jax.grad(log_expm1_ratio)(self.slope * y)

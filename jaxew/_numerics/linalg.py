@@ -1,24 +1,51 @@
 """Small dense linear algebra that stays fast under `vmap`."""
 
+from collections.abc import Callable, Sequence
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy import linalg
 
-# Up to this size, elimination written out beats one LAPACK call per member of a batch.
-_UNROLLED = 3
+#: Vectors up to this long are handled entry by entry.
+SHORT = 3
 
 
-def solve_positive(matrix: Array, vector: Array) -> Array:
-    """Solve a symmetric positive definite system."""
-    size = len(vector)
-    if size > _UNROLLED:
-        return linalg.cho_solve(linalg.cho_factor(matrix), vector)
-    rows = [[matrix[i, j] for j in range(size)] for i in range(size)]
-    right = [vector[i] for i in range(size)]
+def eliminate(matrix: Sequence[Sequence[Array]], vector: Sequence[Array]) -> tuple[Array, ...]:
+    """Solve a positive definite system given entry by entry, which spares a LAPACK call per batch member."""
+    rows, right, size = [list(row) for row in matrix], list(vector), len(vector)
     for pivot in range(size):
         for i in range(size):
             if i != pivot:
                 factor = rows[i][pivot] / rows[pivot][pivot]
                 rows[i] = [a - factor * b for a, b in zip(rows[i], rows[pivot], strict=True)]
                 right[i] = right[i] - factor * right[pivot]
-    return jnp.stack([right[i] / rows[i][i] for i in range(size)])
+    return tuple(right[i] / rows[i][i] for i in range(size))
+
+
+def log_det(matrix: Array) -> Array:
+    """The log determinant of the symmetric part, or NaN if that is not positive definite."""
+    return 2 * jnp.log(jnp.diagonal(jnp.linalg.cholesky(matrix), axis1=-2, axis2=-1)).sum(axis=-1)
+
+
+def inverse_root(matrix: Array) -> Array:
+    """R with R Rᵀ the inverse of a positive definite matrix."""
+    identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
+    return linalg.solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True).mT
+
+
+def inverse(matrix: Array) -> Array:
+    """The inverse of a positive definite matrix, or NaN for any other."""
+    root = inverse_root(matrix)
+    return root @ root.mT
+
+
+def outer(vector: Array) -> Array:
+    return vector[..., :, None] * vector[..., None, :]
+
+
+def total(values: Array, function: Callable[[Array], Array] = lambda x: x) -> Any:
+    """The sum of a function over the last axis. A short one is taken apart, as XLA is slow along it."""
+    if values.shape[-1] > SHORT:
+        return function(values).sum(axis=-1)
+    return sum(function(values[..., i]) for i in range(values.shape[-1]))

@@ -1,80 +1,160 @@
-"""Damped Newton for a smooth, strictly convex function, differentiated through its optimality condition."""
+"""Newton's method for a smooth, strictly convex function, differentiated through its optimality condition.
+
+Both searches give NaN if they find no minimum. Derivatives of any order with respect to what the objective
+closes over are exact.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy import linalg
 
-from jaxew._numerics.linalg import solve_positive
+from jaxew._numerics.linalg import SHORT, eliminate
 
-# Far from the answer a step only doubles or halves theta, and data may be of size 1e±70.
+#: A point as separate scalars, or as one vector. Under `vmap`, a short last axis is many times slower.
+Parts = tuple[Array, ...]
+#: From the Hessian, as a linear map, and a vector: the solution, and the Hessian's diagonal.
+Solver = Callable[[Callable[[Parts], Parts], Parts], tuple[Parts, Parts]]
+
+# Far from the answer a step only doubles theta, and data may be of size 1e±70.
 _MAX_EVALUATIONS = 1000
 
 
+def _split(point: Array) -> Parts:
+    return tuple(point.ravel()) if point.size <= SHORT else (point.ravel(),)
+
+
+def _join(parts: Parts, shape: tuple[int, ...]) -> Array:
+    return (parts[0] if len(parts) == 1 else jnp.stack(parts)).reshape(shape)
+
+
+def _dot(first: Parts, second: Parts) -> Any:
+    return sum(jnp.sum(a * b) for a, b in zip(first, second, strict=True))
+
+
+def _largest(parts: Parts) -> Array:
+    return jax.tree.reduce(jnp.maximum, [jnp.abs(part).max() for part in parts])
+
+
+def dense(linear: Callable[[Parts], Parts], vector: Parts) -> tuple[Parts, Parts]:
+    if vector[0].ndim:
+        (matrix,) = jax.vmap(linear)((jnp.eye(len(vector[0]), dtype=vector[0].dtype),))
+        return (linalg.cho_solve(linalg.cho_factor(matrix), vector[0]),), (jnp.diagonal(matrix),)
+    indices = range(len(vector))
+    rows = [linear(tuple(jnp.array(i == j, vector[0].dtype) for j in indices)) for i in indices]
+    return eliminate(rows, vector), tuple(rows[i][i] for i in indices)
+
+
+def diagonal_plus_constant(linear: Callable[[Parts], Parts], vector: Parts) -> tuple[Parts, Parts]:
+    """For a Hessian whose entries off the diagonal are all equal. Two products with it reveal it all."""
+    if not vector[0].ndim:
+        return dense(linear, vector)
+    ones = jnp.ones(vector[0].shape, vector[0].dtype)
+    shared = linear((jnp.zeros_like(ones).at[0].set(1),))[0][1]
+    own = linear((ones,))[0] - len(ones) * shared
+    plain = vector[0] / own
+    return (plain - plain.sum() / (1 / shared + jnp.sum(1 / own)) / own,), (own + shared,)
+
+
+def _implicit(residual: Callable[[Parts], Parts], start: Array, search: Callable, solver: Solver) -> Array:
+    first = _split(lax.stop_gradient(start))
+    found = lax.custom_root(residual, first, search, lambda linear, vector: solver(linear, vector)[0])
+    return _join(found, start.shape)
+
+
 class _Iterate(NamedTuple):
-    point: Array
+    point: Parts
     value: Array
-    step: Array
+    step: Parts
     decrement: Array
     damping: Array
     settled: Array
     evaluations: Array
 
 
-def minimize(objective: Callable[[Array], Array], start: Array, inside: Callable[[Array], Array]) -> Array:
-    """The minimiser of `objective` over the set where `inside` holds, or NaN if none is found.
+def minimize(
+    objective: Callable[[Array], Array],
+    start: Array,
+    inside: Callable[[Array], Array],
+    room: Callable[[Array, Array], Any],
+    second_start: Array,
+) -> Array:
+    """The minimiser over the set where `inside` holds, by damped steps.
 
-    Derivatives of any order with respect to what `objective` closes over are exact.
+    `room(point, step)` is how many such steps lead to the edge of the set. `second_start` is for an
+    objective that cannot be evaluated at `start`, such as one that is 0/0 there.
     """
-    shape = start.shape
+    tolerance, join = jnp.finfo(start.dtype).eps ** 0.5, partial(_join, shape=start.shape)
 
-    def flat(point: Array) -> Array:
-        return objective(point.reshape(shape))
-
-    def solve(_: object, point: Array) -> Array:
-        return _iterate(flat, point, lambda trial: inside(trial.reshape(shape)))
-
-    def tangent_solve(linear: Callable[[Array], Array], vector: Array) -> Array:
-        return solve_positive(jax.jacfwd(linear)(jnp.zeros(vector.shape, vector.dtype)), vector)
-
-    return lax.custom_root(jax.grad(flat), lax.stop_gradient(start).ravel(), solve, tangent_solve).reshape(
-        shape
-    )
-
-
-def _iterate(objective: Callable[[Array], Array], start: Array, inside: Callable[[Array], Array]) -> Array:
-    tolerance = jnp.finfo(start.dtype).eps ** 0.5
-
-    def slopes(point: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, gradient = jax.value_and_grad(objective)(point)
-        return gradient, (value, gradient)
+    def function(parts: Parts) -> Array:
+        return objective(join(parts))
 
     def attempt(last: _Iterate) -> _Iterate:
-        point = last.point + last.damping * last.step
-        hessian, (value, gradient) = jax.jacfwd(slopes, has_aux=True)(point)
-        step = -solve_positive(hessian, gradient)
-        decrement = -jnp.sum(gradient * step)
-        # By convexity a point that still slopes downhill is lower, even where rounding hides the gain.
-        lower = (value <= last.value) | (jnp.sum(gradient * last.step) <= 0)
-        close = (last.decrement < 1e-2) & (decrement < last.decrement / 4)
-        sound = inside(point) & jnp.isfinite(value) & jnp.isfinite(decrement) & (decrement >= 0)
-        size = jnp.abs(point) + jnp.minimum(1.0, lax.rsqrt(jnp.diagonal(hessian)))
-        at_rounding_floor = (last.decrement < tolerance) & (decrement >= last.decrement) & (last.damping < 1)
-        settled = sound & (jnp.all(jnp.abs(step) <= tolerance * size) | at_rounding_floor)
-        accepted = _Iterate(
-            point, value, step, decrement, jnp.ones_like(value), settled, last.evaluations + 1
+        point = jax.tree.map(lambda x, step: x + last.damping * step, last.point, last.step)
+        gradient, linear, value = jax.linearize(
+            lambda parts: jax.value_and_grad(function)(parts)[::-1], point, has_aux=True
         )
-        rejected = last._replace(damping=last.damping / 2, evaluations=last.evaluations + 1)
+        step, diagonal = dense(linear, jax.tree.map(jnp.negative, gradient))
+        decrement = -_dot(gradient, step)
+        # By convexity a point that still slopes downhill is lower, even where rounding hides the gain.
+        lower = (value <= last.value) | (_dot(gradient, last.step) <= 0)
+        close = (last.decrement < 1e-2) & (decrement < last.decrement / 4)
+        sound = inside(join(point)) & jnp.isfinite(value) & jnp.isfinite(decrement) & (decrement >= 0)
+        sizes = jax.tree.map(lambda x, d: jnp.abs(x) + jnp.minimum(1.0, lax.rsqrt(d)), point, diagonal)
+        at_rounding_floor = (last.decrement < tolerance) & (decrement >= last.decrement) & (last.damping < 1)
+        settled = sound & ((_largest(jax.tree.map(jnp.divide, step, sizes)) <= tolerance) | at_rounding_floor)
+        # Near the edge, stop where a logarithmic barrier would have its minimum.
+        reach = room(join(point), join(step))
+        share = jnp.where(reach < 2, reach / (1 + jnp.maximum(reach, tolerance**0.5)), 1.0)
+        step = jax.tree.map(lambda part: share * part, step)
+        count = last.evaluations + 1
+        accepted = _Iterate(point, value, step, decrement, jnp.ones_like(value), settled, count)
+        rejected = last._replace(damping=jnp.where(count == 1, 1.0, last.damping / 2), evaluations=count)
         accept = settled | (sound & (lower | close))
         return jax.tree.map(lambda a, b: jnp.where(accept, a, b), accepted, rejected)
 
     def unfinished(last: _Iterate) -> Array:
-        hopeless = (last.evaluations > 0) & jnp.isinf(last.value)  # even the start was not usable
+        hopeless = (last.evaluations > 1) & jnp.isinf(last.value)  # neither start was usable
         return ~last.settled & ~hopeless & (last.evaluations < _MAX_EVALUATIONS)
 
-    infinity, one = jnp.array(jnp.inf, start.dtype), jnp.ones((), start.dtype)
-    first = _Iterate(start, infinity, jnp.zeros_like(start), infinity, one, jnp.array(False), jnp.array(0))
-    last = lax.while_loop(unfinished, attempt, first)
-    return jnp.where(last.settled, last.point + last.step, jnp.nan)
+    def search(_: object, point: Parts) -> Parts:
+        infinity, zero = jnp.array(jnp.inf, start.dtype), jnp.zeros((), start.dtype)
+        aside = _split(lax.stop_gradient(second_start - start))
+        first = _Iterate(point, infinity, aside, infinity, zero, jnp.array(False), jnp.array(0))
+        last = lax.while_loop(unfinished, attempt, first)
+        return jax.tree.map(lambda x, step: jnp.where(last.settled, x + step, jnp.nan), last.point, last.step)
+
+    return _implicit(jax.grad(function), start, search, dense)
+
+
+def minimize_shapes(objective: Callable[[Array], Array], start: Array, solver: Solver = dense) -> Array:
+    """The minimiser of a sum of log Γ terms and logs. The objective's value is never computed."""
+    return reciprocal_root(jax.grad(lambda parts: objective(_join(parts, start.shape))), start, solver)
+
+
+def reciprocal_root(residual: Callable[[Parts], Parts], start: Array, solver: Solver = dense) -> Array:
+    """The zero of a function that is nearly linear in the reciprocals of its arguments.
+
+    Steps taken in those need no line search. The arguments keep the signs that they start with.
+    """
+    tolerance = 8 * jnp.finfo(start.dtype).eps ** 0.5
+
+    def search(_: object, point: Parts) -> Parts:
+        def step(carry: tuple[Parts, Array, Array]) -> tuple[Parts, Array, Array]:
+            point, last, count = carry
+            gradient, linear = jax.linearize(residual, point)
+            shares = jax.tree.map(jnp.divide, solver(linear, gradient)[0], point)
+            size = _largest(shares)
+            at_rounding_floor = (size < 1e-2) & (size > last / 2)
+            point = jax.tree.map(lambda x, share: x / jnp.maximum(1 + share, 0.1), point, shares)
+            return point, jnp.where(at_rounding_floor, 0.0, size), count + 1
+
+        first = point, jnp.array(jnp.inf, start.dtype), jnp.array(0)
+        point, size, _ = lax.while_loop(lambda carry: (carry[1] > tolerance) & (carry[2] < 50), step, first)
+        return jax.tree.map(lambda x: jnp.where(size <= tolerance, x, jnp.nan), point)
+
+    return _implicit(residual, start, search, solver)

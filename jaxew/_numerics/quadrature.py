@@ -15,6 +15,8 @@ from jax import Array, lax
 from numpy.polynomial import legendre
 from scipy.special import bernoulli
 
+from jaxew._numerics.family_sets import Positive
+from jaxew._numerics.precision import floats
 from jaxew._numerics.sets import Integers, Interval
 
 #: A log density, up to a constant, of one y.
@@ -50,7 +52,9 @@ def panel_rule(left: Array, right: Array, discrete: bool) -> tuple[Array, Array]
     """
     left, right = left[..., None], right[..., None]
     half = (right - left - discrete) / 2
-    nodes, terms = left + half * (1 + _NODES), _SUM_TERMS.astype(half.dtype)
+    # Each node is measured from the nearer end, as the other may be so large that it rounds this one away.
+    nodes = jnp.where(_NODES < 0, left + half * (1 + _NODES), right - discrete - half * (1 - _NODES))
+    terms = _SUM_TERMS.astype(half.dtype)
     if not discrete:
         return nodes, half * terms[0]
     few, index = right - left <= ORDER, np.arange(ORDER)
@@ -82,6 +86,8 @@ def log_stretch(support: Line, z: Array) -> Array:
         return jnp.zeros_like(z)
     if support.has_low and support.has_high:
         return jnp.log(support.high - support.low) - jax.nn.softplus(z) - jax.nn.softplus(-z)
+    if isinstance(support, Positive):
+        return support.power * z + jnp.log(support.size * support.power)
     return z if support.has_low else -z
 
 
@@ -130,9 +136,14 @@ class Table(NamedTuple):
     peak: Array
 
 
-def tabulate(log_density: LogDensity, support: Line, moment: Callable[[Array], Array] | None = None) -> Table:
-    """Panels that resolve the density, and also its product with `moment(y − the peak's y)` if given."""
-    discrete, eps = support.discrete, float(jnp.finfo(float).eps)
+def tabulate(
+    log_density: LogDensity, support: Line, moment: Callable[[Array], Array] | None = None, tail: Any = 1.0
+) -> Table:
+    """Panels that resolve the density, and also its product with `moment(y − the peak's y)` if given.
+
+    `tail` is the least probability that has to be told from 0.
+    """
+    discrete, eps = support.discrete, float(floats().eps)
     center, width = find_peak(log_density, support)
     width = jnp.maximum(width, 4.0) if discrete else width
     ends = center + width * np.r_[-_REACHES[::-1], 0.0, _REACHES]
@@ -174,8 +185,10 @@ def tabulate(log_density: LogDensity, support: Line, moment: Callable[[Array], A
             measures = jnp.where(index[:-1] == worst + side, halves[..., side, None], measures)
         return edges, measures, count + 1
 
+    tolerance = jnp.maximum(jnp.minimum(1e-7, tail / 10), 100 * eps)
+
     def unfinished(carry: tuple[Array, Array, Array]) -> Array:
-        return (errors(carry[1]).sum() > max(1e-7, 100 * eps)) & (carry[2] < _PANELS)
+        return (errors(carry[1]).sum() > tolerance) & (carry[2] < _PANELS)
 
     spare: Any = (0, _PANELS + 1 - len(edges))
     measures = jnp.pad(measure(edges[:-1], edges[1:]), ((0, 0), (0, 0), spare))
@@ -184,6 +197,13 @@ def tabulate(log_density: LogDensity, support: Line, moment: Callable[[Array], A
     # The estimate is cautious, and noise in the density itself keeps it from falling for ever.
     converged = (errors(measures).sum() < max(2e-5, 1e4 * eps)) & jnp.isfinite(measures[0].sum())
     return Table(edges, measures[0, 0], jnp.where(converged, top, jnp.nan), center)
+
+
+def on_edges(log_density: LogDensity, support: Line, edges: Array, peak: Array) -> Table:
+    """The table for panels that are known to resolve the density."""
+    z, weights = panel_rule(edges[:-1], edges[1:], support.discrete)
+    heights = log_heights(log_density, support, z)
+    return Table(edges, (weights * jnp.exp(heights - heights.max())).sum(axis=-1), heights.max(), peak)
 
 
 def points(log_density: LogDensity, support: Line, table: Table, upper: Any = None) -> tuple[Array, Array]:
@@ -195,6 +215,6 @@ def points(log_density: LogDensity, support: Line, table: Table, upper: Any = No
     edges = jnp.maximum(edges, table.edges[0])
     z, weights = (part.ravel() for part in panel_rule(edges[:-1], edges[1:], support.discrete))
     heights = log_heights(log_density, support, lax.stop_gradient(z)) - table.top
-    matters = (heights > jnp.log(jnp.finfo(float).tiny) / 2) & (weights != 0)
+    matters = (heights > jnp.log(floats().tiny) / 2) & (weights != 0)
     z = jnp.where(matters, z, table.peak)
     return to_support(support, z), jnp.where(matters, weights, 0.0) * jnp.exp(log_stretch(support, z))

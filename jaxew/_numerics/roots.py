@@ -6,10 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxew._numerics.precision import floats
+
 _MAX_STEPS = 300
 
 
-def _floats(*values: Any) -> tuple[Array, ...]:
+def _arrays(*values: Any) -> tuple[Array, ...]:
     return tuple(jnp.asarray(value, float) for value in values)
 
 
@@ -25,7 +27,7 @@ def crossing(
     Newton's steps are taken while they are within `reach`, which grows until the zero is bracketed and
     shrinks from then on. Otherwise the bracket is halved.
     """
-    tolerance = jnp.finfo(float).eps ** 0.6
+    tolerance = floats().eps ** 0.6
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, reach, low, high, _, count = carry
@@ -41,7 +43,7 @@ def crossing(
         reach = jnp.where(bracketed, 0.7 * jnp.abs(following - x), 4 * reach)
         return following, reach, low, high, done, count + 1
 
-    first = (*_floats(start, reach, low, high), jnp.array(False), jnp.array(0))
+    first = (*_arrays(start, reach, low, high), jnp.array(False), jnp.array(0))
     x, *_, done, _ = lax.while_loop(lambda carry: ~carry[4] & (carry[5] < _MAX_STEPS), step, first)
     return jnp.where(done, x, jnp.nan)
 
@@ -66,6 +68,6 @@ def least_count(cdf: Callable[[Array], Array], q: Any, start: Any, reach: Any, l
         return x, 4 * reach, below, jnp.where(jnp.isnan(value), jnp.nan, above), count + 1
 
     start = jnp.clip(jnp.floor(start), low, high - 1)
-    first = (*_floats(start, jnp.ceil(reach), low - 1, high), jnp.array(0))
+    first = (*_arrays(start, jnp.ceil(reach), low - 1, high), jnp.array(0))
     _, _, below, above, _ = lax.while_loop(lambda c: is_open(c[2], c[3]) & (c[4] < _MAX_STEPS), step, first)
     return jnp.where(is_open(below, above), jnp.nan, above)

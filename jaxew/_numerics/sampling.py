@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import special
 
+from jaxew._numerics.precision import floats
 from jaxew._numerics.special import polynomial
 
 # From this rate on, draws from the expansion of the Poisson quantile have a cdf that is right to 1e-5.
@@ -19,7 +20,12 @@ _LARGE_RATE = 30.0
 
 def open_uniform(key: Array, shape: tuple[int, ...]) -> Array:
     """Uniform draws that are never 0 or 1."""
-    return jax.random.uniform(key, shape, minval=jnp.finfo(float).eps / 2)
+    return jax.random.uniform(key, shape, minval=floats().eps / 2)
+
+
+def representable(draws: Array) -> Array:
+    """Positive draws, kept from rounding to 0 or infinity, where h would not be finite."""
+    return jnp.clip(draws, floats().tiny, floats().max)
 
 
 def _first_accepted(key: Array, attempts: int, propose: Callable[[Array], tuple[Array, Array]]) -> Array:
@@ -53,7 +59,7 @@ def poisson(key: Array, rate: Array) -> Array:
         return jnp.any((left > mass) & (mass > 0))
 
     # The margin keeps rounding in the running sum from carrying a level near 1 past the whole tail.
-    start = (jnp.zeros_like(rate), jnp.exp(-small), level * (1 - 32 * jnp.finfo(float).eps))
+    start = (jnp.zeros_like(rate), jnp.exp(-small), level * (1 - 32 * floats().eps))
     counted = lax.while_loop(unfinished, climb, start)[0]
 
     # Giles (2016), "Algorithm 955": the normal expansion of the Poisson quantile.
@@ -97,3 +103,28 @@ def von_mises(key: Array, concentration: Array) -> Array:
         return 2 * jnp.arctan(tangent), level < excess * jnp.exp(1 - excess)
 
     return _first_accepted(key, 22, propose)
+
+
+@jax.jit
+def von_mises_fisher(key: Array, theta: Array) -> Array:
+    """Unit vectors about the direction of theta, whose length is the concentration, by Wood's method."""
+    key, side_key = jax.random.split(key)
+    length, sides = jnp.linalg.norm(theta, axis=-1), theta.shape[-1] - 1
+    # All is written in terms of 1 − cos(angle), which does not round to 0 when the angle is small.
+    width = sides / (2 * length + jnp.hypot(2 * length, sides))
+    best = 2 * width / (1 + width)
+
+    def propose(key: Array) -> tuple[Array, Array]:
+        normal_key, uniform_key = jax.random.split(key)
+        normal = jax.random.normal(normal_key, theta.shape)
+        share = (1 + normal[..., 0] / jnp.linalg.norm(normal, axis=-1)) / 2
+        drop = 2 * width * share / (1 - share + width * share)
+        bound = length * (best - drop) + sides * jnp.log((best + (1 - best) * drop) / (best * (2 - best)))
+        return drop, jnp.log(open_uniform(uniform_key, length.shape)) < bound
+
+    drop = _first_accepted(key, 22, propose)[..., None]
+    axis = jnp.where(length[..., None] == 0, jnp.eye(sides + 1)[0], theta / length[..., None])
+    side = jax.random.normal(side_key, theta.shape)
+    side -= axis * (axis * side).sum(axis=-1, keepdims=True)
+    side /= jnp.linalg.norm(side, axis=-1, keepdims=True)
+    return (1 - drop) * axis + jnp.sqrt(drop * (2 - drop)) * side

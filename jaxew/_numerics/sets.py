@@ -15,6 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxew._numerics.linalg import inverse_root
+from jaxew._numerics.precision import floats
+
 
 def namespace(*values: Any) -> ModuleType:
     """`jax.numpy` if any of the values is a JAX array, and NumPy otherwise."""
@@ -56,6 +59,14 @@ class Constraint(abc.ABC):
         """A harmless member, which stands in for a missing value."""
         coordinates = jax.eval_shape(self.inverse, jax.ShapeDtypeStruct(shape, jnp.result_type(float)))
         return self.forward(jnp.zeros(coordinates.shape))
+
+    def limits(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
+        """Where a search stops, in free coordinates of this shape, if estimates often lie on the edge."""
+        return -math.inf, math.inf
+
+    def room(self, x: Array, step: Array) -> Any:
+        """How many times the step can be taken from one member before the edge is met, if that is known."""
+        return math.inf
 
     def tidy(self, x: Any) -> Any:
         """Rewrite the other accepted spellings of a member, and leave all else for `check`."""
@@ -129,6 +140,11 @@ class Interval(Constraint):
 
     def linear(self, shape: tuple[int, ...]) -> np.ndarray:
         return np.full(shape, not (self.has_low or self.has_high))
+
+    def room(self, x: Array, step: Array) -> Any:
+        if not (self.has_low or self.has_high):
+            return math.inf
+        return jnp.min(jnp.where(step < 0, x - self.low, self.high - x) / jnp.abs(step))
 
     def closure(self) -> Constraint:
         return Interval(self.low, self.high, closed=True)
@@ -212,6 +228,11 @@ class Vector(Constraint):
     def linear(self, shape: tuple[int, ...]) -> np.ndarray:
         return np.broadcast_to([entry.linear(()) for entry in self.entries], shape)
 
+    def room(self, x: Array, step: Array) -> Any:
+        if len(self.entries) == 1:
+            return self.entries[0].room(x, step)
+        return jax.tree.reduce(jnp.minimum, [e.room(x[i], step[i]) for i, e in enumerate(self.entries)])
+
     def example(self, shape: tuple[int, ...]) -> Array:
         return jnp.broadcast_to(jnp.stack([entry.example(()) for entry in self.entries]), shape)
 
@@ -269,8 +290,9 @@ class PositiveDefinite(Constraint):
 
     def forward(self, z: Array) -> Array:
         size = self._size(z.shape[-1])
-        lower = jnp.eye(size).at[np.tril_indices(size, -1)].set(z[size:])
-        return (lower * jnp.exp(z[:size])) @ lower.T
+        identity = jnp.broadcast_to(jnp.eye(size), (*z.shape[:-1], size, size))
+        lower = identity.at[..., *np.tril_indices(size, -1)].set(z[..., size:])
+        return (lower * jnp.exp(z[..., None, :size])) @ lower.mT
 
     def inverse(self, x: Array) -> Array:
         factor = jnp.linalg.cholesky(x)
@@ -279,6 +301,10 @@ class PositiveDefinite(Constraint):
 
     def linear(self, shape: tuple[int, ...]) -> np.ndarray:
         return np.arange(shape[0]) >= self._size(shape[0])
+
+    def room(self, x: Array, step: Array) -> Any:
+        root = inverse_root(x)
+        return 1 / jnp.maximum(jnp.linalg.eigvalsh(-root.T @ step @ root)[-1], floats().tiny)
 
     def free_count(self, shape: tuple[int, ...]) -> int:
         return shape[-1] * (shape[-1] + 1) // 2

@@ -6,7 +6,8 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.scipy import special
 
 # The Bernoulli numbers B₂, B₄, ..., which reach double precision for arguments of at least _SHIFT.
@@ -23,6 +24,7 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(jax.jit, static_argnums=0)
 def polygamma(order: int, x: Array) -> Array:
     """The `order`-th derivative of digamma at x > 0: a shift, then the asymptotic series."""
     inverse = 1 / (x + _SHIFT)
@@ -41,9 +43,15 @@ def _polygamma_jvp(order: int, primals: tuple[Array], tangents: tuple[Array]) ->
 
 
 @jax.custom_jvp
+@jax.jit
 def log_gamma(x: Array) -> Array:
-    """log Γ(x) for x > 0. JAX's own derivatives of it are many times slower."""
-    return special.gammaln(x)
+    """log Γ(x) for x > 0. JAX's own, and above all its derivatives, are several times slower."""
+    small = x < 8
+    shifted, pair = jnp.where(small, x + 8, x), x * (x + 7)
+    skipped = jnp.where(small, pair * (pair + 6) * (pair + 10) * (pair + 12), 1.0)  # x (x + 1) ... (x + 7)
+    stirling = (shifted - 0.5) * (jnp.log(shifted) - 1) + (math.log(2 * math.pi) - 1) / 2
+    value = stirling - jnp.log(skipped) + _stirling_series(1 / shifted)
+    return jnp.where((x == 1) | (x == 2), 0.0, jnp.where(x < 0, jnp.nan, value))
 
 
 @log_gamma.defjvp
@@ -95,3 +103,52 @@ def log_bessel_i0(square: Array) -> Array:
     near, far = jnp.where(small, square, 0.0), jnp.sqrt(jnp.where(small, 1.0, square))
     series = near * polynomial([1 / (4**k * math.factorial(k) ** 2) for k in range(1, 11)], near)
     return jnp.where(small, jnp.log1p(series), jnp.log(special.i0e(far)) + far)
+
+
+def _log_sinh_series(square: Array) -> Array:
+    """log(sinh(x)/x) from x² ≤ 1."""
+    return jnp.log1p(square * polynomial([1 / math.factorial(2 * k + 1) for k in range(1, 10)], square))
+
+
+def log1m_exp(x: Array) -> Array:
+    """log(1 − eˣ) for x < 0."""
+    near = x > -1
+    close, far = jnp.where(near, x, -1.0), jnp.where(near, -1.0, x)
+    return jnp.where(near, jnp.log(-jnp.expm1(close)), jnp.log1p(-jnp.exp(far)))
+
+
+@jax.jit
+def log_expm1_ratio(x: Array) -> Array:
+    """log((eˣ − 1)/x), smooth through x = 0."""
+    small = jnp.abs(x) < 2
+    near, far = jnp.where(small, x, 0.0) / 2, jnp.where(small, 2.0, x)
+    outer = jnp.maximum(far, 0.0) + jnp.log1p(-jnp.exp(-jnp.abs(far))) - jnp.log(jnp.abs(far))
+    return jnp.where(small, near + _log_sinh_series(near**2), outer)
+
+
+def abs_power(x: Array, power: Array) -> Array:
+    """|x| to a positive power, with derivatives of 0 at x = 0."""
+    return jnp.where(x == 0, 0.0, jnp.abs(jnp.where(x == 0, 1.0, x)) ** power)
+
+
+@partial(jax.jit, static_argnums=0)
+def log_sphere_mean(dimension: int, square: Array) -> Array:
+    """log E[exp(θ·U)] for a uniform unit vector U, from the squared length of θ."""
+    if dimension == 2:
+        return log_bessel_i0(square)
+    small = square < 1
+    near, length = jnp.where(small, square, 0.0), jnp.sqrt(jnp.where(small, 1.0, square))
+    if dimension == 3:
+        return jnp.where(small, _log_sinh_series(near), log_expm1_ratio(-2 * length) + length)
+    terms = np.cumprod([1 / (4 * k * (dimension / 2 + k - 1)) for k in range(1, 11)])
+    # An integral over the angle to θ, whose Gauss nodes cover the peak. Bessel functions would underflow.
+    fixed, power = lax.stop_gradient(length)[..., None], dimension - 2
+    curvature = jnp.hypot(power, 2 * fixed)
+    peak, reach = jnp.arccos(2 * fixed / (power + curvature)), 13 * lax.rsqrt(curvature)
+    low, high = jnp.maximum(peak - reach, 0.0), jnp.minimum(peak + reach, jnp.pi)
+    nodes, weights = np.polynomial.legendre.leggauss(56)
+    half = jnp.sin((low + (high - low) * (nodes + 1) / 2) / 2) ** 2
+    logs = power / 2 * jnp.log(4 * half * (1 - half)) - 2 * length[..., None] * half
+    total = special.logsumexp(logs + np.log(weights), axis=-1) + jnp.log((high - low)[..., 0] / 2)
+    area = math.lgamma((dimension - 1) / 2) + math.log(math.pi) / 2 - math.lgamma(dimension / 2)
+    return jnp.where(small, jnp.log1p(near * polynomial(terms.tolist(), near)), length + total - area)

@@ -20,6 +20,13 @@ def test_gamma_tails():
     assert_allclose(tails.upper, special.gammaincc(shape, x), rtol=2e-11)
 
 
+def test_a_far_tail_at_a_large_shape():
+    # SciPy's series stops early here, and is off by 7e-6.
+    with mpmath.workdps(40):
+        expected = float(1 - mpmath.gammainc(10**6, 995250, regularized=True))
+    assert_allclose(jax.jit(incomplete.gamma_tails)(1e6, 995250.0).lower, expected, rtol=1e-11)
+
+
 def test_beta_tails():
     shapes = [0.01, 0.5, 1, 7, 300, 1e6]
     a, b, level = (grid.ravel() for grid in np.meshgrid(shapes, shapes, LEVELS))

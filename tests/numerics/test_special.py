@@ -43,3 +43,25 @@ def test_log_bessel_i0_with_two_derivatives():
             ]
             assert_allclose(function(squares), expected, rtol=1e-10)
     assert jax.grad(special.log_bessel_i0)(0.0) == 0.25
+
+
+def assert_matches_mpmath(function, exact, points, rtol):
+    with mpmath.workdps(60):
+        for order, derivative in enumerate(derivatives(function, 3)):
+            expected = [float(mpmath.diff(exact, x, order, relative=True)) for x in points]
+            assert_allclose(derivative(np.array(points)), expected, rtol=rtol)
+
+
+def test_log_expm1_ratio_with_two_derivatives():
+    points = [-1e6, -2.001, -1.999, -1e-9, 0.3, 2.001, 800.0]
+    assert_matches_mpmath(special.log_expm1_ratio, lambda x: mpmath.log(mpmath.expm1(x) / x), points, 1e-12)
+
+
+@pytest.mark.parametrize("dimension", [3, 4, 200])
+def test_log_sphere_mean_with_two_derivatives(dimension):
+    assert_matches_mpmath(
+        lambda square: special.log_sphere_mean(dimension, square),
+        lambda square: mpmath.log(mpmath.hyp0f1(dimension / 2, square / 4)),
+        [1e-9, 0.999, 1.001, 400.0, 1e4, 1e10],
+        1e-7,
+    )
