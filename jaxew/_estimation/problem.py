@@ -70,7 +70,8 @@ def _box(constraint: Any, z: Array) -> Box:
     linear = jnp.asarray(constraint.linear(z.shape))
     if not _is_soft(constraint):
         reach = jnp.where(linear, jnp.inf, _REACH)
-        return Box(z - reach, z + reach, linear)
+        least, most = constraint.limits(z.shape)
+        return Box(jnp.maximum(z - reach, least), jnp.minimum(z + reach, most), linear)
     if constraint.has_high:
         low, high = _soft_logit(_LOW_MARGIN), _soft_logit(1 - _HIGH_MARGIN)
     else:

@@ -65,6 +65,7 @@ class Contract(eqx.Module):
     def _check_shapes(self, event: tuple[int, ...], inputs: Inputs) -> None:
         """Refuse parameters and inputs that do not suit observations of the shape `event`."""
         self._check_inputs(inputs)
+        self.dist._check_event(event)
         for name, slot in slots(self).items():
             shape = None if slot.value is None else self._shape(name, event)
             if shape is not None and np.shape(slot.value) != shape:
