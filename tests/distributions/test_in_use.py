@@ -1,0 +1,103 @@
+"""Families through `fit`, as a user meets them."""
+
+import inspect
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax.scipy.special import gammaln
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import jaxew as jx
+
+RANDOM = np.random.default_rng(0)
+LEVEL = 50 + RANDOM.normal(size=200) + RANDOM.normal(0, 0.5, 200).cumsum()
+
+
+# fmt: off
+class Nakagami(jx.ExponentialFamily):
+    m: float | None = jx.param(jx.constraints.positive, start=1.0)
+    support = jx.constraints.positive
+    domain = jx.constraints.negative
+
+    def h(self, y): return y**2
+    def psi(self, theta): return gammaln(self.m) - self.m * jnp.log(-theta)
+    def log_base(self, y): return jnp.log(2.0) + (2 * self.m - 1) * jnp.log(y)
+# fmt: on
+
+
+def test_a_family_of_ten_lines_gets_everything(tmp_path):
+    assert len(inspect.getsourcelines(Nakagami)[0]) <= 10
+    assert jx.check_family(Nakagami()).ok
+
+    truth = {"alpha": 0.7, "lam": 0.7, "center": 3.0, "m": 2.5}
+    model = jx.EW(Nakagami(2.5), 0.7, 0.7, 3.0)
+    y = jax.vmap(lambda key: model.simulate(key, 256))(jax.random.split(jax.random.key(0), 500))
+    fits = jx.fit_many(jx.EW(Nakagami()), y)
+    assert np.isin(fits.status, ["converged", "boundary"]).all()
+    for name, value in truth.items():
+        assert_allclose(np.median(fits.params[name]), value, rtol=0.06)
+
+    forecast = fits.forecast(2, draws=20)
+    m, power = fits.params["m"], forecast.mu[:, 0]
+    law = stats.nakagami(m, scale=np.sqrt(power))
+    assert_allclose(forecast.quantile(0.9)[:, 0], law.ppf(0.9), rtol=1e-8)
+    assert_allclose(forecast.mean[:, 0], law.mean(), rtol=1e-8)
+
+    fits.save(tmp_path / "fits.jaxew")
+    loaded = jx.load(tmp_path / "fits.jaxew", types=(Nakagami,))
+    assert_array_equal(loaded.forecast(2, draws=20).quantile(0.9), forecast.quantile(0.9))
+
+
+def test_ten_industries(paper_data):
+    returns = paper_data("french_10_industry_daily.csv")
+    assert returns.shape == (8898, 10)
+    fit = jx.fit(jx.EW(jx.GaussianCovariance()), returns, method="two_step")
+    assert fit.status == "converged"
+    for path in (fit.predict(), fit.filter()):
+        assert np.linalg.eigvalsh(path.mu).min() > 0
+
+    lam, y = fit.params["lam"], returns.to_numpy()
+    plain = jx.fit(jx.EW(jx.GaussianCovariance(), 1.0, lam, fit.params["center"]), returns)
+    products = pd.DataFrame((y[:, :, None] * y[:, None]).reshape(len(y), -1))
+    expected = products.ewm(alpha=1 - lam).mean().to_numpy().reshape(-1, 10, 10)
+    assert_allclose(plain.filter().mu, expected, rtol=1e-10, atol=1e-12)
+
+
+def test_weibull_does_not_depend_on_units():
+    factors = np.array([1, 1e-12, 1e12])
+    fits = jx.fit_many(jx.EW(jx.Weibull()), factors[:, None] * LEVEL)
+    assert len(set(fits.status)) == 1 and fits.status[0] in ("converged", "boundary")
+    for name in ("alpha", "lam", "shape"):
+        assert_allclose(fits.params[name], fits.params[name][0], rtol=1e-4)
+    quantiles = fits.forecast(1).quantile(0.9)[:, 0] / factors
+    assert_allclose(quantiles, quantiles[0], rtol=1e-6)
+
+
+def test_a_multivariate_gaussian_far_from_zero():
+    y = np.c_[LEVEL, np.random.default_rng(1).normal(size=200)]
+    fits = jx.fit_many(
+        jx.EW(jx.MultivariateGaussian(), 0.9, 0.9), [y, y + np.array([1e9, 0])], method="two_step"
+    )
+    near, far = fits.forecast(1).mean[:, 0]
+    assert_allclose(far - near, [1e9, 0], rtol=0, atol=1e-5)
+    assert_allclose(fits.log_likelihood[1], fits.log_likelihood[0], rtol=1e-7)
+
+
+def test_a_category_that_never_occurs():
+    pair = np.eye(2)[np.greater(LEVEL + np.arange(200) % 3, np.median(LEVEL) + 1) * 1]
+    fits = jx.fit_many(jx.EW(jx.Categorical()), [np.insert(pair, i, 0, axis=1) for i in range(3)])
+    assert list(fits.status) == ["boundary"] * 3
+    assert_allclose(fits.log_likelihood, fits.log_likelihood[0], atol=1e-5)
+    assert np.all(np.diagonal(fits.params["center"]) < 1e-9) and np.all(fits.params["center"] > 0)
+
+
+def test_hurdle_counts_with_no_zeros_only_zeros_or_nothing_above_one():
+    counts = np.random.default_rng(1).poisson(2 + 1.5 * np.sin(np.arange(200) / 15))
+    fits = jx.fit_many(jx.EW(jx.HurdlePoisson()), [counts + 1, 0 * counts, np.minimum(counts, 1)])
+    assert list(fits.status) == ["boundary", "degenerate", "boundary"]
+    assert np.isfinite(fits.log_likelihood).all()
+    low, high = fits.forecast(1).quantile([0.001, 0.999])[:, 0].T
+    assert list(low) == [1, 0, 0] and list(high[1:]) == [0, 1]
