@@ -217,7 +217,7 @@ def test_simulated_surprises_have_mean_zero_and_the_stated_variance(name):
         (lambda: jx.EW(jx.Poisson(), lam="0.9"), "lam must be"),
         (lambda: jx.EW(jx.Poisson(), center=-1), "center must be greater than 0"),
         (lambda: jx.EW(jx.Beta(), center=0.3), "center must have the shape"),
-        (lambda: jx.EW(jx.Beta(), center=[-0.1, -0.1]), "center must be a value"),
+        (lambda: jx.EW(jx.Beta(), center=[-0.1, -0.1]), "center must be a vector of mean log shares"),
         (lambda: jx.EW(jx.Poisson(), start="warm"), "start must be"),
         (lambda: jx.EW(jx.Poisson(), 0.5).filter(COUNTS), "no value for lam, center"),
         (lambda: jx.EW(jx.Poisson(), 0.5, 0.5, 1).predict(COUNTS, 0), "steps must be"),
