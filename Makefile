@@ -28,10 +28,11 @@ wheel-check: $(VENV)/has-lint
 	venv/bin/python -m pip install --quiet jaxew-*.whl; \
 	venv/bin/python -I -m jaxew._demo
 
-$(BIN)/python:
+$(VENV)/created:
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "jaxew needs Python 3.11 or later: try make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
+	touch $@
 
-$(VENV)/has-%: pyproject.toml | $(BIN)/python
+$(VENV)/has-%: pyproject.toml | $(VENV)/created
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	touch $@

@@ -2,12 +2,11 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxew._estimation.blocks import take
+from jaxew._estimation.blocks import float64, take
 from jaxew._estimation.problem import Problem
 from jaxew._estimation.status import CODE, Status
 from jaxew._fitting.fit import problem_of
@@ -22,15 +21,17 @@ from jaxew._tables.dataset import Columns, Dataset
 from jaxew._tables.errors import DataError
 from jaxew._tables.frames import ID, TIME, VALUE
 from jaxew._tables.numbers import is_polars
-from jaxew._tables.validation import filled_exposure
+from jaxew._tables.validation import NOTHING_OBSERVED, filled_exposure, validated, wrong_exposure
 
 
-def _is_one_series(data: Any, ndim: int) -> bool:
-    if isinstance(data, list | tuple):
-        return bool(len(data)) and np.ndim(data[0]) == ndim
-    return (
-        not hasattr(data, "columns") and len(getattr(data, "shape", ())) == 1 + ndim and data.dtype != object
-    )
+class _Plan(NamedTuple):
+    #: [window, series]: how many rows lie before each cutoff.
+    cutoffs: np.ndarray
+    refit: int
+    #: For each window that is kept, by series and then by cutoff: its series, number and held-out rows.
+    members: np.ndarray
+    windows: np.ndarray
+    rows: np.ndarray
 
 
 def _batches(problem: Problem, data: Dataset, cutoffs: np.ndarray, refit: int) -> Iterator[Batch]:
@@ -42,6 +43,35 @@ def _batches(problem: Problem, data: Dataset, cutoffs: np.ndarray, refit: int) -
         else:
             batch = updating.extended(batch, data.take(everyone, cutoffs[window - 1], lengths), everyone)
         yield batch
+
+
+def _forecasts(
+    problem: Problem, name: str, data: Dataset, plan: _Plan, level: list[float], options: tuple[Any, ...]
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    """One model's columns, with a row for each window that is kept, and what went wrong."""
+    panel, inputs, troubles = data.panel, data.panel.inputs, []
+    if errors := {i: e for i, e in validated(problem.model, data).errors.items() if e != NOTHING_OBSERVED}:
+        label = data.ids[[min(errors)]].tolist()[0]
+        troubles.append(
+            f"{len(errors):,} series have invalid data for {name!r} (series {label!r}: {errors[min(errors)]})"
+        )
+    if inputs.n is not None:
+        with float64():
+            wrong = wrong_exposure(problem.model, panel)
+        inputs = Inputs(np.where(wrong, np.nan, filled_exposure(panel, inputs.n))[plan.rows])
+    columns: dict[str, np.ndarray] = {}
+    shape, unsettled = (*plan.rows.shape, *panel.y.shape[1:]), 0
+    for window, batch in enumerate(_batches(problem, data, plan.cutoffs, plan.refit)):
+        if (mine := plan.windows == window).any():
+            part = batch.take(plan.members[mine])
+            forecast = Forecast(part, False, shape[1], take(inputs, mine), *options)
+            for label, values in forecast._columns(level, name).items():
+                columns.setdefault(label, np.empty(shape))[mine] = values.reshape(-1, *shape[1:])
+            unsettled += np.sum(part.estimates.status == CODE[Status.not_converged])
+    if inputs.n is not None:  # no forecast stands on a bad exposure, its own or an earlier step's
+        for values in columns.values():
+            values[np.isnan(inputs.n).cumsum(axis=1) > 0] = np.nan
+    return columns, troubles + [f"{unsettled:,} fits of {name!r} are not_converged"] * bool(unsettled)
 
 
 def backtest(
@@ -90,19 +120,15 @@ def backtest(
     problems = {name: problem_of(one, method) for name, one in models.items()}
     horizon, windows = checked_horizon(horizon), whole_number("windows", windows)
     step = horizon if step is None else whole_number("step", step)
-    refit, level = (
-        int(refit) if isinstance(refit, bool | np.bool_) else whole_number("refit", refit),
-        percentages(level),
-    )
+    refit = int(refit) if isinstance(refit, bool | np.bool_) else whole_number("refit", refit)
+    level = percentages(level)
     for problem in problems.values():
         problem.model._check_inputs(Inputs(n, x))
     first = next(iter(problems.values())).model
     ndim = first.dist.support.event_ndim
     if any(problem.model.dist.support.event_ndim != ndim for problem in problems.values()):
         raise ValueError("the models must all be for scalars, all for vectors or all for matrices")
-    series = reading.read(
-        first, data, n, x, Columns(id, time, value), freq, single=_is_one_series(data, ndim)
-    )
+    series = reading.read(first, data, n, x, Columns(id, time, value), freq, single=None)
     panel = series.panel
     checked_horizon(horizon, len(series) * windows)
 
@@ -112,45 +138,27 @@ def backtest(
         raise DataError(
             f"no series has an observation before its last {horizon} steps, so there is nothing to test"
         )
-    # The windows that are kept, by series and then by cutoff, and the rows that each forecasts.
     members, kept = np.nonzero(filled.T)
     rows = (panel.offsets[members] + cutoffs[kept, members])[:, None] + np.arange(horizon)
-    inputs = jax.tree.map(lambda values: filled_exposure(panel, values)[rows], panel.inputs)
+    plan = _Plan(cutoffs, refit, members, kept, rows)
 
-    columns: dict[str, np.ndarray] = {}
-    failures = []
-    outcomes = np.asarray(first.dist.support.tidy(panel.y[rows]))
+    with float64():
+        outcomes = np.asarray(first.dist.support.tidy(panel.y[rows]))
+        columns = {"y": outcomes.cumsum(axis=1) if cumulative else outcomes}
+    left_out = f"{(~filled).sum():,} of {filled.size:,} windows are left out, as their series start too late"
+    troubles = [] if filled.all() else [left_out]
     for name, problem in problems.items():
-        failed = 0
-        for window, batch in enumerate(_batches(problem, series, cutoffs, refit)):
-            if not (mine := kept == window).any():
-                continue
-            part = batch.take(members[mine])
-            forecast = Forecast(part, False, horizon, take(inputs, mine), cumulative, draws, seed)
-            for label, values in forecast._columns(level, name).items():
-                columns.setdefault(label, np.empty(outcomes.shape))[mine] = values.reshape(
-                    outcomes[mine].shape
-                )
-            wrong = np.isin(part.estimates.status, [CODE[Status.invalid_data], CODE[Status.not_converged]])
-            if wrong.any():
-                failed, example = failed + wrong.sum(), part.take(np.flatnonzero(wrong)[:1])
-        if failed:
-            cause = f"series {example.data.ids.tolist()[0]!r}: {example.messages()[0]}"
-            failures.append(f"{failed:,} of the fits of {name!r} are invalid_data or not_converged ({cause})")
-    if not filled.all():
-        failures.insert(
-            0, f"{(~filled).sum():,} of {filled.size:,} windows are left out, as their series start too late"
-        )
-    if failures:
-        warnings.warn("; ".join(failures), stacklevel=2)
+        own, more = _forecasts(problem, name, series, plan, level, (cumulative, draws, seed))
+        columns, troubles = columns | own, troubles + more
+    if troubles:
+        warnings.warn("; ".join(troubles), stacklevel=2)
 
     ticks = series.all_ticks()
     keys = writing.forecast_keys(series, members, ticks[rows])
     keys["cutoff"] = series.clock.index(ticks[rows[:, 0] - 1].repeat(outcomes[0].size))
-    columns = {"y": outcomes.cumsum(axis=1) if cumulative else outcomes} | columns
     result = writing.frame(series, keys | {label: values.ravel() for label, values in columns.items()})
-    if is_polars(data, "DataFrame") and not cumulative and not ndim:
+    if is_polars(data, "DataFrame") and series.names.layout == "long" and not (cumulative or ndim):
         # Polars will not join the outcomes to the data unless their types agree.
-        dtype = data.schema.get(value if isinstance(value, str) else VALUE, result.schema["y"])
+        dtype = data.select(value or VALUE).dtypes[0]
         return result.with_columns(result["y"].fill_nan(None).cast(dtype))
     return result

@@ -9,11 +9,12 @@ import numpy as np
 def whole_number(name: str, value: Any, least: int = 1) -> int:
     """`value` as an int, or a ValueError that names the argument."""
     try:
-        if not isinstance(value, bool) and operator.index(value) >= least:
+        if not isinstance(value, bool) and least <= operator.index(value) < 2**63:
             return operator.index(value)
     except TypeError:
         pass
-    raise ValueError(f"{name} must be a whole number of at least {least}, but it is {value!r}")
+    too_large = ", which is past 64 bits" if isinstance(value, int) and value >= 2**63 else ""
+    raise ValueError(f"{name} must be a whole number of at least {least}, but it is {value!r}{too_large}")
 
 
 def _between(name: str, values: Any, high: int) -> np.ndarray:

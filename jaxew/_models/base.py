@@ -14,7 +14,7 @@ from jaxew._distributions.parameters import require_values, values_of
 from jaxew._models import scan
 from jaxew._models.arguments import whole_number
 from jaxew._models.contract import Contract, State
-from jaxew._models.path import Path, spoil_unless
+from jaxew._models.path import Path, TracedPath, spoil_unless
 from jaxew._models.steps import Inputs, Steps, prepare
 
 Series = Real[ArrayLike, "time *event"]
@@ -125,7 +125,7 @@ def _path(model: Model, y: Array, inputs: Inputs, kind: str | int) -> Path:
     steps, valid = prepare(model.dist, y, inputs)
     states = states_for(model, steps, kind)
     chex.assert_tree_shape_prefix(states, (len(y),))
-    return Path(model, states, steps.inputs, valid & model._in_range(steps.inputs))
+    return TracedPath(model, states, steps.inputs, valid & model._in_range(steps.inputs))
 
 
 @eqx.filter_jit

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from jaxew._distributions.law import Law
 from jaxew._estimation.blocks import float64
 from jaxew._estimation.estimator import has_point
 from jaxew._models.arguments import percentages, whole_number
@@ -26,8 +27,8 @@ def _transforms(path: FittedPath, batch: Batch, seed: int) -> np.ndarray:
     # The draws go by position, so that they do not depend on the batch.
     positions = np.arange(len(panel.y)) - panel.offsets[batch.data.owners()]
     share = np.random.default_rng(seed).uniform(size=panel.lengths.max())[positions]
-    upper = path._cdf(panel.y)
-    pit = upper - share * (upper - path._cdf(below))
+    upper = path._rows(Law.cdf, y=panel.y)
+    pit = upper - share * (upper - path._rows(Law.cdf, y=below))
     # A law with no spread says nothing that could be tested.
     return np.where(panel.observed & ~has_point(batch.estimates)[batch.data.owners()], pit, np.nan)
 

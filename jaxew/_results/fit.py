@@ -19,7 +19,7 @@ from jaxew._results.batch import Batch
 from jaxew._results.diagnostics import Diagnostics
 from jaxew._results.forecast import Forecast, checked_horizon
 from jaxew._results.paths import FittedPath
-from jaxew._tables import writing
+from jaxew._tables import stepping, writing
 from jaxew._tables.dataset import Columns
 from jaxew._tables.frames import ID
 
@@ -239,12 +239,19 @@ class Fits(_Result):
 
     def __getitem__(self, id: Any) -> Fit:
         """One series' fit, by its id and never by its position."""
+        if not pd.api.types.is_hashable(id):
+            raise TypeError(f"Fits takes one id at a time, but it was given a {type(id).__name__}")
         return self._fit_at(self._batch.data.members([id])[0])
 
     def _fit_at(self, position: int) -> Fit:
         batch = self._batch.take(np.array([position]))
         names = replace(batch.data.names, series=batch.data.ids.tolist()[0])
-        return Fit(replace(batch, data=replace(batch.data, names=names)))
+        return Fit(
+            replace(
+                batch,
+                data=replace(batch.data, names=names, clock=stepping.clock_apart(self._batch.data, position)),
+            )
+        )
 
     def summary(self) -> str:
         """The counts of each status, and how the estimates are spread."""

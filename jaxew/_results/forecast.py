@@ -141,12 +141,12 @@ class Forecast:
             self._draws,
             self._seed,
         )
-        return plots.fan(
-            part._batch,
-            part._mean,
+        bands, future = (
             central_intervals(level, part._quantiles),
-            cumulative=self._cumulative,
-            single=self._single,
+            stepping.following(self._batch.data, self._horizon),
+        )
+        return plots.fan(
+            part._batch, future[members], part._mean, bands, cumulative=self._cumulative, single=self._single
         )
 
     def _columns(self, level: Any, name: str) -> dict[str, np.ndarray]:

@@ -13,17 +13,17 @@ from jaxew._estimation.blocks import blank, float64, put, slabs, steps_of, take
 from jaxew._estimation.estimator import has_point, stand_in
 from jaxew._estimation.panel import Block
 from jaxew._estimation.status import CODE, Status
-from jaxew._models.arguments import percentages, probabilities
+from jaxew._models.arguments import percentages
 from jaxew._models.base import states_for
 from jaxew._models.contract import Contract, Values
-from jaxew._models.path import of_each_law, quantiles_of, shortfalls_of, theta_of
+from jaxew._models.path import Path, of_each_law, quantiles_of, shortfalls_of, theta_of
 from jaxew._models.steps import along_time
 from jaxew._results import plots
 from jaxew._results.batch import Batch
-from jaxew._tables import writing
+from jaxew._tables import matching, writing
 from jaxew._tables.errors import DataError
-from jaxew._tables.frames import TIME
-from jaxew._tables.numbers import is_frame, to_floats
+from jaxew._tables.frames import TIME, VALUE
+from jaxew._tables.numbers import is_polars, to_floats
 
 _QUANTITIES: dict[str, Callable[..., Any]] = {
     "mean": Law.mean,
@@ -61,7 +61,7 @@ def central_intervals(level: Any, quantiles: Callable[[np.ndarray], np.ndarray])
     return {percent: (ends[..., 2 * i], ends[..., 2 * i + 1]) for i, percent in enumerate(levels)}
 
 
-def law_rows(
+def _law_rows(
     batch: Batch, kind: str | int, quantity: Callable[..., Any], *arguments: Any, y: Any = None
 ) -> Any:
     """A quantity of every step's law, as flat rows like the panel's."""
@@ -88,10 +88,10 @@ def law_rows(
     return result
 
 
-class FittedPath:
-    """The fitted law at every step. Arrays have time first, after the axis of series if there is one.
+class FittedPath(Path):
+    """The fitted law at every step. Where series differ in length, each array is a list of arrays.
 
-    Where series differ in length, each array is a list with an array for each series.
+    `cdf` and `log_prob` match a frame or a pandas Series by its ids and times.
     """
 
     def __init__(self, batch: Batch, kind: str | int, single: bool) -> None:
@@ -103,51 +103,6 @@ class FittedPath:
     @property
     def _title(self) -> str:
         return f"{self._kind}-step prediction" if isinstance(self._kind, int) else f"{self._kind}ed path"
-
-    @property
-    def theta(self) -> Any:
-        """The distribution's parameter."""
-        return self._shaped(self._rows("theta"))
-
-    @property
-    def mean(self) -> Any:
-        """E[Y], which includes `n`."""
-        return self._shaped(self._rows("mean"))
-
-    @property
-    def params(self) -> dict[str, Any]:
-        """Theta under its familiar names, such as `rate`."""
-        return {name: self._shaped(rows) for name, rows in self._rows("params").items()}
-
-    @property
-    def mu(self) -> Any:
-        """E[h(Y)], which includes `n`."""
-        return self._shaped(self._rows("mu"))
-
-    @property
-    def cov(self) -> Any:
-        """The variance of h(Y), which includes `n`."""
-        return self._shaped(self._rows("cov"))
-
-    def quantile(self, q: Any) -> Any:
-        """Each step's quantiles. Several levels go on the last axis."""
-        return self._shaped(self._tail(quantiles_of, q))
-
-    def shortfall(self, q: Any) -> Any:
-        """Each step's mean below its `q`-quantile. Several levels go on the last axis."""
-        return self._shaped(self._tail(shortfalls_of, q))
-
-    def cdf(self, y: Any) -> Any:
-        """Each step's probability of at most `y`, which is one value or is laid out like the data."""
-        return self._shaped(self._cdf(self._aligned(y)))
-
-    def log_prob(self, y: Any) -> Any:
-        """Each step's log density at `y`, which is one value or is laid out like the data."""
-        y = self._aligned(y)
-        rows = law_rows(self._batch, self._kind, Law.log_prob, y=y)
-        if not self._batch.problem.model.dist.support.discrete:
-            rows[self._points()[0]] = np.nan
-        return self._shaped(rows)
 
     def to_frame(self, what: str = "mean") -> Any:
         """One series with its times as the index, or many in a long frame.
@@ -176,7 +131,7 @@ class FittedPath:
         chosen = FittedPath(self._batch.take(plots.members_of(self._batch, ids)), self._kind, self._single)
         band: plots.Bands = {}
         if what == "mean" and not chosen._batch.problem.model.dist.support.event_ndim:
-            band = central_intervals(level, lambda q: chosen._tail(quantiles_of, q))
+            band = central_intervals(level, lambda q: chosen._rows(quantiles_of, q))
         return plots.path(
             chosen._batch,
             chosen._columns(what),
@@ -188,9 +143,8 @@ class FittedPath:
 
     def _columns(self, what: str) -> dict[Any, np.ndarray]:
         data = self._batch.data
-        named = (
-            self._rows("params") if what == "params" or what not in _QUANTITIES else {what: self._rows(what)}
-        )
+        quantity = _QUANTITIES.get(what, Law.params)
+        named = self._rows(quantity) if quantity is Law.params else {what: self._rows(quantity)}
         if what != "params" and what not in named:
             raise ValueError(
                 f"what must be one of {[*dict.fromkeys([*_QUANTITIES, *named])]}, but it is {what!r}"
@@ -214,27 +168,23 @@ class FittedPath:
         points = estimates.point[members].repeat(lengths, axis=0)
         return rows, points if panel.inputs.n is None else points * along_time(panel.inputs.n[rows], points)
 
-    def _without_unknown_spread(self, rows: np.ndarray) -> np.ndarray:
-        rows[self._batch.data.panel.rows_of(np.flatnonzero(unknown_spread(self._batch)))[0]] = np.nan
-        return rows
+    def _each(self, quantity: Callable[..., Any], *shared: Any, y: Any = None) -> Any:
+        rows = self._rows(quantity, *shared, y=y)
+        return {k: self._shaped(v) for k, v in rows.items()} if isinstance(rows, dict) else self._shaped(rows)
 
-    def _rows(self, what: str) -> Any:
-        values = law_rows(self._batch, self._kind, _QUANTITIES[what])
-        if what == "mean":
-            put(values, *self._points())
+    def _rows(self, quantity: Callable[..., Any], *shared: Any, y: Any = None) -> Any:
+        """Flat rows like the panel's. A law that is one point has no usable theta, so it is filled in."""
+        batch = self._batch
+        values, (rows, points) = _law_rows(batch, self._kind, quantity, *shared, y=y), self._points()
+        if quantity in (Law.mean, quantiles_of, shortfalls_of):
+            values[rows] = along_time(points, values)
+        elif quantity is Law.cdf:
+            values[rows] = np.where(np.isnan(y[rows]), np.nan, y[rows] >= points)
+        elif quantity is Law.log_prob and not batch.problem.model.dist.support.discrete:
+            values[rows] = np.nan
+        if quantity in (Law.cdf, quantiles_of, shortfalls_of):
+            values[batch.data.panel.rows_of(np.flatnonzero(unknown_spread(batch)))[0]] = np.nan
         return values
-
-    def _tail(self, quantity: Callable[..., Any], q: Any) -> np.ndarray:
-        values = law_rows(self._batch, self._kind, quantity, probabilities(q))
-        rows, points = self._points()
-        values[rows] = along_time(points, values)
-        return self._without_unknown_spread(values)
-
-    def _cdf(self, y: np.ndarray) -> np.ndarray:
-        values = law_rows(self._batch, self._kind, Law.cdf, y=y)
-        rows, points = self._points()
-        values[rows] = np.where(np.isnan(y[rows]), np.nan, y[rows] >= points)
-        return self._without_unknown_spread(values)
 
     def _shaped(self, rows: np.ndarray) -> Any:
         panel = self._batch.data.panel
@@ -245,17 +195,24 @@ class FittedPath:
         return np.split(rows, panel.offsets[1:-1])
 
     def _aligned(self, y: Any) -> np.ndarray:
-        panel = self._batch.data.panel
-        event = panel.y.shape[1:]
+        data, panel = self._batch.data, self._batch.data.panel
+        event, lengths = panel.y.shape[1:], panel.lengths
+        if is_polars(y, "Series") and data.names.reordered:
+            y = y.to_frame()
+        if matching.is_labelled(y):
+            column = list(data.names.components or ()) or data.names.columns.value or VALUE
+            return matching.matched(data, y, "y", column, lengths, data.all_ticks, single=self._single)
         if (
             not self._single
             and isinstance(y, list | tuple)
-            and [np.shape(s)[:1] for s in y] == [(k,) for k in panel.lengths]
+            and [np.shape(s)[:1] for s in y] == [(k,) for k in lengths]
         ):
-            y = np.concatenate([to_floats(series, "y") for series in y])
-        elif is_frame(y) and not self._single:
-            raise DataError("y must be one value, an array [N, T] or a list of series, in the order of `ids`")
+            if any(map(matching.is_labelled, y)) and data.names.reordered:
+                raise DataError("the fit's rows were put in time order: sort each series, and pass arrays")
+            return np.concatenate([to_floats(series, "y") for series in y])
         y = to_floats(y, "y")
-        if y.shape not in (event, panel.y.shape, (len(panel), *np.unique(panel.lengths).tolist(), *event)):
+        if y.shape == event:
+            return np.broadcast_to(y, panel.y.shape)
+        if y.shape != (*(() if self._single else [len(panel)]), *np.unique(lengths).tolist(), *event):
             raise DataError(f"y must be one value or have a row for each step, but its shape is {y.shape}")
-        return np.broadcast_to(y, panel.y.shape) if y.shape == event else y.reshape(panel.y.shape)
+        return y.reshape(panel.y.shape)

@@ -12,7 +12,7 @@ from jaxew._estimation.status import STATUSES, Status
 from jaxew._numerics.sets import Circle
 from jaxew._results.batch import Batch
 from jaxew._results.summary import model_name
-from jaxew._tables import stepping, writing
+from jaxew._tables import writing
 
 #: The low and high ends of central intervals, by their percentage.
 Bands = dict[float, tuple[np.ndarray, np.ndarray]]
@@ -108,12 +108,14 @@ def path(
     return _finish(figure, axes, batch)
 
 
-def fan(batch: Batch, mean: np.ndarray, bands: Bands, *, cumulative: bool, single: bool) -> Any:
+def fan(
+    batch: Batch, ticks: np.ndarray, mean: np.ndarray, bands: Bands, *, cumulative: bool, single: bool
+) -> Any:
     data, (count, horizon, *event) = batch.data, mean.shape
     components = writing.entry_labels(tuple(event), data.names.components) if event else [None]
     title = f"{model_name(batch)}: forecast" + " of the running sum" * cumulative
     figure, axes = _panels(count * len(components), title)
-    past, future = _times(batch, data.all_ticks()), _times(batch, stepping.following(data, horizon).ravel())
+    past, future = _times(batch, data.all_ticks()), _times(batch, ticks.ravel())
     for i, panel in enumerate(axes):
         member, entry = divmod(i, len(components))
         index: Any = (member, slice(None), *np.unravel_index(entry, event))

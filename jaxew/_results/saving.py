@@ -80,6 +80,9 @@ def _describe_step(step: Any) -> Any:
     if step is None:
         return None
     options = {name: value for name, value in step.kwds.items() if name != "calendar"}
+    if getattr(step, "calendar", None) is not None:  # it may have been given in place of these two
+        options["weekmask"] = "".join(map(str, step.calendar.weekmask.astype(int)))
+        options["holidays"] = step.calendar.holidays
     for name, value in options.items():
         if name == "holidays":
             options[name] = [str(day) for day in value]

@@ -8,11 +8,10 @@ import pandas as pd
 
 from jaxew._estimation import estimator
 from jaxew._estimation.blocks import float64, put
-from jaxew._estimation.panel import ranges
 from jaxew._estimation.status import CODE, Status
 from jaxew._models.steps import Inputs
 from jaxew._results.batch import Batch
-from jaxew._tables import arrays, frames, reading, stepping
+from jaxew._tables import arrays, frames, matching, reading, stepping
 from jaxew._tables.dataset import Columns, Dataset
 from jaxew._tables.errors import DataError, check_size
 from jaxew._tables.gaps import with_gaps_filled
@@ -27,17 +26,40 @@ def _require_inputs(batch: Batch, n: Any) -> None:
         raise ValueError("the fit was made with n=, so the new steps need n= too")
 
 
-def _targets(old: Dataset, new: Dataset, by_id: bool) -> np.ndarray:
+def _targets(old: Dataset, new: Dataset, single: bool) -> np.ndarray:
     """The position of each new series among the old. Those not there are numbered on from the end."""
-    if not by_id and len(new) == len(old):
+    if single:
+        matching.check_same_series(old, new, "the frame")
+    if single or (new.names.layout == "array" and len(new) == len(old)):
         return np.arange(len(old))
-    if not by_id and not old.ids.equals(pd.RangeIndex(len(old))):
-        raise DataError(
-            f"the data have {len(new)} series and no ids, but the fit has {len(old)}; use a frame with ids"
-        )
+    if new.names.layout == "array":
+        is_transposed = len(old) > 1 and (new.panel.lengths == len(old)).all()
+        if is_transposed or not old.ids.equals(pd.RangeIndex(len(old))):
+            raise DataError(
+                f"the data have {len(new)} series and no ids, but the fit has {len(old)}; "
+                "give a row for each series, or a frame with ids"
+            )
     targets = old.positions(new.ids)
+    if new.names.layout == "wide" and old.names.layout != "wide" and (targets < 0).all():
+        raise DataError("the frame has no column of ids, and none named after a series; name one with id=")
     targets[targets < 0] = len(old) + np.arange((targets < 0).sum())
     return targets
+
+
+def _columns_for(old: Dataset, frame: Any, given: Columns, single: bool) -> Columns:
+    """The new frame's columns: the caller's, and otherwise those that the fit was made with."""
+    columns, names = old.names.columns.overridden(given, frame.columns), old.names
+    if (
+        columns.value is not None
+        or frames.VALUE in frame.columns
+        or not (single or frames.is_long(frame, columns))
+    ):
+        return columns
+    if names.components:
+        return replace(columns, value=list(names.components))
+    if names.series in list(frame.columns):
+        return replace(columns, value=names.series)
+    return replace(columns, value=None if names.layout == "wide" else names.columns.value)
 
 
 def _on_one_clock(old: Dataset, new: Dataset, targets: np.ndarray) -> tuple[Dataset, Dataset]:
@@ -54,7 +76,7 @@ def _on_one_clock(old: Dataset, new: Dataset, targets: np.ndarray) -> tuple[Data
         return old, replace(new, ticks=future[np.arange(future.shape[1]) < lengths[:, None]], clock=clock)
     ticks = clock.converted(new.ticks, new.clock)
     known = known[(lengths[known] > 0) & (old.panel.lengths[targets[known]] > 0)]
-    known = known[~np.isin(known, list(new.errors))]  # these are reported as invalid
+    known = known[~np.isin(targets[known], list(old.errors))]  # an invalid series may have bad times
     first, last = ticks[new.panel.offsets[known]], old.all_ticks()[old.panel.offsets[targets[known] + 1] - 1]
     if (first <= last).any():
         i = int((first <= last).argmax())
@@ -79,13 +101,14 @@ def updated(
 ) -> tuple[Batch, np.ndarray]:
     """The batch with the rows added, and the positions of the series that had any."""
     old, problem = batch.data, batch.problem
+    data, n = frames.with_key_columns(data, n, old.names.columns.overridden(columns))
     if is_frame(data):
-        columns = old.names.columns.overridden(columns, data.columns)
+        if not len(data):
+            return batch, np.zeros(0, int)
+        columns = _columns_for(old, data, columns, single)
         n = columns.n if n is None else n
-        if single and columns.value is None and old.names.components:
-            columns = replace(columns, value=list(old.names.components))
     _require_inputs(batch, n)
-    new = reading.read(problem.model, data, n, x, columns, single=single)
+    new = matching.in_component_order(old, reading.read(problem.model, data, n, x, columns, single=single))
     if len(new.panel.y) and new.panel.y.shape[1:] != old.panel.y.shape[1:]:
         raise DataError(
             f"observations had the shape {old.panel.y.shape[1:]}, but the new have {new.panel.y.shape[1:]}"
@@ -93,7 +116,7 @@ def updated(
     new = replace(new, panel=replace(new.panel, y=new.panel.y.reshape(-1, *old.panel.y.shape[1:])))
     if n is not None and old.panel.inputs.n is None:
         old = replace(old, panel=replace(old.panel, inputs=Inputs(np.ones(len(old.panel.y)))))
-    targets = _targets(old, new, by_id=is_frame(data) and not single)
+    targets = _targets(old, new, single)
     new, targets = new.take(np.argsort(targets)), np.sort(targets)
     return extended(replace(batch, data=old), new, targets, single=single), targets
 
@@ -138,36 +161,21 @@ def future_inputs(batch: Batch, horizon: int, n: Any, x: Any, *, single: bool) -
     _require_inputs(batch, n)
     if n is None:
         return Inputs()
-    if is_frame(n) and (not single or len(n.columns) > 1):
-        columns = old.names.columns.overridden(Columns(), n.columns)
-        is_long = frames.is_long(n, columns) or single
-        table = reading.read(
-            model,
-            n,
-            None,
-            None,
-            replace(columns, value=(columns.n or "n") if is_long else None),
-            single=single,
+    lengths = np.full(len(old), horizon)
+    rows: Any
+    if matching.is_labelled(n):
+        column = old.names.columns.n or "n"
+        rows = matching.matched(
+            old, n, "n", column, lengths, lambda: stepping.following(old, horizon), single=single
         )
-        positions = np.zeros(1, int) if single else table.positions(old.ids)
-        short = (
-            (positions < 0)
-            | (table.panel.lengths[positions] != horizon)
-            | np.isin(positions, list(table.errors))
-        )
-        if short.any():
-            label = old.ids[short].tolist()[0]
-            raise DataError(
-                f"n must have one row for each of the {horizon} steps, which it has not for series {label!r}"
-            )
-        rows = table.panel.y[ranges(table.panel.offsets[positions], table.panel.lengths[positions])]
     else:
-        rows = arrays.per_step(n, "n", np.full(len(old), horizon), single=single)
+        rows = arrays.per_step(n, "n", lengths, single=single)
     with float64():
         wrong = ~np.asarray(model.dist._n_range.check(rows))
     if wrong.any():
+        of_series = "" if single else f" of series {old.ids[[wrong.argmax() // horizon]].tolist()[0]!r}"
         raise DataError(
-            f"n is {rows[wrong][0]:.15g} at step {wrong.argmax() % horizon + 1}, "
+            f"n is {rows[wrong][0]:.15g} at step {wrong.argmax() % horizon + 1}{of_series}, "
             f"but it must be {model.dist._n_range}"
         )
     return Inputs(rows.reshape(len(old), horizon))

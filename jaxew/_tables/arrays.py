@@ -105,7 +105,9 @@ def from_list(data: Any, ndim: int, n: Any) -> Dataset:
             parts[i] = one_series(series, ndim)
         except DataError as error:
             errors[i] = str(error)
-    events = [part.shape[1:] for part in parts.values() if len(part)] or [(2,) * ndim]
+    events = [part.shape[1:] for part in parts.values() if len(part)] or [()]
+    if len(events[0]) < ndim:
+        raise DataError(next(iter(errors.values()), "there are no observed values"))
     if len(set(events)) > 1:
         raise DataError(f"observations must all have one shape, but there are {sorted(set(events))}")
     rows = [

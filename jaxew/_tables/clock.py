@@ -1,5 +1,6 @@
 """Times as int64 ticks, and the way back to the type that they came in."""
 
+import contextlib
 import datetime
 import warnings
 from dataclasses import dataclass, replace
@@ -77,8 +78,14 @@ class Clock:
             or not same_zoning
             or (self.kind == "periods" and self.dtype != source.dtype)
         ):
-            raise DataError(f"the times are {source.dtype}, but those of the fit are {self.dtype}")
-        return source.index(ticks).as_unit(self.unit, round_ok=False).asi8 if self.kind == "dates" else ticks
+            raise DataError(f"the times are {source.dtype}, but the earlier ones are {self.dtype}")
+        if self.kind != "dates" or self.unit == source.unit:
+            return ticks
+        dates = source.index(ticks)
+        rounded = dates.as_unit(self.unit)
+        if ((rounded != dates) & dates.notna()).any():
+            raise DataError(f"the times are {source.dtype}, and finer than {self.dtype} can hold")
+        return rounded.asi8
 
     def with_freq(self, freq: Any) -> "Clock":
         if freq is None:
@@ -107,12 +114,12 @@ def _parsed(times: pd.Index) -> pd.Index | None:
     codes, distinct = pd.factorize(times)
     if not all(isinstance(value, str | datetime.date) for value in distinct):
         return None
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            dates = pd.to_datetime(np.asarray(distinct, object), format="ISO8601")
-    except ValueError:
-        return None
-    return dates.take(codes, fill_value=pd.NaT) if isinstance(dates, pd.DatetimeIndex) else None
+    for utc in (False, True):  # offsets that differ, as across a change of the clocks, need the second
+        with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
+            dates = pd.to_datetime(np.asarray(distinct, object), format="ISO8601", utc=utc)
+            if isinstance(dates, pd.DatetimeIndex):
+                return dates.take(codes, fill_value=pd.NaT)
+    return None
 
 
 def to_ticks(times: pd.Index) -> tuple[np.ndarray, Clock] | None:
@@ -122,7 +129,7 @@ def to_ticks(times: pd.Index) -> tuple[np.ndarray, Clock] | None:
     if pd.api.types.is_object_dtype(times):
         times = times.infer_objects()
     if isinstance(times, pd.PeriodIndex):
-        return times.asi8.copy(), Clock(times.dtype, step=times.freq.n)
+        return times.asi8.copy(), Clock(times.dtype)
     if pd.api.types.is_numeric_dtype(times) and not pd.api.types.is_bool_dtype(times):
         known = times.fillna(0).to_numpy()
         if known.dtype.kind == "f" and not (np.isfinite(known) & (known == np.floor(known))).all():

@@ -1,5 +1,6 @@
 """A panel with its labels: ids, times, and the names and library that results are to come back in."""
 
+import contextlib
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -11,6 +12,7 @@ import pandas as pd
 
 from jaxew._estimation.panel import Panel, offsets_of, ranges
 from jaxew._tables.clock import Clock
+from jaxew._tables.errors import DataError
 
 
 @dataclass(frozen=True)
@@ -22,12 +24,14 @@ class Columns:
     value: Any = None
     n: Any = None
 
-    def overridden(self, given: "Columns", available: Iterable[Any]) -> "Columns":
+    def overridden(self, given: "Columns", available: Iterable[Any] | None = None) -> "Columns":
         """The given names, and for the rest these, where a frame with the `available` columns has them."""
-        labels = list(available)
+        labels = None if available is None else list(available)
 
         def pick(own: Any, new: Any) -> Any:
-            is_there = all(name in labels for name in (own if isinstance(own, list | tuple) else [own]))
+            is_there = labels is None or all(
+                name in labels for name in (own if isinstance(own, list | tuple) else [own])
+            )
             return own if new is None and is_there else new
 
         return Columns(*(pick(getattr(self, f.name), getattr(given, f.name)) for f in fields(self)))
@@ -41,6 +45,10 @@ class Names:
     time: Any = None
     columns: Columns = Columns()
     polars: bool = False
+    #: "array", "columns" (one series in a frame or a pandas Series), "long" or "wide".
+    layout: str = "array"
+    #: Whether the caller's rows were not in time order.
+    reordered: bool = False
 
 
 @dataclass(frozen=True)
@@ -56,6 +64,11 @@ class Dataset:
 
     def __len__(self) -> int:
         return len(self.ids)
+
+    @cached_property
+    def memo(self) -> dict[str, Any]:
+        """For what is slow to work out, and the same for as long as the dataset lives."""
+        return {}
 
     def all_ticks(self) -> np.ndarray:
         return ranges(np.zeros(len(self), np.int64), self.panel.lengths) if self.ticks is None else self.ticks
@@ -115,13 +128,20 @@ class Dataset:
         lengths[targets] += new.panel.lengths
         old_rows, new_rows = ((d.panel.y, d.panel.inputs, d.ticks) for d in (self, new))
         y, inputs, ticks = jax.tree.map(lambda a, b: np.insert(a, places, b, axis=0), old_rows, new_rows)
-        ids = _appended(self.ids, new.ids[added]) if added.any() else self.ids
+        ids = _appended(self.ids, new.ids[added], self.names.polars) if added.any() else self.ids
         errors = {int(targets[i]): error for i, error in new.errors.items()} | self.errors
         return replace(self, panel=Panel(y, offsets_of(lengths), inputs), ids=ids, ticks=ticks, errors=errors)
 
 
-def _appended(ids: pd.Index, more: pd.Index) -> pd.Index:
-    if not isinstance(ids, pd.CategoricalIndex):
-        return ids.append(more)
-    wider = ids.add_categories([label for label in more if label not in ids.categories])
-    return wider.append(pd.CategoricalIndex(list(more), dtype=wider.dtype))
+def _appended(ids: pd.Index, more: pd.Index, one_type: bool) -> pd.Index:
+    """The old ids keep their type, and the new ones take it if that loses nothing."""
+    if isinstance(ids, pd.CategoricalIndex):
+        wider = ids.add_categories([label for label in more if label not in ids.categories])
+        return wider.append(pd.CategoricalIndex(list(more), dtype=wider.dtype))
+    joined = pd.Index([*ids.tolist(), *more.tolist()], dtype=object, tupleize_cols=False)
+    with contextlib.suppress(TypeError, ValueError, OverflowError):
+        if (typed := joined.astype(ids.dtype)).tolist() == joined.tolist():
+            joined = typed
+    if one_type and len(set(map(type, joined.tolist()))) > 1:
+        raise DataError(f"the new id {more.tolist()[0]!r} is not of the type of the others, as polars needs")
+    return joined

@@ -49,6 +49,10 @@ def as_index(column: Any) -> pd.Index:
     return index if zone is None else index.tz_localize("UTC").tz_convert(zone)
 
 
+def _is_polars_date(column: Any) -> bool:
+    return is_polars(column, "Series") and column.dtype == sys.modules["polars"].Date
+
+
 def _time_column(frame: Any, name: Any) -> tuple[np.ndarray, Clock]:
     column = _column(frame, name, "time")
     found = to_ticks(as_index(column))
@@ -57,45 +61,68 @@ def _time_column(frame: Any, name: Any) -> tuple[np.ndarray, Clock]:
             f"the column {name!r} must hold dates, ISO 8601 text or integers, but it has values such as "
             f"{as_index(column)[:1].tolist()[0]!r}; convert it, for example with pandas.to_datetime"
         )
-    is_date = is_polars(column, "Series") and column.dtype == sys.modules["polars"].Date
-    return found[0], replace(found[1], dates_only=is_date)
+    return found[0], replace(found[1], dates_only=_is_polars_date(column))
+
+
+def is_text(index: Any) -> bool:
+    return isinstance(index, pd.Index) and not pd.api.types.is_numeric_dtype(index)
+
+
+def with_key_columns(data: Any, n: Any, columns: Columns) -> tuple[Any, Any]:
+    """The data with ids and times in columns, if a pandas index names them, and `n` to go with that."""
+    if is_polars(data, "LazyFrame"):
+        return data.collect(), n
+    if not isinstance(data, pd.Series | pd.DataFrame):
+        return data, n
+    id, time = ID if columns.id is None else columns.id, TIME if columns.time is None else columns.time
+    levels, taken = list(data.index.names), list(getattr(data, "columns", ()))
+    if len(levels) > 1 and id not in levels + taken:
+        raise DataError(
+            f"the index has the levels {levels}; name them with id= and time=, or use reset_index()"
+        )
+    # Other times stay in the index, where pandas keeps their frequency.
+    keys = [key for key in (id, time) if key in levels and key not in taken]
+    if not keys or (len(levels) == 1 and keys == [time] and is_text(data.index)):
+        return data, n
+    if isinstance(data, pd.Series):
+        data = data.to_frame(VALUE if columns.value is None else columns.value)
+    n = _aligned(n, data)
+    n = n.reset_index(drop=True) if isinstance(n, pd.Series | pd.DataFrame) else n
+    return data.reset_index(keys).reset_index(drop=True), n
 
 
 def _index_times(index: pd.Index) -> tuple[np.ndarray | None, Clock]:
     """The times in a pandas index, if it holds any."""
-    found = (
-        None
-        if isinstance(index, pd.MultiIndex) or index.equals(pd.RangeIndex(len(index)))
-        else to_ticks(index)
-    )
+    is_plain = isinstance(index, pd.MultiIndex) or index.equals(pd.RangeIndex(len(index)))
+    found = None if is_plain else to_ticks(index)
+    if found is None or found[1].kind != "integers":
+        return found or (None, Clock())
     # Integers out of order are the row numbers of a frame that has been sorted, and not times.
-    if found is None or (found[1].kind == "integers" and not (np.diff(found[0]) > 0).all()):
-        return None, Clock()
-    return found
+    gaps = np.diff(found[0])
+    return found if (gaps > 0).all() or (index.name is not None and (gaps < 0).all()) else (None, Clock())
 
 
-def _default_time(frame: Any, columns: Columns) -> Any:
-    """The time column: the one named, or `ds`, or the only one of dates."""
-    if columns.time is not None or TIME in frame.columns:
-        return TIME if columns.time is None else columns.time
+def _date_columns(frame: Any) -> list[Any]:
     if isinstance(frame, pd.DataFrame):
-        dated = [name for name, t in frame.dtypes.items() if t.kind == "M" or isinstance(t, pd.PeriodDtype)]
-    else:
-        dated = [name for name, t in frame.schema.items() if t.is_temporal()]
-    return dated[0] if len(dated) == 1 else None
+        return [name for name, t in frame.dtypes.items() if t.kind == "M" or isinstance(t, pd.PeriodDtype)]
+    return [name for name, t in frame.schema.items() if t.is_temporal()]
 
 
-def _times(frame: Any, time: Any) -> tuple[np.ndarray | None, Clock, Any]:
-    """The ticks, their clock and their name."""
-    if time is not None and (
-        time in frame.columns or time != getattr(getattr(frame, "index", None), "name", None)
-    ):
+def _times(frame: Any, columns: Columns) -> tuple[np.ndarray | None, Clock, Any]:
+    """The ticks, their clock and their name: from `time`, `ds`, a dated index, or the one dated column."""
+    time = TIME if columns.time is None else columns.time
+    if time in frame.columns:
         return *_time_column(frame, time), time
-    return (
-        (*_index_times(frame.index), frame.index.name)
-        if isinstance(frame, pd.DataFrame)
-        else (None, Clock(), None)
-    )
+    index = frame.index if isinstance(frame, pd.DataFrame) else pd.RangeIndex(0)
+    ticks, clock = _index_times(index)
+    if index.name == time and ticks is None:
+        return *_time_column(index.to_frame(), time), time
+    if columns.time is not None and index.name != time:
+        _column(frame, time, "time")
+    dated = [name for name in _date_columns(frame) if name not in (columns.id, ID)]
+    if clock.kind == "integers" and len(dated) == 1:
+        return *_time_column(frame, dated[0]), dated[0]
+    return ticks, clock, index.name
 
 
 def _observations(frame: Any, value: Any, ndim: int) -> tuple[np.ndarray, tuple[Any, ...] | None]:
@@ -122,6 +149,8 @@ def _observations(frame: Any, value: Any, ndim: int) -> tuple[np.ndarray, tuple[
 
 def _exposure(frame: Any, n: Any) -> np.ndarray | None:
     """`n` as a row for each of the frame's."""
+    if isinstance(n, int) and n in list(frame.columns):
+        raise ValueError(f"n={n} could be a number or a column: write {float(n)}, or pass the column itself")
     n = _column(frame, n, "n") if isinstance(n, str) else _aligned(n, frame)
     return arrays.per_step(n, "n", np.array([len(frame)]), single=True)
 
@@ -151,7 +180,8 @@ def _in_time_order(data: Dataset) -> Dataset:
         order = order[ticks[order] != MISSING]
         ticks, owners = ticks[order], owners[order]
         panel = data.panel.rearranged(lambda rows: rows[order], np.bincount(owners, minlength=len(data)))
-        data, within = replace(data, panel=panel, ticks=ticks), owners[1:] == owners[:-1]
+        data = replace(data, panel=panel, ticks=ticks, names=replace(data.names, reordered=True))
+        within = owners[1:] == owners[:-1]
     repeats = np.flatnonzero(within & (ticks[1:] == ticks[:-1]))
     for member, first in zip(*np.unique(owners[repeats], return_index=True), strict=True):
         errors.setdefault(int(member), f"the time {data.clock.show(ticks[repeats[first]])} is repeated")
@@ -164,13 +194,14 @@ def is_long(frame: Any, columns: Columns) -> bool:
 
 def from_long(frame: Any, ndim: int, n: Any, columns: Columns) -> Dataset:
     check_size(0, 0, len(frame))
-    labels = as_index(_column(frame, ID if columns.id is None else columns.id, "id"))
+    column = _column(frame, ID if columns.id is None else columns.id, "id")
+    labels = pd.Index(column.to_list(), dtype=object) if _is_polars_date(column) else as_index(column)
     codes, ids = pd.factorize(labels, sort=True)
     if (codes < 0).any() or not len(ids):
         raise DataError(f"the id is missing in row {codes.argmin()}" if len(codes) else "there are no series")
     lengths = np.bincount(codes)
     check_size(len(ids), lengths.max(), len(frame))
-    ticks, clock, time = _times(frame, _default_time(frame, columns))
+    ticks, clock, time = _times(frame, columns)
     if ticks is None or (time not in frame.columns and clock.kind == "integers"):
         ticks, clock = _time_column(frame, TIME)
     y, components = _observations(frame, VALUE if columns.value is None else columns.value, ndim)
@@ -178,7 +209,7 @@ def from_long(frame: Any, ndim: int, n: Any, columns: Columns) -> Dataset:
     if (codes[1:] < codes[:-1]).any():
         order = np.argsort(codes, kind="stable")
         panel, ticks = panel.rearranged(lambda rows: rows[order], lengths), ticks[order]
-    names = Names(None, components, time, columns, is_polars(frame, "DataFrame"))
+    names = Names(None, components, time, columns, is_polars(frame, "DataFrame"), "long")
     return _in_time_order(Dataset(panel, ids.rename(None), ticks, clock, names))
 
 
@@ -191,15 +222,17 @@ def _value_columns(frame: Any, columns: Columns, time: Any) -> list[Any]:
 def from_columns(frame: Any, ndim: int, n: Any, columns: Columns) -> Dataset:
     """One series, from a frame without ids."""
     check_size(1, len(frame), len(frame))
-    ticks, clock, time = _times(frame, _default_time(frame, columns))
+    ticks, clock, time = _times(frame, columns)
     values = _value_columns(frame, columns, time)
-    if not ndim and columns.value is None and VALUE in values and time in frame.columns:
+    if not ndim and columns.value is None and VALUE in values and (ticks is not None or time is not None):
         values = [VALUE]
     if not values:
         raise DataError("the frame has no column of values")
     y, components = _observations(frame, values, ndim)
     data = arrays.from_stack(y[None], _exposure(frame, n), single=True)
-    names = Names(None if ndim else values[0], components, time, columns, is_polars(frame, "DataFrame"))
+    names = Names(
+        None if ndim else values[0], components, time, columns, is_polars(frame, "DataFrame"), "columns"
+    )
     return _in_time_order(replace(data, ticks=ticks, clock=clock, names=names))
 
 
@@ -209,7 +242,7 @@ def from_wide(frame: Any, ndim: int, n: Any, columns: Columns) -> Dataset:
         raise DataError(
             "vector observations need a long frame, with a list of columns for value=, or an array"
         )
-    ticks, clock, time = _times(frame, _default_time(frame, columns))
+    ticks, clock, time = _times(frame, columns)
     values = _value_columns(frame, columns, time)
     ids = pd.Index(values, tupleize_cols=False)
     if not ids.is_unique or not len(ids):
@@ -228,6 +261,25 @@ def from_wide(frame: Any, ndim: int, n: Any, columns: Columns) -> Dataset:
     elif np.ndim(n) == 2:
         n = to_floats(n, "n").T
     data = arrays.from_stack(y, n)
-    names = Names(None, None, time, columns, is_polars(frame, "DataFrame"))
+    names = Names(None, None, time, columns, is_polars(frame, "DataFrame"), "wide")
     ticks = None if ticks is None else np.tile(ticks, len(ids))
     return _in_time_order(replace(data, ids=ids, ticks=ticks, clock=clock, names=names))
+
+
+def with_times_of(series: Any, data: Dataset) -> Dataset:
+    """The dataset of a list, with the times in its pandas indexes if every series has some."""
+    filled = [one for one in series if len(one)]
+    found = [
+        _index_times(one.index) if isinstance(one, pd.Series | pd.DataFrame) else (None, Clock())
+        for one in filled
+    ]
+    timed = [(ticks, clock) for ticks, clock in found if ticks is not None]
+    if len(timed) < len(found) and any(clock.kind != "integers" for _, clock in timed):
+        raise DataError("some series have dates and others have none; pass all as arrays, or all with dates")
+    if not timed or len(timed) < len(found):
+        return data
+    clock = (
+        timed[0][1] if all(c.step == timed[0][1].step for _, c in timed) else replace(timed[0][1], step=None)
+    )
+    ticks = np.concatenate([clock.converted(*pair) for pair in timed])
+    return _in_time_order(replace(data, ticks=ticks, clock=clock))

@@ -16,28 +16,46 @@ from jaxew._tables.numbers import is_frame, is_polars
 
 
 def read(
-    model: Contract, data: Any, n: Any, x: Any, columns: Columns, freq: Any = None, *, single: bool
+    model: Contract, data: Any, n: Any, x: Any, columns: Columns, freq: Any = None, *, single: bool | None
 ) -> Dataset:
-    """One series or many, copied, in time order. Their values are not checked yet."""
+    """One series or many, copied, in time order. Their values are not checked yet.
+
+    With `single` None, the data's shape says which it is.
+    """
     model._check_inputs(Inputs(n, x))
-    data = _read(
-        data, model.dist.support.event_ndim, n, replace(columns, n=n if isinstance(n, str) else None), single
+    found = dataset(data, model.dist.support.event_ndim, n, columns, single=single)
+    if freq is not None and found.ticks is None:
+        if not isinstance(freq, int):
+            raise ValueError("freq needs times, but the data have none: give them dates, or a time= column")
+        found = replace(found, ticks=found.all_ticks())
+    return with_gaps_filled(replace(found, clock=found.clock.with_freq(freq)))
+
+
+def _is_list(data: Any) -> bool:
+    return isinstance(data, list | tuple) or (
+        isinstance(data, np.ndarray) and data.shape[1:] == () and data.dtype == object
     )
-    if single and len(data) > 1:
-        raise DataError(f"the frame holds {len(data):,} series; use fit_many")
-    if freq is not None and data.ticks is None:
-        raise ValueError(
-            "freq needs times, but the data have none: give them an index of dates, or a time= column"
-        )
-    return with_gaps_filled(replace(data, clock=data.clock.with_freq(freq)))
 
 
-def _read(data: Any, ndim: int, n: Any, columns: Columns, single: bool) -> Dataset:
-    if is_polars(data, "LazyFrame"):
-        data = data.collect()
+def _is_one_series(data: Any, ndim: int, columns: Columns) -> bool:
+    if is_frame(data):
+        return bool(ndim) and not frames.is_long(data, columns)
+    if _is_list(data):
+        return bool(len(data)) and np.ndim(data[0]) == ndim
+    return len(getattr(data, "shape", ())) == 1 + ndim
+
+
+def dataset(data: Any, ndim: int, n: Any, columns: Columns, *, single: bool | None) -> Dataset:
+    """`read`, for observations with `ndim` axes."""
+    data, n = frames.with_key_columns(data, n, columns)
+    columns = replace(columns, n=n if isinstance(n, str) else None)
+    single = _is_one_series(data, ndim, columns) if single is None else single
     if is_frame(data):
         reader = frames.from_columns if single else frames.from_wide
-        return (frames.from_long if frames.is_long(data, columns) else reader)(data, ndim, n, columns)
+        found = (frames.from_long if frames.is_long(data, columns) else reader)(data, ndim, n, columns)
+        if single and len(found) > 1:
+            raise DataError(f"the frame holds {len(found):,} series; use fit_many")
+        return found
     for keyword in ("id", "time", "value"):
         if getattr(columns, keyword) is not None:
             raise ValueError(f"{keyword}= names a column, but the data are not a data frame")
@@ -49,10 +67,8 @@ def _read(data: Any, ndim: int, n: Any, columns: Columns, single: bool) -> Datas
         if is_polars(data, "Series"):
             return replace(found, names=replace(found.names, series=data.name or None, polars=True))
         return found
-    if isinstance(data, list | tuple) or (
-        isinstance(data, np.ndarray) and data.ndim == 1 and data.dtype == object
-    ):
-        return arrays.from_list(data, ndim, n)
+    if _is_list(data):
+        return frames.with_times_of(data, arrays.from_list(data, ndim, n))
     if not hasattr(data, "shape"):
         raise DataError(
             f"data must be an array, a list of series or a data frame, but it is a {type(data).__name__}"

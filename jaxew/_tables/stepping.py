@@ -1,22 +1,32 @@
 """The times that follow each series' last, at the step that its latest rows show."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxew._tables.clock import MISSING, Clock
 from jaxew._tables.dataset import Dataset
 from jaxew._tables.gaps import calendar, fixed_ticks
 
 _RECENT = 32
+# A series with fewer times than this takes its panel's usual step, if they agree with it.
+_ENOUGH = 6
+_DAY, _MONDAY = np.timedelta64(1, "D"), np.datetime64("1970-01-05")
 
 
 class _Rule(NamedTuple):
-    """A calendar: the number of the period that a day is in, and the day of a period, given another's."""
+    """A calendar of numbered periods, with one day in each."""
 
     number: Callable[[np.ndarray], np.ndarray]
+    #: The day of each period, given a row of the series' own days.
     day: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    #: The pandas offset for a number of periods after a date.
+    offset: Callable[[int, pd.Timestamp], Any]
+    #: Whether evenly spaced days fit it by chance, so that only uneven single steps show it.
+    subtle: bool = False
 
 
 def _month(days: np.ndarray) -> np.ndarray:
@@ -27,61 +37,144 @@ def _first_day(months: np.ndarray) -> np.ndarray:
     return months.astype("M8[M]").astype("M8[D]")
 
 
-def _same_day(months: np.ndarray, like: np.ndarray) -> np.ndarray:
-    return np.minimum(_first_day(months) + (like - _first_day(_month(like))), _first_day(months + 1) - 1)
+def _last_day(months: np.ndarray) -> np.ndarray:
+    return _first_day(months + 1) - _DAY
 
 
-_MONDAY = np.datetime64("1970-01-05")
-_WEEKDAYS = _Rule(lambda d: np.busday_count(_MONDAY, d), lambda k, _: np.busday_offset(_MONDAY, k))
+def _into_month(days: np.ndarray) -> np.ndarray:
+    return (days - _first_day(_month(days))) // _DAY
+
+
+def _same_day(months: np.ndarray, own: np.ndarray) -> np.ndarray:
+    # The latest day seen, as February cuts a 30th short.
+    return np.minimum(
+        _first_day(months) + _into_month(own).max(axis=1, keepdims=True) * _DAY, _last_day(months)
+    )
+
+
+def _same_weekday(months: np.ndarray, own: np.ndarray) -> np.ndarray:
+    first, last = _first_day(months), own[:, -1:]
+    return first + ((last - first) // _DAY % 7 + _into_month(last) // 7 * 7) * _DAY
+
+
 # The first that fits all of a series' recent dates is taken.
 _RULES = (
-    _Rule(_month, lambda months, _: _first_day(months + 1) - 1),
-    _Rule(_month, _same_day),
-    _Rule(_month, lambda months, _: np.busday_offset(_first_day(months + 1) - 1, 0, "backward")),
-    _Rule(_month, lambda months, _: np.busday_offset(_first_day(months), 0, "forward")),
-    _WEEKDAYS,
-    _Rule(lambda days: days.astype(np.int64), lambda days, _: days.astype("M8[D]")),
+    _Rule(_month, lambda months, _: _last_day(months), lambda k, _: pd.offsets.MonthEnd(k)),
+    _Rule(_month, _same_day, lambda k, _: pd.DateOffset(months=k)),
+    _Rule(
+        _month,
+        lambda months, _: np.busday_offset(_last_day(months), 0, "backward"),
+        lambda k, _: pd.offsets.BMonthEnd(k),
+    ),
+    _Rule(
+        _month,
+        lambda months, _: np.busday_offset(_first_day(months), 0, "forward"),
+        lambda k, _: pd.offsets.BMonthBegin(k),
+    ),
+    _Rule(
+        _month,
+        _same_weekday,
+        lambda k, date: pd.offsets.WeekOfMonth(k, week=min((date.day - 1) // 7, 3), weekday=date.weekday()),
+        subtle=True,
+    ),
+    _Rule(
+        lambda days: 2 * _month(days) + (_into_month(days) >= 14),
+        lambda halves, _: _first_day(halves // 2) + halves % 2 * 14 * _DAY,
+        lambda k, _: pd.offsets.SemiMonthBegin(k),
+        subtle=True,
+    ),
+    _Rule(
+        lambda days: 2 * _month(days) + (_into_month(days) > 14),
+        lambda halves, _: np.where(halves % 2, _last_day(halves // 2), _first_day(halves // 2) + 14 * _DAY),
+        lambda k, _: pd.offsets.SemiMonthEnd(k),
+        subtle=True,
+    ),
+    _Rule(
+        lambda days: np.busday_count(_MONDAY, days),
+        lambda count, _: np.busday_offset(_MONDAY, count),
+        lambda k, _: pd.offsets.BDay(k),
+        subtle=True,
+    ),
+    _Rule(
+        lambda days: days.astype(np.int64),
+        lambda days, _: days.astype("M8[D]"),
+        lambda k, _: pd.offsets.Day(k),
+    ),
 )
+# What follows no calendar steps by a number of ticks.
+_TICKS = len(_RULES)
 
 
-def _step(numbers: np.ndarray) -> np.ndarray:
+def _step(gaps: np.ndarray) -> np.ndarray:
     """The least gap in each row if the others are multiples of it, else the median; 0 if there is none."""
-    gaps = np.sort(np.diff(numbers, axis=1), axis=1)
+    gaps = np.sort(gaps, axis=1)
     rows, zeros = np.arange(len(gaps)), np.minimum((gaps == 0).sum(axis=1), gaps.shape[1] - 1)
     least, median = gaps[rows, zeros], gaps[rows, (zeros + gaps.shape[1] - 1) // 2]
     return np.where((gaps % np.maximum(least, 1)[:, None] == 0).all(axis=1), least, median)
 
 
-def _inferred(clock: Clock, recent: np.ndarray, ahead: np.ndarray) -> np.ndarray:
-    """Future ticks for rows of recent ones. A series with one time borrows the commonest step."""
-    rules, steps = np.full(len(recent), -1), _step(recent)
+def _infer(clock: Clock, recent: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rule, and the step in its periods, for rows of recent ticks. A step of 0 is unknown."""
+    ticks = np.diff(recent)
+    rules, steps = np.full(len(recent), _TICKS), _step(ticks)
+    divisors = {_TICKS: np.gcd.reduce(ticks, axis=1)}  # of each row's gaps, or −1 if it does not fit the rule
     if clock.kind == "dates":
         wall = clock.wall(recent)
         days = wall.astype("M8[D]")
-        time_of_day = wall - days
-        open_rows = np.flatnonzero((time_of_day == time_of_day[:, -1:]).all(axis=1) & (steps > 0))
-        for index, rule in enumerate(_RULES):
-            own = days[open_rows]
-            numbers = rule.number(own)
-            fits, step = (rule.day(numbers, own[:, -1:]) == own).all(axis=1), _step(numbers)
-            if rule is _WEEKDAYS:  # only a weekend that was skipped tells weekdays from days
-                fits &= (step == 1) & ((np.diff(numbers) == 1) & (np.diff(own).astype(int) == 3)).any(axis=1)
-            rules[open_rows[fits]], steps[open_rows[fits]] = index, step[fits]
-            open_rows = open_rows[~fits]
-    if len(steps) and (steps == 0).all() and clock.kind == "dates":
-        raise ValueError("one date does not show the step of a series: give freq= when fitting")
+        daily, day_gaps = (wall - days == (wall - days)[:, -1:]).all(axis=1), np.diff(days) // _DAY
+        for index, rule in reversed(list(enumerate(_RULES))):
+            numbers = rule.number(days)
+            gaps, fits = np.diff(numbers), daily & (rule.day(numbers, days) == days).all(axis=1)
+            divisors[index], step = np.where(fits, np.gcd.reduce(gaps, axis=1), -1), _step(gaps)
+            if rule.subtle:
+                single = np.ma.masked_array(day_gaps, gaps != 1)
+                fits &= (step == 1) & (single.max(axis=1) > single.min(axis=1)).filled(False)
+            rules[fits], steps[fits] = index, step[fits]
+    counts = (ticks > 0).sum(axis=1) + 1
+    is_sure = (counts >= _ENOUGH).any()
+    if (donors := counts >= (_ENOUGH if is_sure else 2)).any():
+        kinds, owners = np.unique(np.c_[rules, steps][donors], axis=0, return_inverse=True)
+        rule, step = kinds[np.bincount(owners.ravel(), weights[donors]).argmax()]
+        agrees = (divisors[rule] >= 0) & (divisors[rule] % step == 0)
+        borrowers = (counts == 1) | (is_sure & (counts < _ENOUGH) & agrees)
+        rules[borrowers], steps[borrowers] = rule, step
+    return rules, steps if clock.kind == "dates" else np.maximum(steps, 1)
+
+
+def _check_reach(clock: Clock, is_past_the_end: Any) -> None:
+    if np.any(is_past_the_end):
+        raise ValueError(f"the forecast runs past the last time that {clock.dtype} can hold")
+
+
+def _ticks_on(clock: Clock, last: np.ndarray, steps: Any, ahead: np.ndarray) -> np.ndarray:
+    _check_reach(clock, last + steps * float(ahead[-1]) >= 2.0**63)
+    return last + steps * ahead
+
+
+def _inferred(clock: Clock, recent: np.ndarray, weights: np.ndarray, ahead: np.ndarray) -> np.ndarray:
+    rules, steps = _infer(clock, recent, weights)
     if (steps == 0).any():
-        kinds, counts = np.unique(np.c_[rules, steps][steps > 0], axis=0, return_counts=True)
-        rules[steps == 0], steps[steps == 0] = kinds[counts.argmax()] if len(kinds) else (-1, 1)
-    future = recent[:, -1:] + steps[:, None] * ahead
-    for index in np.unique(rules[rules >= 0]):
-        rule, rows = _RULES[index], rules == index
-        last = days[rows, -1:]
-        dates = rule.day(rule.number(last) + steps[rows, None] * ahead, last)
-        if (dates.astype(wall.dtype).astype(dates.dtype) != dates).any():
-            raise ValueError(f"the forecast runs past the last date that {clock.dtype} can hold")
-        future[rows] = clock.from_wall(dates + time_of_day[rows, -1:])
+        raise ValueError("one date does not show the step of a series: give freq= when fitting")
+    future = np.empty((len(recent), len(ahead)), np.int64)
+    for index in np.unique(rules):
+        rows = rules == index
+        if index == _TICKS:
+            future[rows] = _ticks_on(clock, recent[rows, -1:], steps[rows, None], ahead)
+            continue
+        rule, wall = _RULES[index], clock.wall(recent[rows])
+        days = wall.astype("M8[D]")
+        dates = rule.day(rule.number(days[:, -1:]) + steps[rows, None] * ahead, days)
+        _check_reach(clock, dates.astype(wall.dtype).astype(dates.dtype) != dates)
+        future[rows] = clock.from_wall(dates + (wall - days)[:, -1:])
     return future
+
+
+def _endings(data: Dataset, length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The distinct rows of latest ticks, which one each series that has rows has, and how many have each."""
+    recent = data.all_ticks()[data.panel.padded_rows(np.flatnonzero(data.panel.lengths), length)]
+    whole = np.ascontiguousarray(recent).view(f"V{length * 8}")[:, 0]
+    _, examples, kinds, counts = np.unique(whole, return_index=True, return_inverse=True, return_counts=True)
+    return recent[examples], kinds, counts
 
 
 def following(data: Dataset, count: int) -> np.ndarray:
@@ -89,20 +182,36 @@ def following(data: Dataset, count: int) -> np.ndarray:
     ahead, clock, lengths = np.arange(1, count + 1), data.clock, data.panel.lengths
     if data.ticks is None:
         return lengths[:, None] - 1 + ahead
-    future, members = np.full((len(data), count), MISSING), np.flatnonzero(lengths)
-    recent = data.ticks[data.panel.padded_rows(members, _RECENT if clock.step is None else 1)]
-    # The series of a panel mostly end alike, so each ending is worked out once.
-    endings = np.ascontiguousarray(recent).view(f"V{recent.shape[1] * 8}")[:, 0]
-    _, examples, kinds = np.unique(endings, return_index=True, return_inverse=True)
-    recent = recent[examples]
+    recent, kinds, counts = _endings(data, _RECENT if clock.step is None else 1)
     if clock.step is None:
-        distinct = _inferred(clock, recent, ahead)
+        distinct = _inferred(clock, recent, counts, ahead)
     elif (step := fixed_ticks(clock)) is not None:
-        distinct = recent + step * ahead
+        distinct = _ticks_on(clock, recent, step, ahead)
     else:
-        grids = [calendar(clock, last, count=count + 1) for last in recent[:, 0]]
-        distinct = np.array(
-            [grid[grid > last][:count] for grid, last in zip(grids, recent[:, 0], strict=True)]
-        )
-    future[members] = distinct[kinds]
+        distinct = np.empty((len(recent), count), np.int64)
+        for row, (last,) in zip(distinct, recent, strict=True):
+            try:
+                grid = calendar(clock, last, count=count + 1)
+            except (OverflowError, pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta):
+                _check_reach(clock, True)
+            row[:] = grid[grid > last][:count]
+    future = np.full((len(data), count), MISSING)
+    future[lengths > 0] = distinct[kinds]
     return future
+
+
+def clock_apart(data: Dataset, member: int) -> Clock:
+    """The clock for a series that is taken out of its panel. A short one keeps the step that it had there."""
+    clock, lengths = data.clock, data.panel.lengths
+    if data.ticks is None or clock.step is not None or not 0 < lengths[member] < _ENOUGH:
+        return clock
+    if "steps" not in data.memo:
+        recent, kinds, counts = _endings(data, _RECENT)
+        data.memo["steps"] = np.stack(_infer(clock, recent, counts), axis=1)[kinds]
+    rule, step = data.memo["steps"][np.count_nonzero(lengths[:member])].tolist()
+    if clock.kind != "dates" or not step:
+        return replace(clock, step=step or None)
+    if rule == _TICKS:
+        return replace(clock, step=pd.offsets.Nano(step * pd.Timedelta(1, clock.unit).value))
+    last = clock.index(data.ticks[data.panel.offsets[[member + 1]] - 1])[0]
+    return replace(clock, step=_RULES[rule].offset(step, last))

@@ -1,6 +1,6 @@
 """Checking values against a model. A bad one makes its own series invalid, with the cause in words."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -33,68 +33,62 @@ def filled_exposure(panel: Panel, n: np.ndarray) -> np.ndarray:
     return n[np.maximum(last_known, np.repeat(first_known, panel.lengths))]
 
 
+def wrong_exposure(model: Contract, panel: Panel) -> np.ndarray:
+    """The rows whose n is out of range, or is unknown beside an observation."""
+    n, present = panel.inputs.n, is_present(panel.y, panel.y.ndim - 1)
+    return ~np.asarray(model.dist._n_range.check(n)) & (present | ~np.isnan(n))
+
+
+def _faults(model: Contract, panel: Panel, tidy: Panel, is_whole: bool) -> Iterator[tuple[Any, str, Any]]:
+    """For each kind of fault: the rows that have it, the name of the culprit, and the cause at a row."""
+    y, n, dist = tidy.y, tidy.inputs.n, model.dist
+    event_axes, present = tuple(range(1, y.ndim)), is_present(y, y.ndim - 1)
+    yield np.isinf(y).any(axis=event_axes), "y", lambda _: "it must be finite; write a missing value as NaN"
+    if n is not None:
+        yield wrong_exposure(model, panel), "n", lambda _: f"it must be {dist._n_range}"
+        yield (
+            present & (n == 0) & (y != 0).any(axis=event_axes),
+            "y",
+            lambda _: "n is 0 there, so it must be 0",
+        )
+        present = present & (n != 0)
+
+    def off_support(row: int) -> str:
+        given = "" if n is None else f" with n = {_show(n[row])}"
+        support = dist._support_given(None if n is None else n[row])
+        return f"the support of {type(dist).__name__}{given} needs {support}"
+
+    yield present & ~np.asarray(dist._support_given(n).check(y)), "y", off_support
+    size = np.abs(y).max(axis=event_axes) if event_axes else np.abs(y)
+    largest = panel.reduce(np.fmax, size, np.nan)
+    extreme = (largest > _LARGEST) | ((largest > 0) & (largest < _SMALLEST) & is_whole)
+    if extreme.any():
+        cause = f"a series' largest size must be {_SMALLEST:g} to {_LARGEST:g}; change its units"
+        yield size == np.repeat(np.where(extreme, largest, np.nan), panel.lengths), "y", lambda _: cause
+
+
 def validated(model: Contract, data: Dataset, earlier: np.ndarray | None = None) -> Dataset:
     """The data ready for the estimator: tidied, with `n` filled in, and invalid series all missing.
 
     `earlier` is for an update: how many rows of each series came before these.
     """
     panel, errors = data.panel, dict(data.errors)
-    y, n, dist = panel.y, panel.inputs.n, model.dist
-
-    def refuse(flags: Any, name: str, values: np.ndarray, cause: Callable[[int], str]) -> None:
-        if not np.any(flags):
-            return
-        positions = panel.first(np.asarray(flags))
-        for member in np.flatnonzero(positions < panel.lengths).tolist():
-            row = panel.offsets[member] + positions[member]
-            where = data.where(row, positions[member] + (0 if earlier is None else earlier[member]))
-            errors.setdefault(member, f"{name} is {_show(values[row])} at {where}, but {cause(row)}")
-
+    tidy, n = panel, panel.inputs.n
     with float64():
-        if len(y):
-            model._check_shapes(y.shape[1:], panel.inputs)
-            event_axes = tuple(range(1, y.ndim))
-            present = is_present(y, y.ndim - 1)
-            refuse(
-                np.isinf(y).any(axis=event_axes),
-                "y",
-                y,
-                lambda _: "it must be finite; write a missing value as NaN",
-            )
-            if n is not None:
-                wrong = ~np.asarray(dist._n_range.check(n)) & (present | ~np.isnan(n))
-                refuse(wrong, "n", n, lambda _: f"it must be {dist._n_range}")
-                refuse(
-                    present & (n == 0) & (y != 0).any(axis=event_axes),
-                    "y",
-                    y,
-                    lambda _: "n is 0 there, so it must be 0",
-                )
-                present, n = present & (n != 0), filled_exposure(panel, n)
-
-            def off_support(row: int) -> str:
-                given = "" if n is None else f" with n = {_show(n[row])}"
-                support = dist._support_given(None if n is None else n[row])
-                return f"the support of {type(dist).__name__}{given} needs {support}"
-
-            support = dist._support_given(n)
-            y = np.asarray(support.tidy(y))
-            refuse(present & ~np.asarray(support.check(y)), "y", panel.y, off_support)
-            size = np.abs(y).max(axis=event_axes) if event_axes else np.abs(y)
-            largest = panel.reduce(np.fmax, size, np.nan)
-            extreme = (largest > _LARGEST) | ((largest > 0) & (largest < _SMALLEST) & (earlier is None))
-            if extreme.any():
-                cause = f"a series' largest size must be {_SMALLEST:g} to {_LARGEST:g}; change its units"
-                refuse(
-                    size == np.repeat(np.where(extreme, largest, np.nan), panel.lengths),
-                    "y",
-                    y,
-                    lambda _: cause,
-                )
-        if errors:
-            flawed = np.repeat(np.isin(np.arange(len(panel)), list(errors)), panel.lengths)
-            y = np.where(along_time(flawed, y), np.nan, y)
-    panel = Panel(y, panel.offsets, panel.inputs._replace(n=n))
+        if len(panel.y):
+            model._check_shapes(panel.y.shape[1:], panel.inputs)
+            inputs = panel.inputs._replace(n=None if n is None else filled_exposure(panel, n))
+            tidy = Panel(np.asarray(model.dist._support_given(inputs.n).tidy(panel.y)), panel.offsets, inputs)
+        for flags, name, cause in _faults(model, panel, tidy, earlier is None) if len(panel.y) else ():
+            positions = panel.first(flags) if flags.any() else panel.lengths
+            for member in np.flatnonzero(positions < panel.lengths).tolist():
+                row = panel.offsets[member] + positions[member]
+                where = data.where(row, positions[member] + (0 if earlier is None else earlier[member]))
+                value = (panel.y if name == "y" else n)[row]
+                errors.setdefault(member, f"{name} is {_show(value)} at {where}, but {cause(row)}")
+    if errors:
+        flawed = np.repeat(np.isin(np.arange(len(panel)), list(errors)), panel.lengths)
+        tidy = replace(tidy, y=np.where(along_time(flawed, tidy.y), np.nan, tidy.y))
     if earlier is None:
-        errors = dict.fromkeys(np.flatnonzero(panel.nobs == 0).tolist(), NOTHING_OBSERVED) | errors
-    return replace(data, panel=panel, errors=errors)
+        errors = dict.fromkeys(np.flatnonzero(tidy.nobs == 0).tolist(), NOTHING_OBSERVED) | errors
+    return replace(data, panel=tidy, errors=errors)

@@ -36,7 +36,7 @@ def _polars_column(name: str, values: Any, dates_only: bool) -> Any:
         column = pl.Series(name, (values if values.tz is None else values.tz_convert(None)).to_numpy())
         if values.tz is not None:
             return column.dt.replace_time_zone("UTC").dt.convert_time_zone(str(values.tz))
-        return column.cast(pl.Date) if dates_only else column
+        return column.cast(pl.Date) if dates_only and name != ID and values.is_normalized else column
     array = np.asarray(values)
     return pl.Series(name, array.tolist() if array.dtype == object else array)
 

@@ -32,7 +32,7 @@ def test_each_window_is_the_forecast_from_its_cutoff(refit, fitted_at):
 
 def test_later_values_never_move_a_forecast():
     plain = jx.backtest(POISSON, df, 3, 2, level=None)
-    with pytest.warns(UserWarning, match="1 of the fits of 'forecast' are invalid_data"):
+    with pytest.warns(UserWarning, match="2 series have invalid data for 'forecast'.*-1 at position 94"):
         changed = jx.backtest(POISSON, df.assign(y=put(c, [94, 199], -1)), 3, 2, level=None)
     assert_array_equal(changed.forecast, plain.forecast.mask((t[:12] >= 3) & (t[:12] < 6)))
 
@@ -71,3 +71,16 @@ def test_utilsforecast_takes_the_frames_as_they_are(library):
         figure = plot_series(data, frame, level=[80, 95], models=models)
         assert [len(panel.lines) for panel in figure.axes] == [lines, lines]
         plt.close(figure)
+
+
+@pytest.mark.parametrize("bad", [-1, nan])
+def test_no_forecast_stands_on_a_bad_held_out_exposure(bad):
+    with pytest.warns(UserWarning, match="n is .* at position 198"):
+        result = jx.backtest(GIVEN, c, 3, 1, n=put(1.0 + 0 * c, 198, bad))
+    assert_array_equal(result.filter(like="forecast").isna().all(axis=1), [False, True, True])
+
+
+def test_outcomes_of_a_wide_polars_frame_are_not_cast():
+    wide = pl.DataFrame({"ds": t, "x": c + 0.5, "y": c > 4})
+    result = jx.backtest(jx.EW(jx.GaussianMean(1.0), 0.8, 0.7, 5.0), wide.lazy(), 2, 1, level=None)
+    assert result["y"].to_list() == [*(c[-2:] + 0.5), *(c[-2:] > 4)]

@@ -74,3 +74,20 @@ def test_diagnostics_of_a_batch_are_those_of_each_series():
     fits = jx.fit_many(GIVEN, df)
     assert_allclose(fits.diagnostics().ljung_box.loc["b"], fits["b"].diagnostics().ljung_box)
     assert_allclose(fits.diagnostics().coverage.loc["b"], fits["b"].diagnostics().coverage)
+
+
+def test_labelled_values_are_matched_to_the_path():
+    shuffled = df.sample(frac=1, random_state=0)
+    fits = jx.fit_many(GIVEN, shuffled)
+    for y in (shuffled, df.pivot(index="ds", columns="unique_id", values="y")[["b", "a"]][::-1]):
+        assert_allclose(fits.predict().log_prob(y).sum(axis=1), fits.log_likelihood)
+    backward = df[:100].set_index("ds").y[::-1]
+    fit = jx.fit(GIVEN, backward)
+    assert isinstance(fit.predict(), jx.Path)
+    assert_allclose(fit.predict().log_prob(backward).sum(), fit.log_likelihood)
+    for path, y in ((fits.predict(), shuffled.y), (fit.predict(), backward.reset_index(drop=True))):
+        with pytest.raises(jx.DataError, match="frame"):
+            path.log_prob(y)
+    shares = pd.DataFrame(np.random.default_rng(0).dirichlet([4, 6], 30), columns=["yes", "no"])
+    fit = jx.fit(jx.EW(jx.Dirichlet(), 0.5, 0.8, [-1.0, -0.55]), shares)
+    assert_allclose(fit.predict().log_prob(shares[["no", "yes"]]).sum(), fit.log_likelihood)

@@ -87,6 +87,11 @@ def test_ids_keep_their_type(ids, tmp_path):
         pd.date_range("2021-03-20", periods=12, freq="bh"),
         pd.date_range("2021-03-20", periods=12, freq=pd.DateOffset(months=2)),
         pd.bdate_range("2021-03-01", periods=12, freq="C", holidays=["2021-03-16"]),
+        pd.date_range(
+            "2020-12-29",
+            periods=12,
+            freq=pd.offsets.CDay(calendar=np.busdaycalendar("1111110", ["2021-01-08"])),
+        ),
         pd.period_range("2021Q1", periods=12, freq="Q"),
         pd.Index(np.arange(1900, 1960, 5, dtype="int32")),
     ],

@@ -42,7 +42,7 @@ def test_a_time_that_was_seen_is_refused():
     series = pd.Series(c)
     with pytest.raises(jx.DataError, match="already runs to 99"):
         jx.fit(GIVEN, series[:100]).update(series[90:])
-    with pytest.raises(jx.DataError, match="times are int64, but those of the fit are datetime64"):
+    with pytest.raises(jx.DataError, match="times are int64, but the earlier ones are datetime64"):
         jx.fit_many(GIVEN, EARLY).update(LATE.assign(ds=np.arange(len(LATE))))
 
 
@@ -69,7 +69,7 @@ def test_the_fits_columns_and_frequency_carry_over():
     future = pd.DataFrame({"shop": ["b", "a"], "day": pd.Timestamp("2021-06-09"), "hours": [2.0, 3.0]})
     assert_allclose(updated.forecast(1, n=future).mean, updated.forecast(1, n=1).mean * [[3], [2]], rtol=0.2)
     assert_array_equal(updated.forecast(1, n=future).mean, updated.forecast(1, n=[[3], [2]]).mean)
-    with pytest.raises(jx.DataError, match="has not for series 'a'"):
+    with pytest.raises(jx.DataError, match="nothing for series 'a'"):
         updated.forecast(1, n=future[:1])
 
 
@@ -106,3 +106,55 @@ def test_series_that_had_too_little_are_fitted_afresh():
     assert updated[0].params == pytest.approx(jx.fit(POISSON, c).params)
     assert updated[1].params == pytest.approx(jx.fit(POISSON, c[2:]).params)
     assert "no observed" not in updated.message[1]
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda fits: fits["a"].update(LATE[LATE.unique_id == "b"]), "has the id 'b', but the fit has 'a'"),
+        (lambda fits: fits.update(LATE[:3][["ds", "y"]]), "no column of ids"),
+        (lambda fits: fits.update(pd.concat([EARLY[:1], EARLY[:1]])), "already runs to"),
+        (lambda fits: fits.update([EARLY.set_index("ds").y[:3]] * 2), "already runs to"),
+        (lambda fits: jx.fit_many(GIVEN, np.ones((3, 5))).update(np.ones((1, 3))), "a row for each series"),
+        (
+            lambda _: jx.fit(GIVEN, EARLY[:9].rename(columns={"y": "sold"}), value="sold").update(
+                pd.DataFrame({"ds": LATE.ds[:2], "price": 3})
+            ),
+            "'sold' is not there",
+        ),
+        (
+            lambda _: jx.fit_many(GIVEN, pl.DataFrame({"ds": [1], "a": [1]})).update(
+                pd.DataFrame({"ds": [2], 7: [1]})
+            ),
+            "type",
+        ),
+    ],
+)
+def test_rows_that_may_belong_elsewhere_are_refused(call, message):
+    with pytest.raises(jx.DataError, match=message):
+        call(jx.fit_many(GIVEN, EARLY))
+
+
+def test_an_empty_frame_changes_nothing_and_new_ids_leave_the_old_as_they_are():
+    fits = jx.fit_many(GIVEN, EARLY.assign(unique_id=(EARLY.unique_id == "b") + 1))
+    assert_same_future(fits.update(LATE[:0]), fits)
+    for label, expected in ((3.0, [1, 2, 3]), (2.5, [1, 2, 2.5]), ("3", [1, 2, "3"])):
+        ids = fits.update(LATE[:2].assign(unique_id=label)).ids.tolist()
+        assert [(i, type(i)) for i in ids] == [(i, type(i)) for i in expected]
+
+
+def test_future_exposure_goes_by_its_labels():
+    fits = jx.fit_many(GIVEN, df.assign(n=2.0), n="n")
+    days, expected = pd.to_datetime(["2021-06-10", "2021-06-09"]), fits.forecast(2, n=[1, 100]).mean
+    assert_array_equal(fits.forecast(2, n=pd.Series([100, 1], days)).mean, expected)
+    assert_array_equal(fits.forecast(2, n=pd.DataFrame({"b": [100, 1], "a": [100, 1]}, days)).mean, expected)
+    assert_allclose(fits["b"].forecast(2, n=pd.Series([100, 1], days)).mean, expected[1])
+    for n, message in [
+        (pd.Series([1, 1], days - pd.Timedelta(days=900)), "none of the times wanted"),
+        (pd.Series([1], days[:1]), "n is nan at step 1 of series 'a'"),
+        (pd.Series({"a": 1, "b": 100}), "a frame that has their ids"),
+    ]:
+        with pytest.raises(jx.DataError, match=message):
+            fits.forecast(2, n=n)
+    with pytest.raises(jx.DataError, match="has the id 'b'"):
+        fits["a"].forecast(2, n=pd.DataFrame({"unique_id": "b", "ds": days, "n": 1}))

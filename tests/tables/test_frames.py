@@ -24,6 +24,10 @@ def future(fit, horizon=3):
         (df.sample(frac=1, random_state=0), {}),
         (df.assign(note="x"), {}),
         (df.set_index("ds"), {}),
+        (df.set_index("unique_id"), {}),
+        (df.set_index(["unique_id", "ds"]), {}),
+        (df.set_index(["ds", "unique_id"]).y, {}),
+        (df.assign(created=df.ds.to_numpy()[::-1]).set_index("ds"), {}),
         (df.assign(ds=df.ds.astype(str)), {}),
         (df.assign(ds=df.ds.dt.date), {}),
         (df.set_axis(["shop", "day", "sold"], axis=1), {"id": "shop", "time": "day", "value": "sold"}),
@@ -37,7 +41,7 @@ def future(fit, horizon=3):
 )
 def test_every_layout_gives_the_result_of_the_array(data, options):
     frame = future(jx.fit_many(GIVEN, data, **options))
-    assert isinstance(frame, pd.DataFrame) == isinstance(data, pd.DataFrame)
+    assert isinstance(frame, pd.DataFrame) == isinstance(data, pd.DataFrame | pd.Series)
     assert list(frame["unique_id"]) == ["a"] * 3 + ["b"] * 3
     assert list(frame["ds"]) == list(pd.date_range("2021-06-09", periods=3)) * 2
     assert_array_equal(frame["forecast"], jx.fit_many(GIVEN, c.reshape(2, 100)).forecast(3).mean.ravel())
@@ -68,6 +72,8 @@ def test_a_bad_row_spoils_its_own_series(data, message):
         (df.rename(columns={"unique_id": "shop"}), "'shop'.*name it with id="),
         (WIDE.set_axis(["a", "a"], axis=1), "'a' is repeated"),
         (df[:0], "no series"),
+        (df.set_axis(["shop", "day", "y"], axis=1).set_index(["shop", "day"]), "levels.*id= and time="),
+        ([WIDE.a, c], "some series have dates"),
         ({"a": c}, "it is a dict"),
     ],
 )
@@ -109,6 +115,9 @@ def test_absent_rows_are_missing_only_with_a_frequency(freq, steps):
         "ME",
         "BME",
         "BMS",
+        "SMS",
+        "SME",
+        "WOM-3FRI",
         "QS",
         "QE",
         "YS",
@@ -203,3 +212,58 @@ def test_vectors_in_a_long_frame():
     fits = jx.fit_many(model, frame, value=["yes", "no"])
     assert_allclose(fits.log_likelihood, jx.fit_many(model, shares.reshape(2, 100, 2)[:, :30]).log_likelihood)
     assert "center[no]" in fits.to_frame()
+
+
+def test_times_in_an_index_are_followed():
+    forward = jx.fit(GIVEN, c[:100]).log_likelihood
+    years = pd.DataFrame({"y": c[:100]}, pd.Index(range(1900, 2000), name="year"))
+    local = pd.date_range("2021-03-01", periods=100, tz="Europe/Paris").astype(str)
+    for fit in (
+        jx.fit(GIVEN, years.sample(frac=1, random_state=0), time="year"),
+        jx.fit(GIVEN, years.y[::-1]),
+        jx.fit(GIVEN, pd.Series(c[:100], local)[::-1]),
+        jx.fit(GIVEN, pd.DataFrame({"y": c[:100], "restock": WIDE.index[::-1]}, WIDE.index.rename(None))),
+        jx.fit(GIVEN, pd.Series(c[:100]), freq=1),
+    ):
+        assert fit.log_likelihood == forward
+    listed = jx.fit_many(GIVEN, [WIDE.a[::-1], WIDE.b[:50]])
+    assert listed.log_likelihood[0] == pytest.approx(forward)
+    assert future(listed, 1).ds.tolist() == list(pd.to_datetime(["2021-06-09", "2021-04-20"]))
+
+
+@pytest.mark.parametrize(
+    ("usual", "short", "expected"),
+    [
+        (pd.bdate_range("2021-01-04", periods=10), ["2021-01-13", "2021-01-14", "2021-01-15"], "2021-01-18"),
+        (pd.date_range("2021-01", periods=10, freq="ME"), ["2021-01-31", "2021-06-30"], "2021-07-31"),
+        (pd.date_range("2021-01", periods=10, freq="6h"), ["2021-01-01 03:00"], "2021-01-01 09:00"),
+        (pd.date_range("2021-01", periods=10, freq="MS"), ["2021-01-04", "2021-01-11"], "2021-01-18"),
+    ],
+)
+def test_a_short_series_takes_the_panels_step_if_it_agrees(usual, short, expected):
+    times = usual.append(pd.to_datetime(short))
+    fits = jx.fit_many(
+        GIVEN, pd.DataFrame({"unique_id": ["a"] * 10 + ["b"] * len(short), "ds": times, "y": 1})
+    )
+    assert future(fits, 1).ds[1] == future(fits["b"], 1).ds[0] == pd.Timestamp(expected)
+
+
+def test_odd_calendars():
+    thirtieths = pd.Series(1, pd.to_datetime(["2020-12-30", "2021-01-30", "2021-02-28"]))
+    assert future(jx.fit(GIVEN, thirtieths), 2).ds.dt.strftime("%m-%d").tolist() == ["03-30", "04-30"]
+    quarters = pd.Series(1, pd.period_range("2021-01", periods=8, freq="M")[::3])
+    assert future(jx.fit(GIVEN, quarters), 1).ds.astype(str).tolist() == ["2021-10"]
+    for freq in ("36h", "W"):
+        fit = jx.fit(GIVEN, pd.Series(1, pd.date_range("2021-01", periods=3, freq=freq, unit="ns")))
+        with pytest.raises(ValueError, match="past the last time"):
+            future(fit, 100_000)
+
+
+def test_dates_as_polars_ids_keep_their_type():
+    days = pl.Series(WIDE.index[:2].to_numpy())
+    for ids, times in (
+        (days.cast(pl.Date), [1, 1]),
+        (days.dt.replace(day=1, hour=pl.Series([1, 2])), days.cast(pl.Date)),
+    ):
+        fits = jx.fit_many(GIVEN, pl.DataFrame({"unique_id": ids, "ds": times, "y": 1}))
+        assert fits.filter().to_frame()["unique_id"].to_list() == ids.to_list() and ids[0] in fits
