@@ -1,7 +1,8 @@
 """The time per observation of a batch fit, for every family: `python benchmarks/families.py [NAME ...]`.
 
 Each family's series are simulated from `EW`, and `fit_many` estimates everything by maximum likelihood.
-The time that JAX reports for tracing and compiling is shown apart.
+The fit is timed on its second run; what the first took beyond that is shown as compiling. A batch of a few
+series has more overhead per observation than one of many.
 """
 
 import sys
@@ -12,9 +13,10 @@ import jax
 import numpy as np
 
 import jaxew as jx
+from jaxew._distributions.integrals import each
 
 LENGTH, ALPHA, LAM = 512, 0.7, 0.8
-MANY, FEW = 1024, 16
+MANY, FEW, DISTINCT = 1024, 16, 128
 COVARIANCE = [[2.0, 0.5], [0.5, 1.0]]
 # The true distribution, its centre, and the number of series. Poisson is first, as the yardstick.
 FAMILIES = [
@@ -50,31 +52,16 @@ FAMILIES = [
 ]
 
 
-def covered(spans: list[tuple[float, float]]) -> float:
-    """The length of the union of time spans. JAX reports nested ones."""
-    total, reached = 0.0, 0.0
-    for start, end in sorted(spans):
-        total += max(0.0, end - max(start, reached))
-        reached = max(reached, end)
-    return total
-
-
 def simulated(dist: jx.ExponentialFamily, center: object, count: int) -> np.ndarray:
+    """Series for the batch. Beyond `DISTINCT` they repeat, which the fit cannot profit from."""
     model = jx.EW(dist, ALPHA, LAM, center)
     with jax.enable_x64(True):
-        keys = jax.random.split(jax.random.key(0), count)
-        return np.asarray(jax.jit(jax.vmap(lambda key: model.simulate(key, LENGTH)))(keys))
+        keys = jax.random.split(jax.random.key(0), min(count, DISTINCT))
+        y = each(lambda key: model.simulate(key, LENGTH))(keys)
+    return y[np.arange(count) % len(y)]
 
 
 def main(names: list[str]) -> None:
-    compiling: list[tuple[float, float]] = []
-
-    def note(event: str, start: float, end: float, **_: object) -> None:
-        if "/compile/" in event:
-            compiling.append((start, end))
-
-    jax.monitoring.register_event_time_span_listener(note)
-    jax.config.update("jax_cpu_enable_async_dispatch", False)  # so that no work overlaps with compiling
     warnings.simplefilter("ignore")  # the table counts the series that are not usable
     print("| Family | Series | µs per observation | Times Poisson | Usable | Compiling, s |")
     print("|---|--:|--:|--:|--:|--:|")
@@ -84,15 +71,15 @@ def main(names: list[str]) -> None:
         if names and name not in ("Poisson", *names):
             continue
         y = simulated(dist, center, count)
-        compiling.clear()
-        start = time.time()
-        fits = jx.fit_many(jx.EW(type(dist)()), y)
-        each = (time.time() - start - covered(compiling)) / (count * LENGTH)
-        yardstick = yardstick or each
+        times = []
+        for _ in range(2):
+            start = time.perf_counter()
+            fits = jx.fit_many(jx.EW(type(dist)()), y)
+            times.append(time.perf_counter() - start)
+        cost = times[1] / (count * LENGTH)
+        yardstick = yardstick or cost
         usable = np.isin(fits.status, ["converged", "boundary"]).mean()
-        cells = (
-            f"{count:,} | {each * 1e6:.2f} | {each / yardstick:.1f} | {usable:.0%} | {covered(compiling):.0f}"
-        )
+        cells = f"{count:,} | {cost * 1e6:.2f} | {cost / yardstick:.1f} | {usable:.0%} | {times[0] - times[1]:.0f}"
         print(f"| {name} | {cells} |", flush=True)
 
 
