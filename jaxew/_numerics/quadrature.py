@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
-from scipy.special import bernoulli
+from scipy.special import bernoulli, roots_jacobi
 
 from jaxew._numerics.family_sets import Positive
 from jaxew._numerics.precision import floats
@@ -32,7 +32,7 @@ _PROBES = np.array([1.0, 4.0, 16.0, 64.0, 256.0])
 
 def _lobatto() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Nodes on [−1, 1], and maps from values there to the last two Legendre terms and to a sum's terms."""
-    nodes = np.r_[-1.0, legendre.Legendre.basis(ORDER - 1).deriv().roots(), 1.0]
+    nodes = np.r_[-1.0, roots_jacobi(ORDER - 2, 1, 1)[0], 1.0]
     to_series = np.linalg.inv(legendre.legvander(nodes, ORDER - 1))
     terms, numbers = [2 * to_series[0]], bernoulli(ORDER)
     for k in range(2, ORDER, 2):  # Euler and Maclaurin's corrections, which end for a polynomial
