@@ -14,6 +14,7 @@ from jaxew._distributions.base import as_float, average, units
 from jaxew._distributions.exponential_family import ExponentialFamily
 from jaxew._distributions.parameters import Param, constant, param, replace
 from jaxew._numerics import laws, sampling
+from jaxew._numerics.logarithm import log
 from jaxew.constraints import Constraint
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -79,7 +80,7 @@ class GaussianVariance(ExponentialFamily):
         return (y - self.loc) ** 2
 
     def psi(self, theta: Array) -> Array:
-        return -jnp.log(-2 * theta) / 2
+        return -log(-2 * theta) / 2
 
     def log_base(self, y: Array) -> Array:
         return jnp.full(jnp.shape(y), -_LOG_ROOT_TWO_PI)
@@ -153,7 +154,7 @@ class Gaussian(ExponentialFamily):
         return jnp.stack([y - self._offset, (y - self._offset) ** 2], axis=-1)
 
     def psi(self, theta: Array) -> Array:
-        return -(theta[..., 0] ** 2) / (4 * theta[..., 1]) - jnp.log(-2 * theta[..., 1]) / 2
+        return -(theta[..., 0] ** 2) / (4 * theta[..., 1]) - log(-2 * theta[..., 1]) / 2
 
     def log_base(self, y: Array) -> Array:
         return jnp.full(jnp.shape(y), -_LOG_ROOT_TWO_PI)

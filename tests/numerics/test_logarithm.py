@@ -1,0 +1,14 @@
+import jax
+import numpy as np
+from numpy.testing import assert_allclose, assert_array_equal
+
+from jaxew._numerics.logarithm import log
+
+
+def test_the_logarithm_equals_numpys(x64):
+    g = np.random.default_rng(0)
+    x = np.r_[np.exp(g.uniform(-708, 709, 10**5)), g.uniform(0.5, 2, 10**5), 1 + g.normal(size=100) * 1e-12]
+    assert_allclose(jax.jit(log)(x), np.log(x), rtol=5e-16)
+    edges = np.array([1, 0, -1, np.inf, -np.inf, np.nan, np.finfo(float).max])
+    assert_array_equal(jax.jit(log)(edges), [0, -np.inf, np.nan, np.inf, np.nan, np.nan, np.log(edges[-1])])
+    assert jax.hessian(log)(2.0) == -0.25
