@@ -79,8 +79,8 @@ def main(names: list[str]) -> None:
         cost = times[1] / (count * LENGTH)
         yardstick = yardstick or cost
         usable = np.isin(fits.status, ["converged", "boundary"]).mean()
-        cells = f"{count:,} | {cost * 1e6:.2f} | {cost / yardstick:.1f} | {usable:.0%} | {times[0] - times[1]:.0f}"
-        print(f"| {name} | {cells} |", flush=True)
+        cells = f"{count:,} | {cost * 1e6:.2f} | {cost / yardstick:.1f} | {usable:.0%}"
+        print(f"| {name} | {cells} | {times[0] - times[1]:.0f} |", flush=True)
 
 
 if __name__ == "__main__":
