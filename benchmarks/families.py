@@ -1,4 +1,4 @@
-"""The time per observation of a batch fit, for every family: `python benchmarks/families.py [NAME ...]`.
+"""The time per observation of a batch fit, for every family: `python -m benchmarks.families [NAME ...]`.
 
 Each family's series are simulated from `EW`, and `fit_many` estimates everything by maximum likelihood.
 The fit is timed on its second run; what the first took beyond that is shown as compiling. A batch of a few

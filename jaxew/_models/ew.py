@@ -28,6 +28,7 @@ from jaxew._models import scan
 from jaxew._models.base import Model
 from jaxew._models.contract import Values
 from jaxew._models.steps import Inputs, Steps, along_time, select
+from jaxew._numerics.precision import floats
 from jaxew.constraints import Constraint
 
 # Starting values, as (the data's share of a prediction, lam). Short and long memory can each hold a peak.
@@ -89,14 +90,14 @@ class EW(Model):
         weight = jnp.zeros(())
         total = jnp.zeros(jnp.shape(self._anchor(u)))
         if self.start == "steady":
-            weight = units(u.n) / jnp.maximum(1 - self.lam, jnp.finfo(float).eps ** 2)
+            weight = units(u.n) / jnp.maximum(1 - self.lam, floats().eps ** 2)
             total = weight * self._anchor(u)
         return Sums(weight, None if u.anchor is None else total, weight, total)
 
     def _advance(self, state: Sums, u: Inputs) -> Sums:
         # A negligible weight stops shrinking. Were it to underflow, its sum's ratio to it would be lost,
         # and that ratio is the whole answer when alpha is 1 or the exposure stays 0.
-        negligible = jnp.finfo(float).tiny ** 0.25
+        negligible = floats().tiny ** 0.25
         decay = self.lam
         if u.n is not None:
             decay = jnp.where((u.n == 0) & (state.anchor_weight < negligible), 1.0, decay)

@@ -231,3 +231,11 @@ def test_simulated_surprises_have_mean_zero_and_the_stated_variance(name):
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_long_gap_does_not_underflow_in_float32():
+    with jax.enable_x64(False):
+        ewma = np.asarray(
+            jx.EW(jx.Poisson(), 1.0, LAM, 2.0).filter(np.r_[COUNTS, np.full(2000, np.nan)]).mean
+        )
+    assert_allclose(ewma[-1], ewma[T - 1], rtol=1e-5)
