@@ -6,10 +6,13 @@ from pathlib import Path
 import jax
 import pandas as pd
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 
 os.environ["MPLBACKEND"] = "agg"
-settings.register_profile("quick", derandomize=True, max_examples=10, deadline=None, database=None)
+# Shrinking would refit for minutes.
+settings.register_profile(
+    "quick", derandomize=True, max_examples=10, deadline=None, database=None, phases=[Phase.generate]
+)
 settings.load_profile("quick")
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import special, stats
+from scipy import special
 
 from jaxew._distributions.base import Distribution
 from jaxew._numerics import quadrature
@@ -89,7 +89,8 @@ def _on_a_line(dist: Distribution, theta: np.ndarray, n: Any) -> Points:
 def _on_fixed_points(dist: Distribution, theta: np.ndarray, size: int) -> Points:
     y, weight = np.eye(size), 1.0
     if random := isinstance(dist.support, Sphere):
-        y = stats.uniform_direction(size).rvs(_DRAWS, random_state=0)
+        y = np.random.default_rng(0).normal(size=(_DRAWS, size))
+        y /= np.linalg.norm(y, axis=1, keepdims=True)
         weight = 2 * math.pi ** (size / 2) / math.gamma(size / 2) / _DRAWS
     logs = each(lambda theta: jax.vmap(lambda row: dist._log_density(row, theta, None))(y))(theta)
     return Points(np.broadcast_to(y, (len(theta), *y.shape)), weight * np.exp(logs), random)
@@ -97,6 +98,8 @@ def _on_fixed_points(dist: Distribution, theta: np.ndarray, size: int) -> Points
 
 def _by_importance(dist: Distribution, theta: np.ndarray, event: tuple[int, ...]) -> Points:
     """Draws from a Student's t in the support's free coordinates, moved onto the law in a few rounds."""
+    from scipy import stats  # too slow to import with the package
+
     support = dist.support
     size = support.free_count(event)
     free = np.tril_indices(event[0]) if len(event) == 2 else slice(size)

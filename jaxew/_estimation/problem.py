@@ -20,8 +20,9 @@ from jaxew._models.contract import Contract, Values
 from jaxew._numerics.sets import Constraint, Interval
 
 METHODS = ("mle", "two_step")
-# Within about this distance of an end, coordinates are linear.
-_SOFT = 0.03
+# Within about these distances of the low and the high end, coordinates are linear. A weight near 1 acts
+# through the log of what it leaves, so there they stay logarithmic for longer.
+_SOFT, _SOFT_HIGH = 0.03, 1e-3
 # How far inside its ends the search of a bounded range stops. Floats are denser at the low end.
 _LOW_MARGIN, _HIGH_MARGIN = 1e-10, 1e-6
 # A half-line sets no scale: a dispersion of 1e-9 still doubles the variance of a count of 1e9.
@@ -46,7 +47,7 @@ def _is_soft(constraint: Constraint) -> bool:
 
 
 def _soft_logit(share: Any) -> Array:
-    return jnp.log1p(share / _SOFT) - jnp.log1p(-share / (1 + _SOFT))
+    return jnp.log1p(share / _SOFT) - jnp.log1p(-share / (1 + _SOFT_HIGH))
 
 
 def _encode(constraint: Any, value: Array) -> Array:
@@ -61,7 +62,7 @@ def _decode(constraint: Any, z: Array) -> Array:
     if not _is_soft(constraint):
         return constraint.forward(z)
     if constraint.has_high:
-        share = jnp.expm1(z) / (1 / _SOFT + jnp.exp(z) / (1 + _SOFT))
+        share = jnp.expm1(z) / (1 / _SOFT + jnp.exp(z) / (1 + _SOFT_HIGH))
         return constraint.low + (constraint.high - constraint.low) * share
     return constraint.low + _SOFT * jnp.expm1(z)
 

@@ -19,8 +19,9 @@ Evaluate = Callable[[np.ndarray, np.ndarray], Totals]
 
 MAX_ROUNDS = 60
 # The squared distance to the peak, in standard errors, from which a search takes its last step unseen.
-_TOLERANCE = 1e-6
+_TOLERANCE = 1e-7
 _MEMORY = 4
+_FADE = 0.3
 _RADIUS, _MAX_RADIUS = 2.0, 8.0
 
 
@@ -45,6 +46,9 @@ class _Search(NamedTuple):
     damping: np.ndarray
     #: How many steps in a row have gained nothing to speak of.
     idle: np.ndarray
+    #: The least curvature of each coordinate. One that a single observation decides, as the first can a
+    #: centre, has no squared score left at its peak, so the information may only fall gradually.
+    floor: np.ndarray
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -61,7 +65,7 @@ def _diagonal(matrix: np.ndarray) -> np.ndarray:
 
 def _curvature(search: _Search) -> np.ndarray:
     curvature = search.totals.information.copy()
-    _diagonal(curvature)[:] *= 1 + 1e-9
+    _diagonal(curvature)[:] = np.maximum(_diagonal(curvature) * (1 + 1e-9), search.floor)
     # Overdispersion or a fat tail scales the whole outer product, and the last step tells by how much.
     move, fall = search.moves[:, -1], search.falls[:, -1]
     ratio = _dot(move, fall) / _dot(move, _times(curvature, move))
@@ -139,11 +143,12 @@ def _moved(search: _Search, trial: np.ndarray, totals: Totals) -> _Search:
         falls=np.concatenate([search.falls[:, 1:], (old.gradient - totals.gradient)[:, None]], axis=1),
         radius=np.minimum(radius, _MAX_RADIUS),
         damping=np.ones(len(move)),
+        floor=_FADE * np.maximum(search.floor, _diagonal(old.information)),
     )
     if not accept.all():
         accepted = take(accepted, np.arange(len(move)))
         put(accepted, ~accept, take(search._replace(damping=search.damping * shorter), ~accept))
-    return accepted._replace(idle=np.where(slope < 1e-2 * _TOLERANCE, search.idle + 1, 0))
+    return accepted._replace(idle=np.where(slope < 0.1 * _TOLERANCE, search.idle + 1, 0))
 
 
 def _is_bound_for(known: Peak, search: _Search, step: np.ndarray) -> np.ndarray:
@@ -160,7 +165,9 @@ def climb(evaluate: Evaluate, z: np.ndarray, box: Box, known: Peak | None = None
     totals = evaluate(z, number)
     peak = Peak(z.copy(), take(totals, number), np.zeros(count, bool), np.zeros_like(z))
     ones = np.ones(count)
-    search = _Search(number, z, totals, box, history, history, _RADIUS * ones, ones, 0 * number)
+    search = _Search(
+        number, z, totals, box, history, history, _RADIUS * ones, ones, 0 * number, np.zeros_like(z)
+    )
     search = take(search, is_finite(totals))
     for rounds_left in range(MAX_ROUNDS, -1, -1):
         if not len(search.number):

@@ -27,6 +27,11 @@ class Found(NamedTuple):
     ran_off: np.ndarray
 
 
+def _moving(candidates: np.ndarray) -> np.ndarray:
+    """For each series, the coordinates that make the model move."""
+    return (candidates[:, :2] != candidates[:, :1]).any(axis=1)
+
+
 @dataclass(frozen=True)
 class Search:
     """The searches of one slab. `lanes` are positions in it, and may repeat."""
@@ -80,8 +85,7 @@ class Search:
     def static(self, lanes: np.ndarray) -> Found:
         """The best model that does not move."""
         z, box, base = self.candidates[lanes, 0], take(self.box, lanes), take(self.base, lanes)
-        moving = (self.candidates[lanes, :2] != z[:, None]).any(axis=(0, 1))
-        peak = self.climb(z, box.holding(moving, z), lanes)
+        peak = self.climb(z, box.holding(_moving(self.candidates[lanes]), z), lanes)
         found = self._found(peak, lanes)
         # Coordinates round. Where a parameter has not moved, its value is to be exactly the static one.
         for name in self.problem.searched:
@@ -107,7 +111,10 @@ class Search:
         worth[rows, first] = False
         owner, other = np.nonzero(worth & np.isfinite(heights))
         if len(owner):
-            rivals = self.climb(candidates[owner, other], take(box, owner), lanes[owner], take(peak, owner))
+            # The static fit is held static, so that what it leaves unidentified is not left to chance.
+            start, is_static, known = candidates[owner, other], other == 0, take(peak, owner)
+            room = take(box, owner).holding(_moving(candidates)[owner] & is_static[:, None], start)
+            rivals = self.climb(start, room, lanes[owner], known._replace(settled=known.settled & ~is_static))
             for candidate in (*range(1, count), 0):
                 mine = np.flatnonzero(other == candidate)
                 lead = rivals.totals.value[mine] - np.nan_to_num(peak.totals.value[owner[mine]], nan=-np.inf)

@@ -25,7 +25,7 @@ _MESSAGES = {
     Status.converged: "the search converged",
     Status.degenerate: "all observations are equal, so the fit is static",
     Status.not_converged: (
-        "the search found no peak with a finite log-likelihood; check the data for outliers, fix some "
+        "the search did not settle on a finite peak; check the data for outliers, fix some "
         "parameters, or try another family"
     ),
 }
