@@ -22,7 +22,7 @@ def counts(seed, length):
     return np.where((g.uniform(size=length) < 0.1) & (np.arange(length) > 0), nan, y)
 
 
-# A fixed pool, as about one short series in 150 has a likelihood so flat that rounding moves the end of its
+# A fixed pool, as about one short series in 200 has a likelihood so flat that rounding moves the end of its
 # search by more than this test allows (docs/fitting.md). The last is static, with lam unidentified.
 POOL = [(seed, 1 + 2 * seed) for seed in range(32)] + [(149, 51)]
 
