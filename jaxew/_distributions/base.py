@@ -176,7 +176,20 @@ class Distribution(eqx.Module):
 
     def _support_given(self, n: Any) -> Constraint:
         """Where the sum of n units lies."""
-        return self.support
+        return self.support if n is None else self.support.summed(n)
+
+    def _n_range_for(self, event: tuple[int, ...]) -> Constraint:
+        """Where an n other than 0 lies, for observations of this shape."""
+        return self._n_range
+
+    def _check_takes_n(self) -> None:
+        if not self._takes_n:
+            raise ValueError(f"{type(self).__name__} has no use for n: its y is not a sum of units")
+        for method in ("sample", "cdf", "log_prob"):
+            if "n" not in inspect.signature(getattr(type(self), method)).parameters:
+                raise ValueError(
+                    f"{type(self).__name__} cannot take n until its `{method}` has the argument n too"
+                )
 
     def _log_density(self, y: Array, theta: Array, n: Array | None) -> Array:
         """`log_prob` of one observation that is known to be in the support."""

@@ -23,6 +23,16 @@ from jaxew._numerics.linalg import SHORT
 from jaxew._numerics.sets import PositiveDefinite
 from jaxew.constraints import Constraint
 
+_FORMULAS = (
+    "_scalar_law",
+    "_draw",
+    "_mean_from_mu",
+    "_log_density",
+    "_log_kernel",
+    "_support_given",
+    "_means",
+)
+
 
 class ExponentialFamily(Distribution):
     """A distribution with log density θ·h(y) − ψ(θ) + log_base(y).
@@ -37,6 +47,16 @@ class ExponentialFamily(Distribution):
                 f"{type(self).__name__} needs `psi(theta)`. It can be left out only where y is one number "
                 "and `log_base(y)` is given"
             )
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A user's subclass that changes the density drops its parent's private formulas."""
+        super().__init_subclass__(**options)
+        changes_density = vars(cls).keys() & {"h", "psi", "log_base", "log_prob", "support"}
+        if changes_density and cls.__module__.partition(".")[0] != "jaxew":
+            for name in _FORMULAS:
+                derived = inspect.getattr_static(ExponentialFamily, name)
+                if name not in vars(cls) and inspect.getattr_static(cls, name) is not derived:
+                    setattr(cls, name, derived)
 
     @abc.abstractmethod
     def h(self, y: Array) -> Array:

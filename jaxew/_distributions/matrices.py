@@ -164,6 +164,9 @@ class Wishart(ExponentialFamily):
         least = (size - 1) / jnp.where(observed, count, jnp.inf).min()
         return {"df": least + size * (size + 1) / (2 * jnp.maximum(gap, 0.0))}
 
+    def _n_range_for(self, event: tuple[int, ...]) -> constraints.Constraint:
+        return self._n_range if self.df is None else constraints.greater_than((event[-1] - 1) / self.df)
+
     def _check_event(self, event: tuple[int, ...]) -> None:
         if isinstance(self.df, np.floating) and self.df <= event[-1] - 1:
             raise ValueError(

@@ -129,6 +129,9 @@ def covariance(problem: Problem, panel: Panel, estimates: Estimates) -> np.ndarr
                 )
                 held.append(still | (hidden[name][:, None] & (name not in problem.model._traded_names)))
                 hidden[name] = hidden[name] | still.any(axis=1)
+            hidden |= {
+                name: hidden[name] | (estimates.edges[name][slab.members] != 0) for name in problem.moments
+            }
             held += [np.repeat(hidden[name][:, None], sizes[name], axis=1) for name in problem.moments]
             blank = np.stack([hidden[name] for name in owners], axis=1)
             found = _sandwich(parts, np.hstack(held))

@@ -22,7 +22,7 @@ class Estimates(NamedTuple):
     #: Whatever the caller's model left open.
     values: Values
     status: np.ndarray
-    #: For each searched parameter: −1 at the low end of its range, 1 at the high end, and otherwise 0.
+    #: For each estimated parameter: −1 at the low end of its range, 1 at the high end, and otherwise 0.
     edges: dict[str, np.ndarray]
     #: The one value of a series whose fitted law has no spread, per unit of n, and otherwise NaN.
     point: np.ndarray
@@ -68,7 +68,7 @@ def _fit_slab(problem: Problem, panel: Panel, slab: Slab) -> Estimates:
     estimates = Estimates(
         values={},
         status=np.full(count, CODE[Status.converged], np.int8),
-        edges={name: np.zeros(count, np.int8) for name in problem.searched},
+        edges={name: np.zeros(count, np.int8) for name in unset(problem.model)},
         point=np.full((count, *panel.y.shape[1:]), np.nan),
         fitted_length=panel.lengths[slab.members],
         state=None,
@@ -77,12 +77,15 @@ def _fit_slab(problem: Problem, panel: Panel, slab: Slab) -> Estimates:
     if unset(problem.model):
         estimates = _estimated(problem, slab, block, panel.nobs[slab.members], estimates)
     state, log_likelihood = slab.map(kernels.run, problem.model, estimates.values, None, block)
-    searched = np.isin(estimates.status, [CODE[Status.converged], CODE[Status.boundary]]) & bool(
-        unset(problem.model)
-    )
-    estimates.status[searched & ~np.isfinite(log_likelihood)] = CODE[Status.not_converged]
-    # A point mass has probability 1 among counts, and no density among continuous values.
-    log_likelihood[has_point(estimates)] = 0.0 if problem.model.dist.support.discrete else np.nan
+    settled = np.isin(estimates.status, [CODE[Status.converged], CODE[Status.boundary]])
+    estimates.status[settled & bool(problem.searched) & ~np.isfinite(log_likelihood)] = CODE[
+        Status.not_converged
+    ]
+    # A point mass has no density among continuous values. Among counts it has probability 1, and a law on
+    # an edge that has less, such as a hurdle with no zeros, still has a spread.
+    is_discrete = problem.model.dist.support.discrete
+    estimates.point[is_discrete & np.isfinite(log_likelihood) & (log_likelihood < -1e-3)] = np.nan
+    log_likelihood[has_point(estimates)] = 0.0 if is_discrete else np.nan
     return estimates._replace(state=state, log_likelihood=log_likelihood)
 
 
@@ -129,6 +132,9 @@ def _estimated(
             exact = slab.map(kernels.moments, problem.model, found.values, block, lanes=lanes)
             put(values, lanes, found.values | {name: exact[name] for name in exact if name in values})
 
+    for name, on_edge in starts.moved_inside.items():
+        estimates.edges[name][on_edge & ~is_static] = -1
+        status[on_edge & (status == CODE[Status.converged])] = CODE[Status.boundary]
     collapsed &= starts.is_constant
     estimates.point[collapsed] = starts.level[collapsed]
     return estimates._replace(values=values)

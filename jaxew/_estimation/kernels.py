@@ -29,6 +29,8 @@ class Starts(NamedTuple):
     is_constant: Any
     #: False if the static fit is on the edge of what its distribution allows.
     in_range: Any
+    #: For each sample moment, whether it was on an edge, and so is just inside that in `base`.
+    moved_inside: dict[str, Any]
 
 
 @eqx.filter_jit
@@ -48,7 +50,15 @@ def starts(problem: Problem, block: Block) -> Starts:
         is_constant = jnp.all((per_unit == level) | ~along_time(steps.observed, per_unit))
         static = assign(problem.model, guesses[0])
         in_range = [jnp.all(static._range(name).check(value)) for name, value in guesses[0].items()]
-        return Starts(guesses[0], candidates, box, level, is_constant, jnp.all(jnp.array(in_range)))
+        base, moved = dict(guesses[0]), {}
+        for name in problem.moments:
+            constraint = static._range(name)
+            inside = constraint.within_limits(base[name])
+            moved[name] = (
+                ~is_constant & ~jnp.all(constraint.check(base[name])) & jnp.all(constraint.check(inside))
+            )
+            base[name] = jnp.where(moved[name], inside, base[name])
+        return Starts(base, candidates, box, level, is_constant, jnp.all(jnp.array(in_range)), moved)
 
     return jax.vmap(one)(block)
 

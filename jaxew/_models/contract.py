@@ -28,6 +28,9 @@ class Contract(eqx.Module):
     #: The parameters that `_to_search` changes.
     _traded_names: ClassVar[tuple[str, ...]] = ()
 
+    #: What to try when the log-likelihood is not finite.
+    _advice: ClassVar[str] = "check the data for outliers"
+
     def __check_init__(self) -> None:
         check_ranges(self)
 
@@ -57,8 +60,8 @@ class Contract(eqx.Module):
 
     def _check_inputs(self, inputs: Inputs) -> None:
         """Refuse inputs that the model has no use for."""
-        if inputs.n is not None and not self.dist._takes_n:
-            raise ValueError(f"{type(self.dist).__name__} has no use for n: its y is not a sum of units")
+        if inputs.n is not None:
+            self.dist._check_takes_n()
         if inputs.x is not None:
             raise ValueError(f"{type(self).__name__}({type(self.dist).__name__}) has no use for x")
 

@@ -71,6 +71,10 @@ class EW(Model):
 
     _moment_names = ("center",)
     _traded_names = ("alpha", "lam")
+    _advice = (
+        "with alpha at 1 the first laws may have no spread, which start='steady' mends; otherwise check the "
+        "data for outliers, and for columns that are constant or repeat others"
+    )
 
     def __check_init__(self) -> None:
         if not isinstance(self.dist, ExponentialFamily):
@@ -121,7 +125,7 @@ class EW(Model):
 
     @property
     def _is_linear_gaussian(self) -> bool:
-        return isinstance(self.dist, GaussianMean)
+        return type(self.dist) is GaussianMean
 
     def _law(self, state: Sums, u: Inputs) -> Law:
         pull = (1 - self.alpha) * state.anchor_weight

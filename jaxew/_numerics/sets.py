@@ -64,6 +64,15 @@ class Constraint(abc.ABC):
         """Where a search stops, in free coordinates of this shape, if estimates often lie on the edge."""
         return -math.inf, math.inf
 
+    def within_limits(self, x: Array) -> Array:
+        """A value on the edge, moved to where a search would stop."""
+        limits = self.limits((self.free_count(x.shape),))
+        return self.forward(jnp.clip(self.inverse(x), *limits)) if np.isfinite(limits[0]).any() else x
+
+    def summed(self, n: Any) -> "Constraint":
+        """Where the sum of n members lies."""
+        return self
+
     def room(self, x: Array, step: Array) -> Any:
         """How many times the step can be taken from one member before the edge is met, if that is known."""
         return math.inf
@@ -79,6 +88,11 @@ class Constraint(abc.ABC):
 
 def _is_infinite(bound: Any) -> bool:
     return isinstance(bound, float) and math.isinf(bound)
+
+
+def _times(bound: Any, n: Any) -> Any:
+    is_fixed = _is_infinite(bound) or (isinstance(bound, int | float) and bound == 0)
+    return bound if is_fixed else bound * namespace(n).where(n > 0, n, 1.0)
 
 
 def _show(bound: Any) -> str:
@@ -149,6 +163,9 @@ class Interval(Constraint):
     def closure(self) -> Constraint:
         return Interval(self.low, self.high, closed=True)
 
+    def summed(self, n: Any) -> Constraint:
+        return Interval(_times(self.low, n), _times(self.high, n), self.closed)
+
 
 class Circle(Interval):
     """Angles in radians. Negative ones are moved up by a turn, into [0, 2π]."""
@@ -186,7 +203,10 @@ class Integers(Constraint):
         return self.forward(x)
 
     def example(self, shape: tuple[int, ...]) -> Array:
-        return jnp.full(shape, 0.0 if _is_infinite(self.low) else self.low, float)
+        return jnp.zeros(shape) + (0.0 if _is_infinite(self.low) else self.low)
+
+    def summed(self, n: Any) -> Constraint:
+        return Integers(_times(self.low, n), _times(self.high, n))
 
     def closure(self) -> Constraint:
         return self

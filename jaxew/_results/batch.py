@@ -24,10 +24,7 @@ from jaxew._tables.validation import validated
 _MESSAGES = {
     Status.converged: "the search converged",
     Status.degenerate: "all observations are equal, so the fit is static",
-    Status.not_converged: (
-        "the search did not settle on a finite peak; check the data for outliers, fix some "
-        "parameters, or try another family"
-    ),
+    Status.not_converged: "the search did not settle on a peak; fix some parameters, or try another family",
 }
 
 
@@ -103,6 +100,10 @@ class Batch:
         for name, unknown in covariance.unidentified(self.problem, self.estimates).items():
             messages[on_edge & unknown] += f"; the data do not identify {name}"
         messages[on_edge] = [message[2:] for message in messages[on_edge]]
+        ran = np.isin(status, [CODE[Status.converged], CODE[Status.not_converged]])
+        messages[ran & ~np.isfinite(self.estimates.log_likelihood)] = (
+            f"the log-likelihood is not finite: {self.problem.model._advice}"
+        )
         for member, error in self.data.errors.items():
             messages[member] = error
         return messages

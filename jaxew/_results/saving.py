@@ -172,7 +172,7 @@ def _batch(header: dict[str, Any], arrays: dict[str, np.ndarray], types: dict[st
         jax.tree.structure(layout), [arrays[name] for name in _by_path("state", layout)]
     )
     status = np.array([CODE[Status(name)] for name in header["statuses"]], np.int8)[arrays["status"]]
-    edges = {name: arrays[f"edges/{name}"] for name in problem.searched}
+    edges = {name: arrays[f"edges/{name}"] for name in unset(problem.model)}
     estimates = Estimates(values, status, edges, state=state, **{name: arrays[name] for name in _PLAIN})
     counts = {len(rows) for rows in jax.tree.leaves((estimates, panel.lengths))} | {len(data)}
     lengths = {len(rows) for rows in jax.tree.leaves((panel.y, panel.inputs, data.ticks))} | {

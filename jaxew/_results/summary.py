@@ -99,7 +99,8 @@ def _estimate_rows(batch: Batch, errors: dict[str, np.ndarray]) -> list[list[str
 def _remarks(batch: Batch, errors: dict[str, np.ndarray]) -> tuple[dict[str, str], list[str]]:
     """Derived figures, and the notes under the table."""
     status = STATUSES[batch.estimates.status[0]]
-    notes = [] if status == Status.converged else [f"Status {status}: {batch.messages()[0]}."]
+    is_plain = status == Status.converged and np.isfinite(batch.estimates.log_likelihood[0])
+    notes = [] if is_plain else [f"Status {status}: {batch.messages()[0]}."]
     derived: dict[str, str] = {}
     if status in (Status.converged, Status.boundary):
         with_intervals = tuple(name for name in errors if np.isfinite(errors[name]).any())

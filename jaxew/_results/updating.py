@@ -171,11 +171,12 @@ def future_inputs(batch: Batch, horizon: int, n: Any, x: Any, *, single: bool) -
     else:
         rows = arrays.per_step(n, "n", lengths, single=single)
     with float64():
-        wrong = ~np.asarray(model.dist._n_range.check(rows))
+        allowed = model.dist._n_range_for(old.panel.y.shape[1:])
+        wrong = ~np.asarray(allowed.check(rows)) & (rows != 0)
     if wrong.any():
         of_series = "" if single else f" of series {old.ids[[wrong.argmax() // horizon]].tolist()[0]!r}"
         raise DataError(
             f"n is {rows[wrong][0]:.15g} at step {wrong.argmax() % horizon + 1}{of_series}, "
-            f"but it must be {model.dist._n_range}"
+            f"but it must be {allowed}"
         )
     return Inputs(rows.reshape(len(old), horizon))

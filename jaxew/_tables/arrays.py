@@ -30,7 +30,11 @@ def one_series(values: Any, ndim: int) -> np.ndarray:
     if not ndim and y.shape[1:] == (1,):
         return y[:, 0]
     if y.ndim != 1 + ndim and y.shape != (0,):
-        hint = "; for several series use fit_many" if y.ndim > 1 + ndim else ""
+        hint = (
+            "; for several series use fit_many"
+            if y.ndim > 1 + ndim
+            else "; categories need one-hot rows" * (ndim == 1)
+        )
         raise DataError(
             f"y must have the shape [{', '.join(['T', *'d' * ndim])}], but it has {y.shape}{hint}"
         )

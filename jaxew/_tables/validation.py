@@ -36,7 +36,9 @@ def filled_exposure(panel: Panel, n: np.ndarray) -> np.ndarray:
 def wrong_exposure(model: Contract, panel: Panel) -> np.ndarray:
     """The rows whose n is out of range, or is unknown beside an observation."""
     n, present = panel.inputs.n, is_present(panel.y, panel.y.ndim - 1)
-    return ~np.asarray(model.dist._n_range.check(n)) & (present | ~np.isnan(n))
+    return (
+        ~np.asarray(model.dist._n_range_for(panel.y.shape[1:]).check(n)) & (n != 0) & (present | ~np.isnan(n))
+    )
 
 
 def _faults(model: Contract, panel: Panel, tidy: Panel, is_whole: bool) -> Iterator[tuple[Any, str, Any]]:
@@ -45,7 +47,7 @@ def _faults(model: Contract, panel: Panel, tidy: Panel, is_whole: bool) -> Itera
     event_axes, present = tuple(range(1, y.ndim)), is_present(y, y.ndim - 1)
     yield np.isinf(y).any(axis=event_axes), "y", lambda _: "it must be finite; write a missing value as NaN"
     if n is not None:
-        yield wrong_exposure(model, panel), "n", lambda _: f"it must be {dist._n_range}"
+        yield wrong_exposure(model, panel), "n", lambda _: f"it must be {dist._n_range_for(y.shape[1:])}"
         yield (
             present & (n == 0) & (y != 0).any(axis=event_axes),
             "y",

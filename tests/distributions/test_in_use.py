@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import pytest
 from jax.scipy.special import gammaln
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import optimize, stats
 
 import jaxew as jx
 
@@ -101,3 +102,67 @@ def test_hurdle_counts_with_no_zeros_only_zeros_or_nothing_above_one():
     assert np.isfinite(fits.log_likelihood).all()
     low, high = fits.forecast(1).quantile([0.001, 0.999])[:, 0].T
     assert list(low) == [1, 0, 0] and list(high[1:]) == [0, 1]
+
+
+def test_constant_positive_hurdle_counts_keep_their_spread():
+    fit = jx.fit(jx.EW(jx.HurdlePoisson()), np.full(200, 7.0))
+    rate = optimize.brentq(lambda rate: rate / -np.expm1(-rate) - 7, 1, 9)
+    assert fit.status == "degenerate"
+    np.testing.assert_allclose(
+        fit.log_likelihood, 200 * (stats.poisson.logpmf(7, rate) - np.log1p(-np.exp(-rate)))
+    )
+    assert fit.forecast(1).quantile([0.025, 0.975]).tolist() == [[2, 13]]
+
+
+def test_a_two_step_centre_on_an_edge_stops_just_inside():
+    y = np.eye(3)[np.random.default_rng(0).integers(2, size=50)]
+    fit = jx.fit(jx.EW(jx.Categorical(), 0.5, 0.8), y, method="two_step")
+    assert fit.status == "boundary" and 0 < fit.params["center"][2] < 1e-9
+    np.testing.assert_allclose(fit.params["center"], y.mean(axis=0), atol=1e-9)
+    assert np.isnan(fit.stderr["center"]).all() and np.isfinite(fit.update([[0, 0, 1]]).log_likelihood)
+
+
+def test_a_likelihood_that_is_not_finite_is_explained():
+    y = np.random.default_rng(0).normal(size=(20, 2))
+    fit = jx.fit(jx.EW(jx.GaussianCovariance(), 1.0, 0.94, np.eye(2)), y)
+    assert "start='steady'" in fit.message and "not finite" in fit.summary()
+    with pytest.raises(jx.DataError, match=r"n is 0\.1 .* greater than 0\.2"):
+        jx.fit(jx.EW(jx.Wishart(5.0)), np.tile(np.eye(2), (9, 1, 1)), n=0.1)
+
+
+def test_a_subclass_with_another_density_does_not_keep_its_parents_formulas():
+    class HalfNormal(jx.GaussianVariance):
+        support = jx.constraints.positive
+
+        def log_base(self, y):
+            return super().log_base(y) + np.log(2)
+
+    forecast = jx.fit(jx.EW(HalfNormal(), 0.0, 0.5, 4.0), [1.0]).forecast(1)
+    law = stats.halfnorm(scale=2)
+    np.testing.assert_allclose(
+        [forecast.mean[0], forecast.quantile(0.1)[0]], [law.mean(), law.ppf(0.1)], rtol=1e-6
+    )
+
+
+def test_a_bounded_support_grows_with_n():
+    class Coin(jx.ExponentialFamily):
+        support, domain = jx.constraints.binary, jx.constraints.real
+
+        def h(self, y):
+            return y
+
+        def psi(self, theta):
+            return jax.nn.softplus(theta)
+
+        def log_base(self, y, n=1):
+            return jx.Bernoulli().log_base(y, n)
+
+    class Forgetful(Coin):
+        def sample(self, key, theta):
+            return jx.Bernoulli().sample(key, theta)
+
+    fit = jx.fit(jx.EW(Coin(), 0.0, 0.5, 0.3), [2, 5], n=10)
+    np.testing.assert_allclose(fit.log_likelihood, stats.binom.logpmf([2, 5], 10, 0.3).sum())
+    assert fit.forecast(1, n=100).quantile(0.9)[0] == stats.binom.ppf(0.9, 100, 0.3)
+    with pytest.raises(ValueError, match="`sample` has the argument n"):
+        jx.fit(jx.EW(Forgetful()), [2, 5], n=10)
