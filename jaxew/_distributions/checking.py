@@ -222,7 +222,7 @@ class _Trial:
     def expectation(self) -> str | None:
         (mean, noise), (mu, sd) = self._average(self._statistics(self.points.y)), self.expected
         if np.isnan(mean - mu).all():
-            raise NotImplementedError("the density could not be integrated")
+            raise NotChecked("the density could not be integrated")
         wrong = np.abs(mean - mu) > _TOLERANCE * sd + noise + 1e-12 * np.abs(mu)
         return self._first(wrong, lambda i: f"E[h] is not psi': they are {show(mean[i])} and {show(mu[i])}")
 
