@@ -9,6 +9,9 @@ import pytest
 from hypothesis import Phase, settings
 
 os.environ["MPLBACKEND"] = "agg"
+if jax.__version__.startswith("0.10."):
+    # The older code generator compiles much faster. Later versions of JAX do not have it.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 # Shrinking would refit for minutes.
 settings.register_profile(
     "quick", derandomize=True, max_examples=10, deadline=None, database=None, phases=[Phase.generate]
