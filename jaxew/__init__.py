@@ -1,74 +1,25 @@
 """Time series whose parameters move."""
 
-from jaxew import constraints, datasets
-from jaxew._distributions.base import Distribution
-from jaxew._distributions.checking import check_family
-from jaxew._distributions.conway_maxwell import ConwayMaxwellPoisson
-from jaxew._distributions.counts import Bernoulli, Geometric, NegativeBinomial, Poisson
-from jaxew._distributions.directions import VonMises, VonMisesFisher
-from jaxew._distributions.exponential_family import ExponentialFamily
-from jaxew._distributions.gamma import Gamma, InverseGamma, InverseGaussian
-from jaxew._distributions.gaussian import Gaussian, GaussianMean, GaussianVariance, LogNormal
-from jaxew._distributions.hurdles import HurdleGamma, HurdlePoisson
-from jaxew._distributions.matrices import GaussianCovariance, MultivariateGaussian, Wishart
-from jaxew._distributions.parameters import param
-from jaxew._distributions.positive import Exponential, Pareto, Rayleigh, Weibull
-from jaxew._distributions.scales import ExponentialPowerScale, LaplaceScale
-from jaxew._distributions.shares import Beta, Categorical, ContinuousBernoulli, Dirichlet
-from jaxew._estimation.status import Status
-from jaxew._fitting.backtest import backtest
-from jaxew._fitting.fit import fit, fit_many
-from jaxew._models.ew import EW
-from jaxew._models.path import Path
-from jaxew._results.fit import Fit, Fits, load
-from jaxew._results.forecast import Forecast
-from jaxew._tables.errors import DataError
+# The public names are listed in `_api.py`. They load on first use, so that `jaxew --help` needs no JAX.
 
-__all__ = [
-    "EW",
-    "Bernoulli",
-    "Beta",
-    "Categorical",
-    "ContinuousBernoulli",
-    "ConwayMaxwellPoisson",
-    "DataError",
-    "Dirichlet",
-    "Distribution",
-    "Exponential",
-    "ExponentialFamily",
-    "ExponentialPowerScale",
-    "Fit",
-    "Fits",
-    "Forecast",
-    "Gamma",
-    "Gaussian",
-    "GaussianCovariance",
-    "GaussianMean",
-    "GaussianVariance",
-    "Geometric",
-    "HurdleGamma",
-    "HurdlePoisson",
-    "InverseGamma",
-    "InverseGaussian",
-    "LaplaceScale",
-    "LogNormal",
-    "MultivariateGaussian",
-    "NegativeBinomial",
-    "Pareto",
-    "Path",
-    "Poisson",
-    "Rayleigh",
-    "Status",
-    "VonMises",
-    "VonMisesFisher",
-    "Weibull",
-    "Wishart",
-    "backtest",
-    "check_family",
-    "constraints",
-    "datasets",
-    "fit",
-    "fit_many",
-    "load",
-    "param",
-]
+import importlib as _importlib
+import importlib.util as _util
+import typing as _typing
+
+if _typing.TYPE_CHECKING:
+    from jaxew._api import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> _typing.Any:
+        # Submodules come first, since the modules behind `_api` import them from here.
+        if name.isidentifier() and not name.startswith("__") and _util.find_spec(f"jaxew.{name}"):
+            return _importlib.import_module(f"jaxew.{name}")
+        if name == "__all__" or not name.startswith("_"):
+            api = _importlib.import_module("jaxew._api")
+            globals().update({public: getattr(api, public) for public in api.__all__}, __all__=api.__all__)
+        if name not in globals():
+            raise AttributeError(f"module 'jaxew' has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals()})

@@ -22,10 +22,20 @@ def test_importing_changes_no_setting_and_starts_no_backend():
 import sys, warnings, jax, equinox, chex, pandas, scipy.special
 from jax._src import xla_bridge
 before = dict(jax.config.values), list(warnings.filters)
-import jaxew
+from jaxew import *
 assert {name: jax.config.values[name] for name in before[0]} == before[0] and warnings.filters == before[1]
 assert not xla_bridge.backends_are_initialized()
 assert not {"matplotlib", "polars", "optax"} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_names_load_on_first_use():
+    script = """
+import sys, jaxew
+assert "jax" not in sys.modules and not hasattr(jaxew, "__wrapped__") and "jax" not in sys.modules
+assert {"fit", "EW", "constraints", "datasets"} <= set(jaxew.__all__) <= set(dir(jaxew))
+assert all(hasattr(jaxew, name) for name in jaxew.__all__) and not hasattr(jaxew, "fitt")
 """
     subprocess.run([sys.executable, "-c", script], check=True)
 

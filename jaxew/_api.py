@@ -1,0 +1,74 @@
+"""Every public name of `jaxew`."""
+
+from jaxew import constraints, datasets
+from jaxew._distributions.base import Distribution
+from jaxew._distributions.checking import check_family
+from jaxew._distributions.conway_maxwell import ConwayMaxwellPoisson
+from jaxew._distributions.counts import Bernoulli, Geometric, NegativeBinomial, Poisson
+from jaxew._distributions.directions import VonMises, VonMisesFisher
+from jaxew._distributions.exponential_family import ExponentialFamily
+from jaxew._distributions.gamma import Gamma, InverseGamma, InverseGaussian
+from jaxew._distributions.gaussian import Gaussian, GaussianMean, GaussianVariance, LogNormal
+from jaxew._distributions.hurdles import HurdleGamma, HurdlePoisson
+from jaxew._distributions.matrices import GaussianCovariance, MultivariateGaussian, Wishart
+from jaxew._distributions.parameters import param
+from jaxew._distributions.positive import Exponential, Pareto, Rayleigh, Weibull
+from jaxew._distributions.scales import ExponentialPowerScale, LaplaceScale
+from jaxew._distributions.shares import Beta, Categorical, ContinuousBernoulli, Dirichlet
+from jaxew._estimation.status import Status
+from jaxew._fitting.backtest import backtest
+from jaxew._fitting.fit import fit, fit_many
+from jaxew._models.ew import EW
+from jaxew._models.path import Path
+from jaxew._results.fit import Fit, Fits, load
+from jaxew._results.forecast import Forecast
+from jaxew._tables.errors import DataError
+
+__all__ = [
+    "EW",
+    "Bernoulli",
+    "Beta",
+    "Categorical",
+    "ContinuousBernoulli",
+    "ConwayMaxwellPoisson",
+    "DataError",
+    "Dirichlet",
+    "Distribution",
+    "Exponential",
+    "ExponentialFamily",
+    "ExponentialPowerScale",
+    "Fit",
+    "Fits",
+    "Forecast",
+    "Gamma",
+    "Gaussian",
+    "GaussianCovariance",
+    "GaussianMean",
+    "GaussianVariance",
+    "Geometric",
+    "HurdleGamma",
+    "HurdlePoisson",
+    "InverseGamma",
+    "InverseGaussian",
+    "LaplaceScale",
+    "LogNormal",
+    "MultivariateGaussian",
+    "NegativeBinomial",
+    "Pareto",
+    "Path",
+    "Poisson",
+    "Rayleigh",
+    "Status",
+    "VonMises",
+    "VonMisesFisher",
+    "Weibull",
+    "Wishart",
+    "backtest",
+    "check_family",
+    "constraints",
+    "datasets",
+    "fit",
+    "fit_many",
+    "load",
+    "param",
+]
