@@ -69,6 +69,8 @@ class Distribution(eqx.Module):
     _n_range: ClassVar[Constraint] = constraints.nonnegative
     #: A value that has a probability of its own, in a law that otherwise has a density.
     _atom: ClassVar[float | None] = None
+    #: False for a loss, whose `log_prob` is no density.
+    _has_law: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         for name, meaning in (("support", "y"), ("domain", "theta")):
@@ -153,7 +155,36 @@ class Distribution(eqx.Module):
     def _check_call(self, n: ArrayLike | None) -> None:
         require_values(self)
         if n is not None and not self._takes_n:
-            raise ValueError(f"{type(self).__name__} has no use for n")
+            self._check_takes_n()
+
+    def _require_law(self, wanted: str) -> None:
+        if not self._has_law:
+            raise ValueError(
+                f"{self._title} has no law, which {wanted} needs; its estimates are in filter().theta and "
+                "predict().theta"
+            )
+
+    def _at(self, theta: Array, x: Array | None) -> tuple["Distribution", Array]:
+        """The distribution and the theta of one step, whose regressors are `x`."""
+        return self, theta
+
+    @property
+    def _title(self) -> str:
+        return type(self).__name__
+
+    @property
+    def _needs_x(self) -> bool:
+        """Whether the law at a step depends on that step's regressors."""
+        return False
+
+    @property
+    def _has_kinks(self) -> bool:
+        """Whether the log density may have a kink in a parameter that is to be estimated."""
+        return False
+
+    def _labels(self, components: Any, regressors: Any) -> Any:
+        """Names for the entries of theta, given those of the entries of y and of x."""
+        return regressors if self._needs_x else components
 
     def _theta_ndim(self, theta: Array) -> int:
         """How many trailing axes of `theta` are one parameter."""

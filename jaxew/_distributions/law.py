@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 from jax import Array
 
-from jaxew._distributions.base import units, with_n
+from jaxew._distributions.base import Distribution, units, with_n
 from jaxew._distributions.exponential_family import ExponentialFamily
 
 
@@ -17,8 +17,22 @@ class Law(eqx.Module):
     n: Array | None = None
     #: ψ′(θ), from a model that has it first. It stays exact on the edge, where theta is infinite.
     unit_mu: Array | None = None
+    #: What a path reports as theta, if not the above: a regression's coefficients.
+    shown: Array | None = None
+    #: What the model adds to `params`.
+    named: dict[str, Array] | None = None
+    #: False at a step that has no answer. It is NaN in a path, and is left out of the log-likelihood.
+    known: Array | None = None
+
+    @classmethod
+    def of(cls, dist: Distribution, theta: Array, n: Array | None, x: Array | None) -> "Law":
+        """The law of a step whose regressors are `x`."""
+        if not dist._needs_x:
+            return cls(dist, theta, n)
+        return cls(*dist._at(theta, x), n, shown=theta, named={"coefficients": theta})
 
     def _family(self, wanted: str) -> ExponentialFamily:
+        self.dist._require_law(wanted)
         if not isinstance(self.dist, ExponentialFamily):
             raise AttributeError(
                 f"only an exponential family has {wanted}; {type(self.dist).__name__} is not"
@@ -36,7 +50,7 @@ class Law(eqx.Module):
         return units(self.n) * (self.dist.mean(self.theta) if linear is None else linear)
 
     def params(self) -> dict[str, Array]:
-        return self.dist.params(self.theta)
+        return self.dist.params(self.theta) | (self.named or {})
 
     def log_prob(self, y: Array) -> Array:
         return self.dist.log_prob(y, self.theta, **with_n(self.n))

@@ -67,6 +67,11 @@ def constant(constraint: Constraint, default: Any, *, kw_only: bool = False) -> 
     return _field(Declaration(constraint, None, estimable=False), default, kw_only=kw_only)
 
 
+def hidden(constraint: Constraint) -> Any:
+    """Declare numbers that a model notes for each series as a search starts. Its name begins with `_`."""
+    return _field(Declaration(constraint, None, estimable=False), None, kw_only=True, repr=False)
+
+
 def _walk(module: eqx.Module, path: tuple[str, ...]) -> Iterator[Slot]:
     fields = dataclasses.fields(module)
     for field in fields:
@@ -135,8 +140,8 @@ def check_ranges(module: eqx.Module) -> None:
             check_range(name, slot.value, slot.declaration.constraint)
 
 
-def require_values(module: eqx.Module) -> None:
-    if missing := unset(module):
+def require_values(module: eqx.Module, unused: tuple[str, ...] = ()) -> None:
+    if missing := [name for name in unset(module) if name not in unused]:
         raise ValueError(
             f"{type(module).__name__} has no value for {', '.join(missing)}: give one, or use the "
             "`.model` of `jaxew.fit`"

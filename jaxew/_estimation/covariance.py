@@ -4,6 +4,7 @@ The estimating equations are the scores in the search's coordinates and, in the 
 of the sample moments. A coordinate on an edge is held still. The delta method then gives the parameters.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,17 +12,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxew._distributions.parameters import assign, slots, unset
+from jaxew._distributions.parameters import assign, slots
 from jaxew._estimation import kernels, sweep
 from jaxew._estimation.blocks import float64, slabs, steps_of, take
 from jaxew._estimation.estimator import Estimates
 from jaxew._estimation.panel import Block, Panel
-from jaxew._estimation.problem import Problem
+from jaxew._estimation.problem import Box, Problem
 from jaxew._estimation.status import CODE, Status
 from jaxew._models import scan
-from jaxew._models.contract import Values
+from jaxew._models.contract import Contract, Values
+from jaxew._numerics.precision import floats
 from jaxew._numerics.sets import Interval
 
 # A unitless coordinate whose squared scores sum to less than this has no effect on the likelihood.
@@ -37,6 +39,19 @@ class _Parts(NamedTuple):
     jacobian: Any
     #: Which coordinates carry units, by parameter.
     linear: dict[str, Any]
+    #: Which coordinates are at a wall of their box.
+    walled: Any
+
+
+def _secants(gradient: Callable[[Array], Array], z: Array, box: Box, squares: Array) -> Array:
+    """The gradient's slope over a standard error each way. The curvature at a point would miss kinks."""
+    reach = lax.rsqrt(jnp.maximum(squares, jnp.where(box.linear != 0, floats().tiny, 100.0)))
+    ends = jnp.stack([jnp.maximum(-reach, box.low - z), jnp.minimum(reach, box.high - z)])
+    size = z.shape[1]
+    shifts = ends[:, None] * jnp.eye(size)[:, None]
+    below, above = lax.map(gradient, shifts.reshape(-1, *z.shape)).reshape(2, size, len(z), -1)
+    slopes = jnp.moveaxis(above - below, 0, -1) / (ends[1] - ends[0])[:, None]
+    return slopes.at[:, :size].set((slopes[:, :size] + slopes[:, :size].mT) / 2)
 
 
 @eqx.filter_jit
@@ -59,12 +74,25 @@ def _parts(problem: Problem, values: Values, block: Block) -> _Parts:
         errors = bound._moment_errors(scan.predicted_states(bound, steps), steps)
         return jax.vmap(lambda row: sweep.flatten(row, problem.moments))(errors)
 
-    slopes, (each, jacobian) = jax.jacfwd(gradient, has_aux=True)(jnp.zeros(z.shape[1]))
+    boxes = jax.vmap(problem.box)(values, coordinates)
+    box = Box(
+        *(
+            jnp.hstack([z[:, :0], *(boxes[name][i].reshape(len(z), -1) for name in problem.searched)])
+            for i in range(3)
+        )
+    )
+    if model._has_kinks:
+        each, jacobian = gradient(jnp.zeros_like(z))[1]
+    else:
+        slopes, (each, jacobian) = jax.jacfwd(gradient, has_aux=True)(jnp.zeros(z.shape[1]))
     equations = jnp.einsum("tbp,bpk->btk", each, jacobian)
+    if model._has_kinks:
+        slopes = _secants(lambda shift: gradient(shift)[0], z, box, (equations**2).sum(axis=1))
     if count:
         equations = jnp.concatenate([equations, jax.vmap(moment_errors)(values, block)], axis=-1)
-    linear = {name: box.linear for name, box in jax.vmap(problem.box)(values, coordinates).items()}
-    return _Parts(-slopes.mT, equations.mT @ equations, jacobian, linear)
+    linear = {name: boxes[name].linear for name in boxes}
+    walled = (z < box.low + 1e-9) | (z > box.high - 1e-9)
+    return _Parts(-slopes.mT, equations.mT @ equations, jacobian, linear, walled)
 
 
 def unidentified(problem: Problem, estimates: Estimates) -> dict[str, np.ndarray]:
@@ -78,7 +106,7 @@ def unidentified(problem: Problem, estimates: Estimates) -> dict[str, np.ndarray
                 nowhere | np.any(given == end) for end in (constraint.low, constraint.high)
             )
     found = problem.model._unidentified(low, high)
-    return {name: found.get(name, nowhere) for name in unset(problem.model)}
+    return {name: found.get(name, nowhere) for name in problem.estimated}
 
 
 def _sandwich(parts: _Parts, held: np.ndarray) -> np.ndarray:
@@ -104,6 +132,31 @@ def _sandwich(parts: _Parts, held: np.ndarray) -> np.ndarray:
     return np.where(is_peak[:, None, None], (covariance + covariance.mT) / 2, np.nan)
 
 
+def _held(
+    problem: Problem, model: Contract, parts: _Parts, edges: Values, unknown: Values, sizes: dict[str, int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which estimating equations are left out, and which entries of the parameters have no error."""
+    held, blank, start = [], [], 0
+    squares = np.einsum("nii->ni", parts.outer)
+    for name in problem.searched:
+        linear = parts.linear[name].reshape(len(squares), -1)
+        own = slice(start, start := start + linear.shape[1])
+        # Where each entry is a coordinate, those that are not on the edge keep their errors.
+        by_entry = isinstance(model._range(name), Interval)
+        walled = parts.walled[:, own]
+        at_edge = walled | ~walled.any(axis=1, keepdims=True) if by_entry else True
+        still = squares[:, own] <= np.where(linear, 0.0, _NO_INFORMATION)
+        still |= (edges[name][:, None] != 0) & at_edge
+        lost = unknown[name][:, None] & (sizes[name] == 1 or not by_entry)
+        held.append(still | (lost & (name not in problem.model._traded_names)))
+        gone = lost | (still if by_entry else still.any(axis=1, keepdims=True))
+        blank.append(np.broadcast_to(gone, (len(squares), sizes[name])))
+    for name in problem.moments:
+        held.append(np.repeat((unknown[name] | (edges[name] != 0))[:, None], sizes[name], axis=1))
+        blank.append(held[-1])
+    return np.hstack(held), np.hstack(blank)
+
+
 def covariance(problem: Problem, panel: Panel, estimates: Estimates) -> np.ndarray:
     """[series, p, p] over the entries of the estimated parameters, in the order of their declaration."""
     names = problem.searched + problem.moments
@@ -111,30 +164,18 @@ def covariance(problem: Problem, panel: Panel, estimates: Estimates) -> np.ndarr
     owners = np.repeat(np.array(names, str), list(sizes.values()))
     result = np.full((len(panel), len(owners), len(owners)), np.nan)
     members = np.flatnonzero(np.isin(estimates.status, [CODE[Status.converged], CODE[Status.boundary]]))
-    if not names:
+    if not names or not problem.model.dist._has_law:
         return result
-    unknown = unidentified(problem, estimates)
+    unknown, model = unidentified(problem, estimates), assign(problem.model, take(estimates.values, 0))
     with float64():
         for slab in slabs(panel, members, cost=len(owners)):
             parts = slab.map(
                 _parts, problem, take(estimates.values, slab.members), panel.block(slab.members, slab.length)
             )
-            held, hidden = [], {name: unknown[name][slab.members] for name in names}
-            squares = np.einsum("nii->ni", parts.outer)
-            for name in problem.searched:
-                linear = parts.linear[name].reshape(len(squares), -1)
-                own, squares = np.split(squares, [linear.shape[1]], axis=1)
-                still = (own <= np.where(linear, 0.0, _NO_INFORMATION)) | (
-                    estimates.edges[name][slab.members, None] != 0
-                )
-                held.append(still | (hidden[name][:, None] & (name not in problem.model._traded_names)))
-                hidden[name] = hidden[name] | still.any(axis=1)
-            hidden |= {
-                name: hidden[name] | (estimates.edges[name][slab.members] != 0) for name in problem.moments
-            }
-            held += [np.repeat(hidden[name][:, None], sizes[name], axis=1) for name in problem.moments]
-            blank = np.stack([hidden[name] for name in owners], axis=1)
-            found = _sandwich(parts, np.hstack(held))
-            result[slab.members] = np.where(blank[:, :, None] | blank[:, None], np.nan, found)
-    order = np.concatenate([np.flatnonzero(owners == name) for name in unset(problem.model)])
+            edges = take(estimates.edges, slab.members)
+            held, blank = _held(problem, model, parts, edges, take(unknown, slab.members), sizes)
+            result[slab.members] = np.where(
+                blank[:, :, None] | blank[:, None], np.nan, _sandwich(parts, held)
+            )
+    order = np.concatenate([np.flatnonzero(owners == name) for name in problem.estimated])
     return result[:, order][:, :, order]

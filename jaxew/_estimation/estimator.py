@@ -1,12 +1,13 @@
 """The estimator: any model, on every series of a panel."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxew._distributions.parameters import assign, unset
+from jaxew._distributions.parameters import assign
 from jaxew._estimation import kernels
 from jaxew._estimation.blocks import Slab, blank, float64, put, slabs, take
 from jaxew._estimation.panel import Block, Panel
@@ -35,21 +36,57 @@ class Estimates(NamedTuple):
 def parameter_count(problem: Problem, values: Values) -> int:
     """How many numbers are estimated. A symmetric matrix counts each pair once."""
     model = assign(problem.model, take(values, 0))
-    return sum(model._range(name).free_count(values[name].shape[1:]) for name in unset(problem.model))
+    return sum(model._range(name).free_count(values[name].shape[1:]) for name in problem.estimated)
 
 
-def estimate(problem: Problem, panel: Panel, report: Callable[[int], Any] = lambda count: None) -> Estimates:
-    """Fit each series that has an observation; the rest are invalid. `report` hears how many are done."""
+def estimate(
+    problem: Problem, panel: Panel, report: Callable[[int], Any] = lambda count: None
+) -> tuple[Problem, Estimates]:
+    """Fit each series that has an observation; the rest are invalid. `report` hears how many are done.
+
+    The problem comes back with its model sized for the estimates' states.
+    """
+    length, event = int(panel.lengths.max()), panel.y.shape[1:]
     with float64():
-        members = np.flatnonzero(panel.nobs)
-        report(len(panel) - len(members))
-        estimates = None
-        for slab in slabs(panel, members):
-            part = _fit_slab(problem, panel, slab)
-            estimates = estimates or invalid(part, len(panel))
-            put(estimates, slab.members, part)
-            report(len(slab.members))
-        return estimates or invalid(estimate(problem, stand_in(problem, panel)), len(panel))
+        problem = replace(problem, model=problem.model._sized(length, event, None))
+        estimates = _fit_panel(problem, panel, report)
+        # A window that was too short for the estimates may have swayed them.
+        while (
+            wider := problem.model._sized(length, event, estimates.values)
+        )._window > problem.model._window:
+            problem = replace(problem, model=wider)
+            estimates = _fit_panel(problem, panel, lambda count: None)
+    return resized(problem, estimates, length)
+
+
+def _fit_panel(problem: Problem, panel: Panel, report: Callable[[int], Any]) -> Estimates:
+    members = np.flatnonzero(panel.nobs)
+    report(len(panel) - len(members))
+    estimates = None
+    for slab in slabs(panel, members):
+        part = _fit_slab(problem, panel, slab)
+        estimates = estimates or invalid(part, len(panel))
+        put(estimates, slab.members, part)
+        report(len(slab.members))
+    return estimates or invalid(_fit_panel(problem, stand_in(problem, panel), lambda count: None), len(panel))
+
+
+def resized(problem: Problem, estimates: Estimates, length: int) -> tuple[Problem, Estimates]:
+    """Both, with the window that these estimates need for series of up to `length` rows."""
+    model = problem.model._sized(int(length), estimates.point.shape[1:], estimates.values)
+    if model._window == problem.model._window:
+        return problem, estimates
+    return replace(problem, model=model), estimates._replace(state=model._rewindowed(estimates.state))
+
+
+def merged(
+    problem: Problem, estimates: Estimates, members: np.ndarray, fresh: Estimates, length: int
+) -> tuple[Problem, Estimates]:
+    """`estimates`, which it overwrites, with `fresh` ones for the series `members`."""
+    put(estimates._replace(state=None), members, fresh._replace(state=None))
+    problem, estimates = resized(problem, estimates, length)
+    put(estimates.state, members, problem.model._rewindowed(fresh.state))
+    return problem, estimates
 
 
 def invalid(like: Estimates, count: int) -> Estimates:
@@ -68,13 +105,13 @@ def _fit_slab(problem: Problem, panel: Panel, slab: Slab) -> Estimates:
     estimates = Estimates(
         values={},
         status=np.full(count, CODE[Status.converged], np.int8),
-        edges={name: np.zeros(count, np.int8) for name in unset(problem.model)},
+        edges={name: np.zeros(count, np.int8) for name in problem.estimated},
         point=np.full((count, *panel.y.shape[1:]), np.nan),
         fitted_length=panel.lengths[slab.members],
         state=None,
         log_likelihood=np.empty(count),
     )
-    if unset(problem.model):
+    if problem.estimated:
         estimates = _estimated(problem, slab, block, panel.nobs[slab.members], estimates)
     state, log_likelihood = slab.map(kernels.run, problem.model, estimates.values, None, block)
     settled = np.isin(estimates.status, [CODE[Status.converged], CODE[Status.boundary]])

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxew._distributions.parameters import assign, slots, unset
+from jaxew._distributions.parameters import assign, slots
 from jaxew._estimation.blocks import steps_of
 from jaxew._estimation.panel import Block
 from jaxew._models.contract import Contract, Values
+from jaxew._models.steps import Inputs
 from jaxew._numerics.sets import Constraint, Interval
 
 METHODS = ("mle", "two_step")
@@ -93,19 +94,25 @@ class Problem(eqx.Module):
     plain: tuple[str, ...] = eqx.field(static=True, default=())
 
     @classmethod
-    def of(cls, model: Contract, method: str) -> "Problem":
+    def of(cls, model: Contract, method: str, inputs: Inputs) -> "Problem":
         if method not in METHODS:
             raise ValueError(f"method must be 'mle' or 'two_step', but it is {method!r}")
         if method == "two_step" and not model._moment_names:
-            raise ValueError(f"{type(model).__name__} has no two-step method: use method='mle'")
+            raise ValueError(f"{model._title} has no two-step method: use method='mle'")
         model.dist._check_estimable()
-        moments = tuple(name for name in unset(model) if method == "two_step" and name in model._moment_names)
-        return cls(model, tuple(name for name in unset(model) if name not in moments), moments)
+        names = model._open(inputs)
+        moments = tuple(name for name in names if method == "two_step" and name in model._moment_names)
+        return cls(model, tuple(name for name in names if name not in moments), moments)
+
+    @property
+    def estimated(self) -> tuple[str, ...]:
+        """The searched and the moment parameters, in the order of their declaration."""
+        return tuple(name for name in slots(self.model) if name in self.searched + self.moments)
 
     @property
     def frees_distribution(self) -> bool:
         """Whether h and the density's constant can change during the search."""
-        return bool(unset(self.model.dist))
+        return self.model._frees_distribution
 
     @property
     def owners(self) -> np.ndarray:
@@ -119,9 +126,14 @@ class Problem(eqx.Module):
     def _trade(self, trade: Callable[[Values], Values], values: Values) -> Values:
         return values | trade({name: values[name] for name in self.searched if name not in self.plain})
 
+    def _units(self, values: Values) -> Values:
+        units = assign(self.model, values)._search_units()
+        return {name: unit for name, unit in units.items() if name in self.searched}
+
     def encode(self, values: Values) -> dict[str, Array]:
         """The coordinates of one series' values, by name."""
         traded = self._trade(self.model._to_search, values)
+        traded = traded | {name: traded[name] / unit for name, unit in self._units(values).items()}
         return {name: _encode(self._range(values, name), traded[name]) for name in self.searched}
 
     def box(self, values: Values, coordinates: dict[str, Array]) -> dict[str, Box]:
@@ -136,6 +148,7 @@ class Problem(eqx.Module):
         # Innermost first, as the range of a model's parameter may depend on the distribution's.
         for name in sorted(self.searched, key=lambda name: -depth[name]):
             traded[name] = _decode(self._range(base | traded, name), parts[name])
+        traded |= {name: traded[name] * unit for name, unit in self._units(base | traded).items()}
         values = base | self._trade(self.model._from_search, traded)
         if self.moments and self.frees_distribution:
             model = assign(self.model, values)

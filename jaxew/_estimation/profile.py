@@ -97,7 +97,7 @@ def intervals(
     problem: Problem, panel: Panel, estimates: Estimates, members: np.ndarray, level: float
 ) -> Values:
     """For each estimated parameter, the ends [series, ..., 2] of its likelihood-ratio interval."""
-    joint, values = Problem.of(problem.model, "mle"), estimates.values
+    joint, values = Problem.of(problem.model, "mle", panel.inputs), estimates.values
     ends = {name: np.full((*values[name].shape, 2), np.nan) for name in joint.searched}
     traded = tuple(name for name in joint.searched if name in problem.model._traded_names)
     target = special.ndtri(0.5 + level / 200)

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxew._estimation import kernels, lbfgs, scoring
-from jaxew._estimation.blocks import Slab, joined, put, take
+from jaxew._estimation import evolution, kernels, lbfgs, scoring
+from jaxew._estimation.blocks import Slab, joined, put, slabs_of_length, take
 from jaxew._estimation.panel import Block
 from jaxew._estimation.problem import Box, Problem
 from jaxew._estimation.scoring import Peak
@@ -16,6 +16,8 @@ from jaxew._models.contract import Values
 _CLOSE = 6.0
 # Peaks this close in height are a tie, which goes to the earlier start.
 _TIE = 1e-6
+# The populations of a search for the highest of many peaks, and of one that only finishes a climb.
+_EXPLORERS, _FINISHERS = 128, 32
 
 
 class Found(NamedTuple):
@@ -63,30 +65,56 @@ class Search:
     def climb(self, z: np.ndarray, box: Box, lanes: np.ndarray, known: Peak | None = None) -> Peak:
         return scoring.climb(lambda z, numbers: self._call(kernels.totals, z, lanes[numbers]), z, box, known)
 
+    def _measure(self, lanes: np.ndarray, size: int) -> evolution.Measure:
+        """The objective, in blocks that suit `size` points for each lane."""
+        slab = next(slabs_of_length(lanes.repeat(size), self.slab.length, self.block.y[0].size))
+        wide = replace(self, slab=replace(slab, tail_width=slab.width))
+        return lambda z, numbers: wide._call(kernels.value, z, lanes[numbers])
+
+    def _explored(self, lanes: np.ndarray) -> Found:
+        """The best point of a rugged objective. Nothing can show that it is the highest there is."""
+        box, candidates, measure = (
+            take(self.box, lanes),
+            self.candidates[lanes],
+            self._measure(lanes, _EXPLORERS),
+        )
+        static = measure(candidates[:, 0], np.arange(len(lanes)))
+        # A loss has the data's units.
+        unit = np.where(static != 0, np.abs(static), 1.0) / 100
+        best = evolution.evolve(measure, evolution.spanning(candidates, box, _EXPLORERS), box, unit, 0.5)
+        z = np.where((best.height > static + _TIE * unit)[:, None], best.z, candidates[:, 0])
+        return self._found(z, np.isfinite(best.height), np.zeros_like(z), lanes)
+
     def _settle(self, peak: Peak, box: Box, lanes: np.ndarray) -> Peak:
-        """Hand unsettled searches to L-BFGS one by one, so that none waits for another, then score again."""
+        """Finish the searches that scoring left unsettled: without slopes at a kink, and else by L-BFGS."""
         rows = np.flatnonzero(~peak.settled & scoring.is_finite(peak.totals))
-        if len(rows):
+        if len(rows) and self.problem.model._has_kinks:
+            room, measure = take(box, rows), self._measure(lanes[rows], _FINISHERS)
+            population = evolution.around(peak.z[rows], peak.totals.information[rows], room, _FINISHERS)
+            best = evolution.evolve(measure, population, room, np.full(len(rows), 100.0), 0.8)
+            peak.z[rows], peak.settled[rows], peak.step[rows] = best.z, best.gathered, 0.0
+        elif len(rows):
+            # One by one, so that none waits for another.
             single = replace(self.slab, width=1, tail_width=1)
             inputs = *take((peak.z, peak.totals, box), rows), take(self.base, lanes[rows]), self.block
             z = single.map(lbfgs.refine, self.problem, *inputs, lanes=lanes[rows])
             put(peak, rows, self.climb(z, take(box, rows), lanes[rows]))
         return peak
 
-    def _found(self, peak: Peak, lanes: np.ndarray) -> Found:
+    def _found(self, z: np.ndarray, settled: np.ndarray, step: np.ndarray, lanes: np.ndarray) -> Found:
         box = take(self.box, lanes)
-        edges = (peak.z >= box.high).astype(np.int8) - (peak.z <= box.low)
+        edges = (z >= box.high).astype(np.int8) - (z <= box.low)
         # A logarithmic coordinate that is far out and still walking has its supremum at infinity.
-        gone = peak.z - self.candidates[lanes, 0]
+        gone = z - self.candidates[lanes, 0]
         far = ~box.linear & (np.abs(gone) > 10)
-        edges = np.where(far & (peak.step * np.sign(gone) > 0.05), np.sign(gone), edges).astype(np.int8)
-        return Found(self.decoded(peak.z, lanes), peak.settled, edges, far.any(axis=1))
+        edges = np.where(far & (step * np.sign(gone) > 0.05), np.sign(gone), edges).astype(np.int8)
+        return Found(self.decoded(z, lanes), settled, edges, far.any(axis=1))
 
     def static(self, lanes: np.ndarray) -> Found:
         """The best model that does not move."""
         z, box, base = self.candidates[lanes, 0], take(self.box, lanes), take(self.base, lanes)
         peak = self.climb(z, box.holding(_moving(self.candidates[lanes]), z), lanes)
-        found = self._found(peak, lanes)
+        found = self._found(peak.z, peak.settled, peak.step, lanes)
         # Coordinates round. Where a parameter has not moved, its value is to be exactly the static one.
         for name in self.problem.searched:
             still = (peak.z == z)[:, self.problem.owners == name].all(axis=1)
@@ -94,8 +122,11 @@ class Search:
         return found
 
     def best(self, lanes: np.ndarray) -> Found:
+        if self.problem.model._is_rugged:
+            return self._explored(lanes)
         box = take(self.box, lanes)
-        return self._found(self._settle(self.highest(self.candidates[lanes], box, lanes), box, lanes), lanes)
+        peak = self._settle(self.highest(self.candidates[lanes], box, lanes), box, lanes)
+        return self._found(peak.z, peak.settled, peak.step, lanes)
 
     def highest(self, candidates: np.ndarray, box: Box, lanes: np.ndarray) -> Peak:
         """The highest peak in the box that the candidates lead to."""

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxew._estimation.blocks import float64, take
@@ -12,16 +13,23 @@ from jaxew._estimation.status import CODE, Status
 from jaxew._fitting.fit import problem_of
 from jaxew._models.arguments import percentages, whole_number
 from jaxew._models.base import Model
-from jaxew._models.steps import Inputs
+from jaxew._models.steps import Inputs, along_time
 from jaxew._results import updating
 from jaxew._results.batch import Batch
 from jaxew._results.forecast import Forecast, checked_horizon
 from jaxew._tables import reading, writing
+from jaxew._tables.arrays import Given
 from jaxew._tables.dataset import Columns, Dataset
 from jaxew._tables.errors import DataError
 from jaxew._tables.frames import ID, TIME, VALUE
 from jaxew._tables.numbers import is_polars
-from jaxew._tables.validation import NOTHING_OBSERVED, filled_exposure, validated, wrong_exposure
+from jaxew._tables.validation import (
+    NOTHING_OBSERVED,
+    filled_inputs,
+    validated,
+    wrong_exposure,
+    wrong_regressors,
+)
 
 
 class _Plan(NamedTuple):
@@ -49,16 +57,20 @@ def _forecasts(
     problem: Problem, name: str, data: Dataset, plan: _Plan, level: list[float], options: tuple[Any, ...]
 ) -> tuple[dict[str, np.ndarray], list[str]]:
     """One model's columns, with a row for each window that is kept, and what went wrong."""
-    panel, inputs, troubles = data.panel, data.panel.inputs, []
+    panel, inputs, troubles = data.panel, filled_inputs(data.panel), []
     if errors := {i: e for i, e in validated(problem.model, data).errors.items() if e != NOTHING_OBSERVED}:
         label = data.ids[[min(errors)]].tolist()[0]
         troubles.append(
             f"{len(errors):,} series have invalid data for {name!r} (series {label!r}: {errors[min(errors)]})"
         )
+    wrong = np.zeros(len(panel.y), bool) if inputs.x is None else wrong_regressors(panel)
     if inputs.n is not None:
         with float64():
-            wrong = wrong_exposure(problem.model, panel)
-        inputs = Inputs(np.where(wrong, np.nan, filled_exposure(panel, inputs.n))[plan.rows])
+            wrong |= wrong_exposure(problem.model, panel)
+    wrong = wrong[plan.rows]
+    inputs = jax.tree.map(
+        lambda rows: np.where(along_time(wrong, rows), np.nan, rows), take(inputs, plan.rows)
+    )
     columns: dict[str, np.ndarray] = {}
     shape, unsettled = (*plan.rows.shape, *panel.y.shape[1:]), 0
     for window, batch in enumerate(_batches(problem, data, plan.cutoffs, plan.refit)):
@@ -68,9 +80,8 @@ def _forecasts(
             for label, values in forecast._columns(level, name).items():
                 columns.setdefault(label, np.empty(shape))[mine] = values.reshape(-1, *shape[1:])
             unsettled += np.sum(part.estimates.status == CODE[Status.not_converged])
-    if inputs.n is not None:  # no forecast stands on a bad exposure, its own or an earlier step's
-        for values in columns.values():
-            values[np.isnan(inputs.n).cumsum(axis=1) > 0] = np.nan
+    for values in columns.values():  # no forecast stands on a bad input, its own or an earlier step's
+        values[wrong.cumsum(axis=1) > 0] = np.nan
     return columns, troubles + [f"{unsettled:,} fits of {name!r} are not_converged"] * bool(unsettled)
 
 
@@ -117,18 +128,19 @@ def backtest(
         raise ValueError(
             f"model needs names that are text and that no other column has, but they are {[*models]}"
         )
-    problems = {name: problem_of(one, method) for name, one in models.items()}
+    problems = {name: problem_of(one, method, Given(n, x)) for name, one in models.items()}
     horizon, windows = checked_horizon(horizon), whole_number("windows", windows)
     step = horizon if step is None else whole_number("step", step)
     refit = int(refit) if isinstance(refit, bool | np.bool_) else whole_number("refit", refit)
     level = percentages(level)
     for problem in problems.values():
         problem.model._check_inputs(Inputs(n, x))
+        problem.model.dist._require_law("a backtest")
     first = next(iter(problems.values())).model
     ndim = first.dist.support.event_ndim
     if any(problem.model.dist.support.event_ndim != ndim for problem in problems.values()):
         raise ValueError("the models must all be for scalars, all for vectors or all for matrices")
-    series = reading.read(first, data, n, x, Columns(id, time, value), freq, single=None)
+    series = reading.read(first, data, Given(n, x), Columns(id, time, value), freq, single=None)
     panel = series.panel
     checked_horizon(horizon, len(series) * windows)
 

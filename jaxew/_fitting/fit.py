@@ -8,20 +8,22 @@ import numpy as np
 
 from jaxew._estimation.problem import Problem
 from jaxew._models.base import Model
+from jaxew._models.steps import Inputs
 from jaxew._results.batch import Batch
 from jaxew._results.fit import Fit, Fits
 from jaxew._tables import reading
+from jaxew._tables.arrays import Given
 from jaxew._tables.dataset import Columns
 
 
-def problem_of(model: Any, method: str) -> Problem:
+def problem_of(model: Any, method: str, given: Given) -> Problem:
     """The problem, with its own float64 copy of every number in the model."""
     if not isinstance(model, Model):
         raise TypeError(f"model must be a model, such as EW(Poisson()), but it is {model!r}")
     copied = jax.tree.map(
         lambda leaf: np.array(leaf, np.float64)[()] if eqx.is_inexact_array(leaf) else leaf, model
     )
-    return Problem.of(copied, method)
+    return Problem.of(copied, method, Inputs(given.n, given.x))
 
 
 def fit(
@@ -43,8 +45,8 @@ def fit(
         y: `[T]`, or `[T, d]` for vector observations: an array, a list, or a pandas or polars series or
             frame. NaN and nulls are missing values. Rows with dates are put in time order.
         n: How many units each y sums: a number, a row a step, or the name of a column.
-        x: Regressors, for a model that takes them.
-        method: "mle", or "two_step" to take the centre from the sample mean of h(y).
+        x: Regressors, each known before its step: `[T]`, `[T, k]`, a frame, or names of columns.
+        method: "mle", or "two_step" to take the centre from the static fit, for `EW` and `Quantiles`.
         id: A frame's column of ids, which must then hold one id.
         time: Its column of times. By default `ds`, the only column of dates, or the pandas index.
         value: Its column of observations, or a list of columns for vectors.
@@ -53,8 +55,8 @@ def fit(
     Raises:
         DataError: The data are not valid for the model.
     """
-    problem = problem_of(model, method)
-    data = reading.read(problem.model, y, n, x, Columns(id, time, value), freq, single=True)
+    problem = problem_of(model, method, Given(n, x))
+    data = reading.read(problem.model, y, Given(n, x), Columns(id, time, value), freq, single=True)
     batch = Batch.fitted(problem, data, single=True)
     batch.warn_of_failures(single=True)
     return Fit(batch)
@@ -81,16 +83,16 @@ def fit_many(
         data: An array `[N, T]` or `[N, T, d]`, a list of series of any lengths, a wide frame with a column
             for each series, or a long frame with the columns `unique_id`, `ds` and `y`.
         n: A number, a row a step for all the series, values laid out like `data`, or the name of a column.
-        x: As for `fit`.
+        x: `[T]` or `[T, k]` for all the series, `[N, T]` or `[N, T, k]`, a list, or names of columns.
         method: As for `fit`.
         id: The long frame's column of ids, if it is not `unique_id`.
         time: As for `fit`.
         value: The long frame's column of observations, or a list of columns for vectors.
         freq: As for `fit`.
     """
-    problem = problem_of(model, method)
+    problem = problem_of(model, method, Given(n, x))
     batch = Batch.fitted(
-        problem, reading.read(problem.model, data, n, x, Columns(id, time, value), freq, single=False)
+        problem, reading.read(problem.model, data, Given(n, x), Columns(id, time, value), freq, single=False)
     )
     batch.warn_of_failures()
     return Fits(batch)

@@ -27,40 +27,42 @@ class Model(Contract):
     The methods work under `jit`, `vmap`, `grad` and `hessian`, in the caller's precision. NaN in `y` is a
     missing value. Any other bad value makes the whole result NaN, for that series alone.
 
-    `n` is the number of units that each y sums. `anchor` is a centre for each step, in place of `center`.
-    A model refuses an input that it has no use for.
+    `n` is the number of units that each y sums. `x` holds regressors, `[T]` or `[T, k]`. `anchor` is a centre
+    for each step, in place of `center`. A model refuses an input that it has no use for.
     """
 
     def filter(self, y: Series, *, n: PerStep = None, x: PerStep = None, anchor: PerStep = None) -> Path:
         """The law at each step, from the observations up to and including it."""
-        return _path(self, *self._arrays(y, n, x, anchor), "filter")
+        return _path(*self._call(y, n, x, anchor), "filter")
 
     def predict(
         self, y: Series, steps: int = 1, *, n: PerStep = None, x: PerStep = None, anchor: PerStep = None
     ) -> Path:
         """The law at each step, from the observations up to `steps` before it."""
-        return _path(self, *self._arrays(y, n, x, anchor), whole_number("steps", steps))
+        return _path(*self._call(y, n, x, anchor), whole_number("steps", steps))
 
     def smooth(self, y: Series, *, n: PerStep = None, x: PerStep = None, anchor: PerStep = None) -> Path:
         """The law at each step, from all the observations."""
-        return _path(self, *self._arrays(y, n, x, anchor), "smooth")
+        return _path(*self._call(y, n, x, anchor), "smooth")
 
     def log_likelihood(
         self, y: Series, *, n: PerStep = None, x: PerStep = None, anchor: PerStep = None
     ) -> Float[Array, ""]:
         """The one-step log densities, summed over the observed steps."""
-        return _log_likelihood(self, *self._arrays(y, n, x, anchor))
+        return _log_likelihood(*self._call(y, n, x, anchor))
 
     def simulate(
         self, key: PRNGKeyArray, length: int, *, n: PerStep = None, x: PerStep = None, anchor: PerStep = None
     ) -> Float[Array, "time ..."]:
         """A series in which each observation is drawn from its one-step law."""
+        self.dist._require_law("a simulation")
         inputs = self._inputs(whole_number("length", length), n, x, anchor)
-        self._check_shapes(self._event_shape(inputs), inputs)
-        return _simulate(self, jax.random.split(key, length), inputs)
+        event = self._event_shape(inputs)
+        self._check_shapes(event, inputs)
+        return _simulate(self._sized(length, event, {}), jax.random.split(key, length), inputs)
 
     def _require_values(self, inputs: Inputs) -> None:
-        require_values(self)
+        require_values(self, self._unused(inputs))
 
     def _in_range(self, inputs: Inputs) -> Array:
         """Whether the parameters, which may be traced and so unchecked, are in their ranges."""
@@ -80,14 +82,21 @@ class Model(Contract):
 
     def _inputs(self, length: int, n: PerStep, x: PerStep, anchor: PerStep) -> Inputs:
         inputs = Inputs(*(None if rows is None else _real(rows) for rows in (n, x, anchor)))
+        self._check_inputs(inputs)
         self._require_values(inputs)
+        if inputs.x is not None:
+            if inputs.x.shape[:1] != (length,) or inputs.x.ndim > 2 or not inputs.x.size:
+                raise ValueError(
+                    f"x must have the shape [{length}] or [{length}, k], but it has {inputs.x.shape}"
+                )
+            inputs = inputs._replace(x=inputs.x.reshape(length, -1))
         if inputs.n is not None and inputs.n.shape not in ((), (length,)):
             raise ValueError(f"n must be a number or have the shape ({length},), but it has {inputs.n.shape}")
         if inputs.anchor is not None and inputs.anchor.shape[:1] != (length,):
             raise ValueError(f"anchor must have {length} rows, but its shape is {inputs.anchor.shape}")
         return inputs if n is None else inputs._replace(n=jnp.broadcast_to(inputs.n, (length,)))
 
-    def _arrays(self, y: Series, n: PerStep, x: PerStep, anchor: PerStep) -> tuple[Array, Inputs]:
+    def _call(self, y: Series, n: PerStep, x: PerStep, anchor: PerStep) -> tuple["Model", Array, Inputs]:
         y, ndim = _real(y), self.dist.support.event_ndim
         if not ndim and y.shape[1:] == (1,):
             y = y[:, 0]
@@ -98,7 +107,7 @@ class Model(Contract):
             )
         inputs = self._inputs(len(y), n, x, anchor)
         self._check_shapes(y.shape[1:], inputs)
-        return y, inputs
+        return self._sized(len(y), y.shape[1:], {}), y, inputs
 
 
 def _real(values: Any) -> Array:
@@ -109,6 +118,8 @@ def _real(values: Any) -> Array:
 
 def states_for(model: Contract, steps: Steps, kind: str | int) -> State:
     """The states of a path: "filter", "smooth", or how many steps ahead to predict."""
+    if (own := model._own_states(steps, kind)) is not None:
+        return own
     if isinstance(kind, int):
         return scan.predicted_states(model, steps, kind)
     return scan.filtered_states(model, steps) if kind == "filter" else model._smoothed_states(steps)
@@ -138,7 +149,7 @@ def _log_likelihood(model: Model, y: Array, inputs: Inputs) -> Array:
 @eqx.filter_jit
 def _simulate(model: Model, keys: Array, inputs: Inputs) -> Array:
     model = _floats(model)
-    valid, first = model._in_range(inputs), jnp.array(0)
+    valid, first = model._in_range(inputs) & (inputs.x is None or jnp.isfinite(inputs.x).all()), jnp.array(0)
     if inputs.n is not None:
         valid, first = valid & jnp.all(model.dist._n_range.check(inputs.n)), jnp.argmax(inputs.n > 0)
     start = model._init(jax.tree.map(lambda rows: rows[first], inputs))

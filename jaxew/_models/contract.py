@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxew._distributions.law import Law
-from jaxew._distributions.parameters import Param, check_ranges, slots
+from jaxew._distributions.parameters import Param, check_ranges, slots, unset
 from jaxew._models.steps import Inputs, Steps
 from jaxew.constraints import Constraint
 
@@ -28,6 +28,8 @@ class Contract(eqx.Module):
     #: The parameters that `_to_search` changes.
     _traded_names: ClassVar[tuple[str, ...]] = ()
 
+    #: How many past rows the state keeps. A model that keeps any makes this a static field.
+    _window: ClassVar[int] = 0
     #: What to try when the log-likelihood is not finite.
     _advice: ClassVar[str] = "check the data for outliers"
 
@@ -58,12 +60,45 @@ class Contract(eqx.Module):
         those parameters that make the model move.
         """
 
+    @property
+    def _title(self) -> str:
+        return f"{type(self).__name__}({self.dist._title})"
+
+    @property
+    def _takes_x(self) -> bool:
+        return self.dist._needs_x
+
+    @property
+    def _frees_distribution(self) -> bool:
+        """Whether h and the density's constant depend on what is to be estimated."""
+        return bool(unset(self.dist))
+
+    @property
+    def _has_kinks(self) -> bool:
+        """Whether the log-likelihood's slope jumps, so that Newton's method may stall short of a peak."""
+        return self.dist._has_kinks
+
+    @property
+    def _is_rugged(self) -> bool:
+        """Whether the objective has many local peaks, or jumps. It is then searched without slopes."""
+        return False
+
+    def _unused(self, inputs: Inputs) -> tuple[str, ...]:
+        """The parameters that play no part, given which inputs are None. They stay None."""
+        return ()
+
+    def _open(self, inputs: Inputs) -> tuple[str, ...]:
+        """The parameters that need a value and have none."""
+        return tuple(name for name in unset(self) if name not in self._unused(inputs))
+
     def _check_inputs(self, inputs: Inputs) -> None:
-        """Refuse inputs that the model has no use for."""
+        """Refuse inputs that the model has no use for, and the lack of one that it needs."""
         if inputs.n is not None:
             self.dist._check_takes_n()
-        if inputs.x is not None:
-            raise ValueError(f"{type(self).__name__}({type(self.dist).__name__}) has no use for x")
+        if inputs.x is not None and not self._takes_x:
+            raise ValueError(f"{self._title} has no use for x")
+        if inputs.x is None and self.dist._needs_x:
+            raise ValueError(f"{self._title} needs regressors: give x=")
 
     def _check_shapes(self, event: tuple[int, ...], inputs: Inputs) -> None:
         """Refuse parameters and inputs that do not suit observations of the shape `event`."""
@@ -83,6 +118,33 @@ class Contract(eqx.Module):
         """Where a parameter lies. This may depend on the distribution's parameters."""
         return slots(self)[name].declaration.constraint
 
+    def _labels(self, name: str, components: Any, regressors: Any) -> tuple[Any, Any]:
+        """Names for the entries of a parameter or quantity: along any axis that they fit, and the last."""
+        return self.dist._labels(components, regressors), None
+
+    def _sized(self, length: int, event: tuple[int, ...], values: Values | None) -> Self:
+        """The model with the `_window` that series of up to `length` rows of the shape `event` need.
+
+        `values` has a row of estimates for each series. It is None before there are any.
+        """
+        return self
+
+    def _rewindowed(self, states: State) -> State:
+        """NumPy states, a row a series, padded or cut to this model's `_window`."""
+        return states
+
+    def _visible(self, state: State) -> State:
+        """The part of a state that `_law` reads, which is all that a path keeps of each step."""
+        return state
+
+    def _unsolved(self, state: State) -> Any:
+        """How many steps so far have had no answer."""
+        return 0
+
+    def _own_states(self, steps: Steps, kind: str | int) -> State | None:
+        """The states of a path, from a model that the shared scans do not suit."""
+        return None
+
     def _smoothed_states(self, steps: Steps) -> State:
         raise NotImplementedError(f"{type(self).__name__} has no smoother")
 
@@ -94,6 +156,13 @@ class Contract(eqx.Module):
     def _is_linear_gaussian(self) -> bool:
         """Whether y is a linear function of Gaussian surprises, so that forecasts are Gaussian too."""
         return False
+
+    def _search_units(self) -> Values:
+        """What the search divides parameters by, so that it does not depend on the data's units.
+
+        They may depend on those other parameters that are searched as they are.
+        """
+        return {}
 
     def _to_search(self, values: Values) -> Values:
         """The free parameters, traded for others of the same names and ranges that are easier to search."""

@@ -17,7 +17,7 @@ from jaxew._models.steps import Inputs
 
 
 def theta_of(law: Law) -> Array:
-    return law.theta
+    return law.theta if law.shown is None else law.shown
 
 
 def quantiles_of(law: Law, q: Array) -> Array:
@@ -122,7 +122,10 @@ def of_each_law(
     y: Any,
 ) -> Any:
     def one(state: State, u: Inputs, y: Array | None) -> Any:
-        return quantity(model._law(state, u), *shared, *(() if y is None else (y,)))
+        law = model._law(state, u)
+        value = quantity(law, *shared, *(() if y is None else (y,)))
+        known = law.known
+        return value if known is None else jax.tree.map(lambda leaf: jnp.where(known, leaf, jnp.nan), value)
 
     return jax.vmap(one)(states, inputs, y)
 

@@ -24,7 +24,7 @@ def run(model: Contract, state: State, steps: Steps) -> tuple[State, State]:
 
     def one_step(state: State, step: Steps) -> tuple[State, State]:
         predicted = model._advance(state, step.inputs)
-        return select(step.live, after(model, predicted, step), state), predicted
+        return select(step.live, after(model, predicted, step), state), model._visible(predicted)
 
     return lax.scan(one_step, state, steps)
 
@@ -36,7 +36,9 @@ def predicted_states(model: Contract, steps: Steps, ahead: int = 1) -> State:
     was_live = jnp.concatenate([jnp.array([False]), steps.live[:-1]])
 
     def skip_one(_: Any, states: State) -> State:
-        previous = select(was_live, jax.tree.map(lambda leaf: jnp.roll(leaf, 1, axis=0), states), start)
+        previous = select(
+            was_live, jax.tree.map(lambda leaf: jnp.roll(leaf, 1, axis=0), states), model._visible(start)
+        )
         return jax.vmap(model._advance)(previous, steps.inputs)
 
     return lax.fori_loop(0, min(ahead - 1, len(steps.y)), skip_one, states) if ahead > 1 else states
@@ -44,7 +46,14 @@ def predicted_states(model: Contract, steps: Steps, ahead: int = 1) -> State:
 
 def filtered_states(model: Contract, steps: Steps) -> State:
     """Each step's state, from the observations up to and including its own."""
-    return jax.vmap(lambda state, step: after(model, state, step))(predicted_states(model, steps), steps)
+    if not model._window:
+        return jax.vmap(lambda state, step: after(model, state, step))(predicted_states(model, steps), steps)
+
+    def one_step(state: State, step: Steps) -> tuple[State, State]:
+        filtered = after(model, model._advance(state, step.inputs), step)
+        return select(step.live, filtered, state), model._visible(filtered)
+
+    return lax.scan(one_step, model._init(steps.first_inputs), steps)[1]
 
 
 def log_density(model: Contract, predicted: State, step: Steps, *, constant: bool = True) -> Array:
@@ -52,7 +61,8 @@ def log_density(model: Contract, predicted: State, step: Steps, *, constant: boo
     law = model._law(predicted, step.inputs)
     n = None if law.n is None else jnp.where(step.observed, law.n, 1.0)
     density = law.dist._log_density if constant else law.dist._log_kernel
-    return jnp.where(step.observed, density(step.y, law.theta, n), 0.0)
+    counted = step.observed if law.known is None else step.observed & law.known
+    return jnp.where(counted, density(step.y, law.theta, n), 0.0)
 
 
 def log_likelihood(model: Contract, steps: Steps) -> Array:

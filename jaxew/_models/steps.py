@@ -55,6 +55,13 @@ def masked(dist: Distribution, y: Array, inputs: Inputs, live: Array) -> Steps:
     return Steps(jnp.where(along_time(observed, y), y, harmless), observed, live, inputs)
 
 
+def _filled(values: Array) -> Array:
+    """An unknown input repeats the last known one, or the first if there is none yet."""
+    known = ~jnp.isnan(values)
+    last_known = lax.cummax(jnp.where(known, jnp.arange(len(values)), -1))
+    return values[jnp.where(last_known < 0, jnp.argmax(known), last_known)]
+
+
 def prepare(dist: Distribution, y: Array, inputs: Inputs) -> tuple[Steps, Array]:
     """Steps from a caller's arrays, and whether their values are all allowed."""
     time, present, n = jnp.arange(len(y)), is_present(y, y.ndim - 1), inputs.n
@@ -67,8 +74,10 @@ def prepare(dist: Distribution, y: Array, inputs: Inputs) -> tuple[Steps, Array]
         known = ~jnp.isnan(n)
         valid &= jnp.all(dist._n_range.check(n) | ~(known | present)) & known.any()
         valid &= jnp.all((y == 0) | ~along_time(present & (n == 0), y))
-        last_known = lax.cummax(jnp.where(known, time, -1))
-        inputs = inputs._replace(n=n[jnp.where(last_known < 0, jnp.argmax(known), last_known)])
+        inputs = inputs._replace(n=_filled(n))
+    if inputs.x is not None:
+        valid &= ~jnp.isinf(inputs.x).any() & ~(present & jnp.isnan(inputs.x).any(axis=1)).any()
+        inputs = inputs._replace(x=jax.vmap(_filled, 1, 1)(inputs.x))
     if inputs.anchor is not None:
         inputs = inputs._replace(anchor=inputs.anchor[jnp.maximum(time, first)])
     return masked(dist, y, inputs, observed.any() & (time >= first)), valid

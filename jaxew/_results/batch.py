@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxew._distributions.parameters import assign, slots, unset, values_of
+from jaxew._distributions.parameters import assign, slots, values_of
 from jaxew._estimation import covariance, estimator
 from jaxew._estimation.blocks import take
 from jaxew._estimation.estimator import Estimates
 from jaxew._estimation.problem import Problem
 from jaxew._estimation.status import CODE, STATUSES, Status
 from jaxew._models.contract import Values
+from jaxew._tables import writing
 from jaxew._tables.dataset import Dataset
 from jaxew._tables.errors import DataError
 from jaxew._tables.validation import validated
@@ -44,7 +45,13 @@ class Batch:
         if single and data.errors:
             raise DataError(data.errors[0])
         with progress(len(data), "Fitting") as report:
-            return cls(problem, data, estimator.estimate(problem, data.panel, report))
+            problem, estimates = estimator.estimate(problem, data.panel, report)
+        return cls(problem, data, estimates)
+
+    def with_room(self, length: int) -> "Batch":
+        """The batch with states that can go on until a series has `length` rows."""
+        problem, estimates = estimator.resized(self.problem, self.estimates, length)
+        return self if problem is self.problem else Batch(problem, self.data, estimates)
 
     def take(self, members: np.ndarray) -> "Batch":
         return Batch(self.problem, self.data.take(members), take(self.estimates, members))
@@ -61,11 +68,24 @@ class Batch:
             n: np.broadcast_to(v, (len(self), *np.shape(v))) for n, v in values_of(self.problem.model).items()
         }
         merged = given | self.estimates.values
-        return {name: merged[name] for name in slots(self.problem.model) if name in merged}
+        return {name: merged[name] for name in slots(self.problem.model) if name in merged and name[0] != "_"}
+
+    def spread(self, name: str, rows: np.ndarray) -> dict[Any, np.ndarray]:
+        """A parameter or a quantity as labelled columns."""
+        names = self.data.names
+        return writing.spread(
+            name, rows, *self.problem.model._labels(name, names.components, names.regressors)
+        )
+
+    @property
+    def unsolved(self) -> np.ndarray:
+        """How many of each series' steps have no answer."""
+        counts = self.problem.model._unsolved(self.estimates.state)
+        return np.nan_to_num(np.broadcast_to(counts, len(self))).astype(int)
 
     @property
     def estimated(self) -> tuple[str, ...]:
-        return unset(self.problem.model)
+        return self.problem.estimated
 
     @cached_property
     def parameter_count(self) -> int:
@@ -104,6 +124,11 @@ class Batch:
         messages[ran & ~np.isfinite(self.estimates.log_likelihood)] = (
             f"the log-likelihood is not finite: {self.problem.model._advice}"
         )
+        for member in np.flatnonzero(unsolved := self.unsolved).tolist():
+            messages[member] += (
+                f"; theta is NaN at {unsolved[member]:,} of the steps, where the problem has no unique "
+                "answer or the solver failed"
+            )
         for member, error in self.data.errors.items():
             messages[member] = error
         return messages

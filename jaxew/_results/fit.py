@@ -96,7 +96,7 @@ class _Result:
         level, batch = percentage(level), self._batch
         if method not in ("sandwich", "profile"):
             raise ValueError(f"method must be 'sandwich' or 'profile', but it is {method!r}")
-        if method == "sandwich":
+        if method == "sandwich" or not batch.problem.model.dist._has_law:
             z, errors = special.ndtri(0.5 + level / 200), self._errors()
             ends = {
                 name: batch.values[name][..., None] + np.multiply.outer(errors[name], [-z, z])
@@ -138,12 +138,13 @@ class _Result:
         Args:
             horizon: How many steps.
             n: Their exposure: a number, a row a step, that for each series, or a frame.
-            x: Their regressors, for a model that has any.
+            x: Their regressors, if the fit has any: a row a step, that for each series, or a frame.
             cumulative: Describe the running sum, such as demand over a lead time.
             draws: How many paths to simulate for a figure that has no formula.
             seed: The same seed gives the same numbers.
         """
         horizon = checked_horizon(horizon, len(self._batch))
+        self._batch.problem.model.dist._require_law("a forecast")
         inputs = updating.future_inputs(self._batch, horizon, n, x, single=self._single)
         return Forecast(self._batch, self._single, horizon, inputs, cumulative, draws, seed)
 
@@ -176,11 +177,7 @@ class _Result:
 
     def _entries(self) -> list[str]:
         batch = self._batch
-        return [
-            label
-            for name in batch.estimated
-            for label in writing.spread(name, batch.values[name], batch.data)
-        ]
+        return [label for name in batch.estimated for label in batch.spread(name, batch.values[name])]
 
     def _by_parameter(self, columns: dict[str, np.ndarray]) -> Any:
         return writing.by_label(self._batch.data, "parameter", self._entries(), columns, single=self._single)
@@ -268,7 +265,7 @@ class Fits(_Result):
             "status": np.array([str(s) for s in STATUSES], object)[batch.estimates.status],
         }
         for name, rows in batch.values.items():
-            columns |= writing.spread(name, rows, batch.data)
+            columns |= batch.spread(name, rows)
         return columns | {
             "nobs": self.nobs,
             "log_likelihood": self.log_likelihood,

@@ -74,6 +74,7 @@ class Forecast:
         draws: int,
         seed: int,
     ) -> None:
+        batch = batch.with_room(batch.data.panel.lengths.max() + horizon)
         self._batch, self._single, self._model = batch, single, batch.problem.model
         self._horizon, self._cumulative = horizon, bool(cumulative)
         self._draws, self._seed = whole_number("draws", draws), whole_number("seed", seed, 0)

@@ -104,13 +104,14 @@ class FittedPath(Path):
     def _title(self) -> str:
         return f"{self._kind}-step prediction" if isinstance(self._kind, int) else f"{self._kind}ed path"
 
-    def to_frame(self, what: str = "mean") -> Any:
+    def to_frame(self, what: str | None = None) -> Any:
         """One series with its times as the index, or many in a long frame.
 
         Args:
-            what: "mean", "theta", "mu", "cov", "params", or a name in `params`.
+            what: "mean", "theta", "mu", "cov", "params", or a name in `params`. By default the mean, or
+                theta for a model that has no law.
         """
-        data, columns = self._batch.data, self._columns(what)
+        data, columns = self._batch.data, self._columns(self._or_default(what))
         keys = writing.keys(data, data.owners(), data.all_ticks())
         if not self._single:
             return writing.frame(data, keys | columns)
@@ -120,7 +121,7 @@ class FittedPath(Path):
             )
         return writing.frame(data, columns).set_axis(keys[TIME].rename(data.names.time))
 
-    def plot(self, what: str = "mean", *, level: Any = 95, ids: Any = None) -> Any:
+    def plot(self, what: str | None = None, *, level: Any = 95, ids: Any = None) -> Any:
         """A matplotlib figure with a panel for each component. The mean is drawn over the data.
 
         Args:
@@ -129,6 +130,7 @@ class FittedPath(Path):
             ids: The series to draw. By default, the first few.
         """
         chosen = FittedPath(self._batch.take(plots.members_of(self._batch, ids)), self._kind, self._single)
+        what = self._or_default(what)
         band: plots.Bands = {}
         if what == "mean" and not chosen._batch.problem.model.dist.support.event_ndim:
             band = central_intervals(level, lambda q: chosen._rows(quantiles_of, q))
@@ -141,6 +143,9 @@ class FittedPath(Path):
             single=self._single,
         )
 
+    def _or_default(self, what: str | None) -> str:
+        return ("mean" if self._batch.problem.model.dist._has_law else "theta") if what is None else what
+
     def _columns(self, what: str) -> dict[Any, np.ndarray]:
         data = self._batch.data
         quantity = _QUANTITIES.get(what, Law.params)
@@ -151,7 +156,7 @@ class FittedPath(Path):
             )
         columns: dict[Any, np.ndarray] = {}
         for name in named if what == "params" else [what]:
-            columns |= writing.spread(name, named[name], data)
+            columns |= self._batch.spread(name, named[name])
         own = data.names.components or (data.names.series if self._single else None,)
         keeps_names = what != "params" and len(own) == len(columns) and None not in own
         return (

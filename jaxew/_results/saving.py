@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxew._distributions.parameters import assign, unset
+from jaxew._distributions.parameters import assign
 from jaxew._estimation.blocks import float64, take
 from jaxew._estimation.estimator import Estimates, stand_in
 from jaxew._estimation.panel import Panel, offsets_of
@@ -152,8 +152,8 @@ def _under(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def _batch(header: dict[str, Any], arrays: dict[str, np.ndarray], types: dict[str, Any]) -> Batch:
-    problem = Problem.of(rebuild(header["model"], types), header["method"])
     panel = Panel(arrays["y"], offsets_of(arrays["lengths"]), Inputs(**_under("inputs", arrays)))
+    problem = Problem.of(rebuild(header["model"], types), header["method"], panel.inputs)
     columns = Columns(**{key: rebuild(value, {}) for key, value in header["columns"].items()})
     names = Names(**{key: rebuild(value, {}) for key, value in header["names"].items()}, columns=columns)
     data = Dataset(
@@ -172,7 +172,7 @@ def _batch(header: dict[str, Any], arrays: dict[str, np.ndarray], types: dict[st
         jax.tree.structure(layout), [arrays[name] for name in _by_path("state", layout)]
     )
     status = np.array([CODE[Status(name)] for name in header["statuses"]], np.int8)[arrays["status"]]
-    edges = {name: arrays[f"edges/{name}"] for name in unset(problem.model)}
+    edges = {name: arrays[f"edges/{name}"] for name in problem.estimated}
     estimates = Estimates(values, status, edges, state=state, **{name: arrays[name] for name in _PLAIN})
     counts = {len(rows) for rows in jax.tree.leaves((estimates, panel.lengths))} | {len(data)}
     lengths = {len(rows) for rows in jax.tree.leaves((panel.y, panel.inputs, data.ticks))} | {
@@ -182,7 +182,7 @@ def _batch(header: dict[str, Any], arrays: dict[str, np.ndarray], types: dict[st
         len(counts) > 1
         or len(lengths) > 1
         or (panel.lengths < 0).any()
-        or not set(unset(problem.model)) <= set(values)
+        or not set(problem.estimated) <= set(values)
     ):
         raise ValueError("it is damaged: its arrays do not belong together")
     return Batch(problem, data, estimates)

@@ -10,7 +10,6 @@ from scipy import special
 
 from jaxew._estimation.status import STATUSES, Status
 from jaxew._results.batch import Batch
-from jaxew._tables import writing
 
 _WIDTH = 78
 
@@ -26,14 +25,15 @@ class Summary(str):
 
 
 def model_name(batch: Batch) -> str:
-    model = batch.problem.model
-    return f"{type(model).__name__}({type(model.dist).__name__})"
+    return batch.problem.model._title
 
 
 def _method(batch: Batch) -> str:
     if not batch.estimated:
         return "all parameters given"
-    return "two-step method" if batch.problem.moments else "maximum likelihood"
+    if batch.problem.moments:
+        return "two-step method"
+    return "maximum likelihood" if batch.problem.model.dist._has_law else "least loss"
 
 
 def _number(value: float, error: float = np.nan) -> str:
@@ -82,7 +82,7 @@ def _title(batch: Batch, series: Any = None) -> str:
 def _estimate_rows(batch: Batch, errors: dict[str, np.ndarray]) -> list[list[str]]:
     rows, z = [["", "Estimate", "Std. error", "[2.5%", "97.5%]"]], special.ndtri(0.975)
     for name, values in batch.values.items():
-        entries = writing.spread(name, values, batch.data).items()
+        entries = batch.spread(name, values).items()
         for (label, (value,)), error in zip(
             entries, np.ravel(errors.get(name, values * np.nan)), strict=True
         ):
@@ -100,6 +100,7 @@ def _remarks(batch: Batch, errors: dict[str, np.ndarray]) -> tuple[dict[str, str
     """Derived figures, and the notes under the table."""
     status = STATUSES[batch.estimates.status[0]]
     is_plain = status == Status.converged and np.isfinite(batch.estimates.log_likelihood[0])
+    is_plain = is_plain and not batch.unsolved[0]
     notes = [] if is_plain else [f"Status {status}: {batch.messages()[0]}."]
     derived: dict[str, str] = {}
     if status in (Status.converged, Status.boundary):
@@ -107,7 +108,9 @@ def _remarks(batch: Batch, errors: dict[str, np.ndarray]) -> tuple[dict[str, str
         derived, warnings = batch.model_of(0)._remarks(int(batch.sample.nobs[0]), with_intervals)
         notes += [f"Warning: {warning}" for warning in warnings]
         notes += ["Standard errors are sandwich (robust) estimates."] * bool(with_intervals)
-    if not batch.problem.model.dist._is_normalized:
+    if not batch.problem.model.dist._has_law:
+        notes.append("There is no law: the log-likelihood is minus the summed one-step loss.")
+    elif not batch.problem.model.dist._is_normalized:
         notes.append("The family has no log_base, so the log-likelihood lacks its constant.")
     return derived, notes
 
@@ -145,7 +148,7 @@ def of_many(batch: Batch) -> Summary:
     statuses = {str(status): f"{count:,}" for status, count in zip(STATUSES, counts, strict=True) if count}
     rows = [["Across series", "5%", "25%", "Median", "75%", "95%"]]
     for name, values in batch.values.items() if len(batch.valid) else ():
-        for label, column in writing.spread(name, values[batch.valid], batch.data).items():
+        for label, column in batch.spread(name, values[batch.valid]).items():
             column = column[np.isfinite(column)]
             spread = np.percentile(column, [5, 25, 50, 75, 95]) if len(column) else [np.nan] * 5
             rows.append([label, *map(_number, spread)])

@@ -1,6 +1,7 @@
 """Adding rows to a fit, and reading the inputs of the steps to come."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,19 +12,30 @@ from jaxew._estimation.blocks import float64, put
 from jaxew._estimation.status import CODE, Status
 from jaxew._models.steps import Inputs
 from jaxew._results.batch import Batch
-from jaxew._tables import arrays, frames, matching, reading, stepping
+from jaxew._tables import arrays, frames, matching, reading, regressors, stepping
+from jaxew._tables.arrays import Given
 from jaxew._tables.dataset import Columns, Dataset
 from jaxew._tables.errors import DataError, check_size
 from jaxew._tables.gaps import with_gaps_filled
 from jaxew._tables.numbers import is_frame
-from jaxew._tables.validation import NOTHING_OBSERVED, validated
+from jaxew._tables.validation import NOTHING_OBSERVED, show, validated
 
 _FITTED_AFRESH = [CODE[status] for status in (Status.degenerate, Status.too_short, Status.invalid_data)]
 
 
-def _require_inputs(batch: Batch, n: Any) -> None:
-    if n is None and batch.data.panel.inputs.n is not None:
-        raise ValueError("the fit was made with n=, so the new steps need n= too")
+def _require_inputs(batch: Batch, given: Given) -> None:
+    had = batch.data.panel.inputs
+    for name, old, new in (("n", had.n, given.n), ("x", had.x, given.x)):
+        if new is None and old is not None:
+            raise ValueError(f"the fit was made with {name}=, so the new steps need {name}= too")
+    batch.problem.model._check_inputs(Inputs(given.n, given.x))
+    if given.x is not None and had.x is None:
+        raise ValueError("the fit was made without x=, so it has no use for x")
+
+
+def _given(batch: Batch, n: Any, x: Any) -> Given:
+    had = batch.data.panel.inputs.x
+    return Given(n, x, None if had is None else had.shape[1])
 
 
 def _targets(old: Dataset, new: Dataset, single: bool) -> np.ndarray:
@@ -101,21 +113,24 @@ def updated(
 ) -> tuple[Batch, np.ndarray]:
     """The batch with the rows added, and the positions of the series that had any."""
     old, problem = batch.data, batch.problem
-    data, n = frames.with_key_columns(data, n, old.names.columns.overridden(columns))
+    data, given = frames.with_key_columns(data, _given(batch, n, x), old.names.columns.overridden(columns))
     if is_frame(data):
         if not len(data):
             return batch, np.zeros(0, int)
         columns = _columns_for(old, data, columns, single)
-        n = columns.n if n is None else n
-    _require_inputs(batch, n)
-    new = matching.in_component_order(old, reading.read(problem.model, data, n, x, columns, single=single))
+        given = given._replace(n=columns.n if n is None else given.n, x=columns.x if x is None else given.x)
+    _require_inputs(batch, given)
+    new = reading.read(problem.model, data, given, columns, single=single)
+    new = matching.in_regressor_order(old, matching.in_component_order(old, new))
     if len(new.panel.y) and new.panel.y.shape[1:] != old.panel.y.shape[1:]:
         raise DataError(
             f"observations had the shape {old.panel.y.shape[1:]}, but the new have {new.panel.y.shape[1:]}"
         )
     new = replace(new, panel=replace(new.panel, y=new.panel.y.reshape(-1, *old.panel.y.shape[1:])))
-    if n is not None and old.panel.inputs.n is None:
-        old = replace(old, panel=replace(old.panel, inputs=Inputs(np.ones(len(old.panel.y)))))
+    if given.n is not None and old.panel.inputs.n is None:
+        old = replace(
+            old, panel=replace(old.panel, inputs=old.panel.inputs._replace(n=np.ones(len(old.panel.y))))
+        )
     targets = _targets(old, new, single)
     new, targets = new.take(np.argsort(targets)), np.sort(targets)
     return extended(replace(batch, data=old), new, targets, single=single), targets
@@ -123,13 +138,14 @@ def updated(
 
 def extended(batch: Batch, new: Dataset, targets: np.ndarray, *, single: bool = False) -> Batch:
     """The batch with each series of `new` added to the series `targets[i]`. The targets must increase."""
-    problem = batch.problem
     old, new = _on_one_clock(batch.data, new, targets)
     new = _checked_after(batch, old, new, targets)
     if single and new.errors:
         raise DataError(new.errors[0])
     longest = old.panel.lengths.max() + new.panel.lengths.max()
     check_size(targets.max() + 1, longest, len(old.panel.y) + len(new.panel.y))
+    batch = batch.with_room(longest)
+    problem = batch.problem
 
     # Having had no observations is the one fault that new rows can mend.
     lasting = {i: error for i, error in old.errors.items() if error != NOTHING_OBSERVED}
@@ -143,7 +159,7 @@ def extended(batch: Batch, new: Dataset, targets: np.ndarray, *, single: bool = 
     if afresh.any():
         members = targets[afresh]
         refitted = Batch.fitted(problem, joined.take(members), single=single)
-        put(estimates, members, refitted.estimates)
+        problem, estimates = estimator.merged(problem, estimates, members, refitted.estimates, longest)
         put(
             (joined.panel.y, joined.panel.inputs),
             joined.panel.rows_of(members)[0],
@@ -156,11 +172,38 @@ def extended(batch: Batch, new: Dataset, targets: np.ndarray, *, single: bool = 
 
 def future_inputs(batch: Batch, horizon: int, n: Any, x: Any, *, single: bool) -> Inputs:
     """The inputs of a forecast, [series, horizon]."""
+    _require_inputs(batch, _given(batch, n, x))
+    return Inputs(
+        None if n is None else _future_exposure(batch, horizon, n, single),
+        None if x is None else _future_regressors(batch.data, horizon, x, single),
+    )
+
+
+def _refuse(wrong: np.ndarray, rows: np.ndarray, name: str, need: Any, data: Dataset, single: bool) -> None:
+    """Name the first future step that is `wrong`."""
+    if wrong.any():
+        member, step = divmod(wrong.argmax(), len(wrong) // len(data))
+        of_series = "" if single else f" of series {data.ids[[member]].tolist()[0]!r}"
+        raise DataError(
+            f"{name} is {show(rows[wrong][0])} at step {step + 1}{of_series}, but it must be {need}"
+        )
+
+
+def _future_regressors(old: Dataset, horizon: int, x: Any, single: bool) -> np.ndarray:
+    lengths, width = np.full(len(old), horizon), old.panel.inputs.x.shape[1]
+    if matching.is_labelled(x):
+        times = partial(stepping.following, old, horizon)
+        rows = matching.matched_regressors(old, x, lengths, times, single=single)
+    else:
+        rows = regressors.per_step(x, lengths, single=single, width=width)
+    if rows.shape[1] != width:
+        raise DataError(f"the fit has {width} regressors, but x has {rows.shape[1]}")
+    _refuse(~np.isfinite(rows).all(axis=1), rows, "x", "known and finite", old, single)
+    return rows.reshape(len(old), horizon, width)
+
+
+def _future_exposure(batch: Batch, horizon: int, n: Any, single: bool) -> np.ndarray:
     model, old = batch.problem.model, batch.data
-    model._check_inputs(Inputs(n, x))
-    _require_inputs(batch, n)
-    if n is None:
-        return Inputs()
     lengths = np.full(len(old), horizon)
     rows: Any
     if matching.is_labelled(n):
@@ -173,10 +216,5 @@ def future_inputs(batch: Batch, horizon: int, n: Any, x: Any, *, single: bool) -
     with float64():
         allowed = model.dist._n_range_for(old.panel.y.shape[1:])
         wrong = ~np.asarray(allowed.check(rows)) & (rows != 0)
-    if wrong.any():
-        of_series = "" if single else f" of series {old.ids[[wrong.argmax() // horizon]].tolist()[0]!r}"
-        raise DataError(
-            f"n is {rows[wrong][0]:.15g} at step {wrong.argmax() % horizon + 1}{of_series}, "
-            f"but it must be {allowed}"
-        )
-    return Inputs(rows.reshape(len(old), horizon))
+    _refuse(wrong, rows, "n", allowed, old, single)
+    return rows.reshape(len(old), horizon)

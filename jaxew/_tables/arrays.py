@@ -1,16 +1,30 @@
 """Reading arrays and lists of series, and the inputs that go with them."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxew._estimation.panel import Panel, offsets_of
 from jaxew._models.steps import Inputs
+from jaxew._tables import regressors
 from jaxew._tables.dataset import Dataset
 from jaxew._tables.errors import DataError, check_size
 from jaxew._tables.numbers import to_floats
+
+
+class Given(NamedTuple):
+    """The inputs as the caller passed them."""
+
+    n: Any = None
+    x: Any = None
+    #: How many regressors there are, if a fit has settled that.
+    width: int | None = None
+
+    def rows(self, lengths: np.ndarray, *, single: bool = False) -> Inputs:
+        x = regressors.per_step(self.x, lengths, single=single, width=self.width)
+        return Inputs(per_step(self.n, "n", lengths, single=single), x)
 
 
 def _shape_of(values: Any) -> tuple[int, ...]:
@@ -67,15 +81,15 @@ def per_step(values: Any, name: str, lengths: np.ndarray, *, single: bool = Fals
     )
 
 
-def from_stack(y: np.ndarray, n: Any, *, single: bool = False) -> Dataset:
+def from_stack(y: np.ndarray, given: Given, *, single: bool = False) -> Dataset:
     """From [N, T, ...]."""
     lengths = np.full(len(y), y.shape[1])
-    inputs = Inputs(per_step(n, "n", lengths, single=single))
+    inputs = given.rows(lengths, single=single)
     rows = y.reshape(lengths.sum(), *y.shape[2:])
     return Dataset(Panel(rows, offsets_of(lengths), inputs), pd.RangeIndex(len(y)))
 
 
-def from_array(data: Any, ndim: int, n: Any) -> Dataset:
+def from_array(data: Any, ndim: int, given: Given) -> Dataset:
     shape = _shape_of(data)
     if not ndim and shape[2:] == (1,):
         data, shape = data[..., 0], shape[:2]
@@ -87,10 +101,10 @@ def from_array(data: Any, ndim: int, n: Any) -> Dataset:
     check_stack(shape)
     if not shape[0]:
         raise DataError("there are no series")
-    return from_stack(to_floats(data, "data"), n)
+    return from_stack(to_floats(data, "data"), given)
 
 
-def from_list(data: Any, ndim: int, n: Any) -> Dataset:
+def from_list(data: Any, ndim: int, given: Given) -> Dataset:
     """From series of any lengths. One that cannot be read is invalid, and the rest go on."""
     check_size(len(data), 0, 0)
     if not len(data):
@@ -118,5 +132,5 @@ def from_list(data: Any, ndim: int, n: Any) -> Dataset:
         parts[i] if size and i in parts else np.full((size, *events[0]), np.nan)
         for i, size in enumerate(sizes)
     ]
-    panel = Panel(np.concatenate(rows), offsets_of(sizes), Inputs(per_step(n, "n", sizes)))
+    panel = Panel(np.concatenate(rows), offsets_of(sizes), given.rows(sizes))
     return Dataset(panel, pd.RangeIndex(len(data)), errors=errors)

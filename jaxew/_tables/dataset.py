@@ -23,6 +23,7 @@ class Columns:
     time: Any = None
     value: Any = None
     n: Any = None
+    x: Any = None
 
     def overridden(self, given: "Columns", available: Iterable[Any] | None = None) -> "Columns":
         """The given names, and for the rest these, where a frame with the `available` columns has them."""
@@ -49,6 +50,8 @@ class Names:
     layout: str = "array"
     #: Whether the caller's rows were not in time order.
     reordered: bool = False
+    #: The names of x's columns, if it had any.
+    regressors: tuple[Any, ...] | None = None
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxew._estimation.panel import Panel, offsets_of
-from jaxew._models.steps import Inputs
-from jaxew._tables import arrays
+from jaxew._tables import arrays, regressors
+from jaxew._tables.arrays import Given
 from jaxew._tables.clock import MISSING, Clock, to_ticks
 from jaxew._tables.dataset import Columns, Dataset, Names
 from jaxew._tables.errors import DataError, check_size
@@ -68,12 +68,12 @@ def is_text(index: Any) -> bool:
     return isinstance(index, pd.Index) and not pd.api.types.is_numeric_dtype(index)
 
 
-def with_key_columns(data: Any, n: Any, columns: Columns) -> tuple[Any, Any]:
-    """The data with ids and times in columns, if a pandas index names them, and `n` to go with that."""
+def with_key_columns(data: Any, given: Given, columns: Columns) -> tuple[Any, Given]:
+    """The data with ids and times in columns, if a pandas index names them, and inputs to match."""
     if is_polars(data, "LazyFrame"):
-        return data.collect(), n
+        return data.collect(), given
     if not isinstance(data, pd.Series | pd.DataFrame):
-        return data, n
+        return data, given
     id, time = ID if columns.id is None else columns.id, TIME if columns.time is None else columns.time
     levels, taken = list(data.index.names), list(getattr(data, "columns", ()))
     if len(levels) > 1 and id not in levels + taken:
@@ -83,12 +83,14 @@ def with_key_columns(data: Any, n: Any, columns: Columns) -> tuple[Any, Any]:
     # Other times stay in the index, where pandas keeps their frequency.
     keys = [key for key in (id, time) if key in levels and key not in taken]
     if not keys or (len(levels) == 1 and keys == [time] and is_text(data.index)):
-        return data, n
+        return data, given
     if isinstance(data, pd.Series):
         data = data.to_frame(VALUE if columns.value is None else columns.value)
-    n = _aligned(n, data)
-    n = n.reset_index(drop=True) if isinstance(n, pd.Series | pd.DataFrame) else n
-    return data.reset_index(keys).reset_index(drop=True), n
+    n, x = (
+        rows.reset_index(drop=True) if isinstance(rows, pd.Series | pd.DataFrame) else rows
+        for rows in (_aligned(given.n, data, "n"), _aligned(given.x, data, "x"))
+    )
+    return data.reset_index(keys).reset_index(drop=True), given._replace(n=n, x=x)
 
 
 def _index_times(index: pd.Index) -> tuple[np.ndarray | None, Clock]:
@@ -147,15 +149,27 @@ def _observations(frame: Any, value: Any, ndim: int) -> tuple[np.ndarray, tuple[
     return y, tuple(names)
 
 
-def _exposure(frame: Any, n: Any) -> np.ndarray | None:
-    """`n` as a row for each of the frame's."""
-    if isinstance(n, int) and n in list(frame.columns):
-        raise ValueError(f"n={n} could be a number or a column: write {float(n)}, or pass the column itself")
-    n = _column(frame, n, "n") if isinstance(n, str) else _aligned(n, frame)
-    return arrays.per_step(n, "n", np.array([len(frame)]), single=True)
+def _looked_up(frame: Any, given: Given) -> Given:
+    """The inputs with a row for each of the frame's, where they name its columns or have its labels."""
+    n = _column(frame, given.n, "n") if isinstance(given.n, str) else _aligned(given.n, frame, "n")
+    names = regressors.column_names(given.x)
+    for name in names or ():
+        _column(frame, name, "x")
+    return given._replace(n=n, x=frame[names] if names else _aligned(given.x, frame, "x"))
 
 
-def _aligned(values: Any, frame: Any) -> Any:
+def _by_row(frame: Any, given: Given) -> Given:
+    """`_looked_up`, for a frame with one observation in each row."""
+    for name, value in (("n", given.n), ("x", given.x)):
+        if isinstance(value, int) and value in list(frame.columns):
+            raise ValueError(
+                f"{name}={value} could be a number or a column: write {float(value)}, "
+                "or pass the column itself"
+            )
+    return _looked_up(frame, given)
+
+
+def _aligned(values: Any, frame: Any, name: str) -> Any:
     """A pandas input in the order of the data's rows, where both have labels to go by."""
     if not (isinstance(values, pd.Series | pd.DataFrame) and isinstance(frame, pd.DataFrame)):
         return values
@@ -165,7 +179,7 @@ def _aligned(values: Any, frame: Any) -> Any:
         return values.loc[frame.index]
     if any(index.equals(pd.RangeIndex(len(index))) for index in (values.index, frame.index)):
         return values
-    raise DataError("n has an index that does not cover that of y; align them, or pass n as an array")
+    raise DataError(f"{name} has an index that does not cover that of y; align them, or pass it as an array")
 
 
 def _in_time_order(data: Dataset) -> Dataset:
@@ -192,7 +206,7 @@ def is_long(frame: Any, columns: Columns) -> bool:
     return columns.id is not None or ID in frame.columns
 
 
-def from_long(frame: Any, ndim: int, n: Any, columns: Columns) -> Dataset:
+def from_long(frame: Any, ndim: int, given: Given, columns: Columns) -> Dataset:
     check_size(0, 0, len(frame))
     column = _column(frame, ID if columns.id is None else columns.id, "id")
     labels = pd.Index(column.to_list(), dtype=object) if _is_polars_date(column) else as_index(column)
@@ -205,7 +219,7 @@ def from_long(frame: Any, ndim: int, n: Any, columns: Columns) -> Dataset:
     if ticks is None or (time not in frame.columns and clock.kind == "integers"):
         ticks, clock = _time_column(frame, TIME)
     y, components = _observations(frame, VALUE if columns.value is None else columns.value, ndim)
-    panel = Panel(y, offsets_of(lengths), Inputs(_exposure(frame, n)))
+    panel = Panel(y, offsets_of(lengths), _by_row(frame, given).rows(np.array([len(frame)]), single=True))
     if (codes[1:] < codes[:-1]).any():
         order = np.argsort(codes, kind="stable")
         panel, ticks = panel.rearranged(lambda rows: rows[order], lengths), ticks[order]
@@ -215,11 +229,11 @@ def from_long(frame: Any, ndim: int, n: Any, columns: Columns) -> Dataset:
 
 def _value_columns(frame: Any, columns: Columns, time: Any) -> list[Any]:
     if columns.value is None:
-        return [name for name in frame.columns if name != time and name != columns.n]
+        return [name for name in frame.columns if name not in (time, columns.n, *(columns.x or ()))]
     return list(columns.value) if isinstance(columns.value, list | tuple) else [columns.value]
 
 
-def from_columns(frame: Any, ndim: int, n: Any, columns: Columns) -> Dataset:
+def from_columns(frame: Any, ndim: int, given: Given, columns: Columns) -> Dataset:
     """One series, from a frame without ids."""
     check_size(1, len(frame), len(frame))
     ticks, clock, time = _times(frame, columns)
@@ -229,14 +243,19 @@ def from_columns(frame: Any, ndim: int, n: Any, columns: Columns) -> Dataset:
     if not values:
         raise DataError("the frame has no column of values")
     y, components = _observations(frame, values, ndim)
-    data = arrays.from_stack(y[None], _exposure(frame, n), single=True)
+    data = arrays.from_stack(y[None], _by_row(frame, given), single=True)
     names = Names(
         None if ndim else values[0], components, time, columns, is_polars(frame, "DataFrame"), "columns"
     )
     return _in_time_order(replace(data, ticks=ticks, clock=clock, names=names))
 
 
-def from_wide(frame: Any, ndim: int, n: Any, columns: Columns) -> Dataset:
+def is_per_series(x: Any, ids: Any) -> bool:
+    """Whether `x` is a wide frame of one regressor, with a column for each series."""
+    return is_frame(x) and set(x.columns) == set(ids)
+
+
+def from_wide(frame: Any, ndim: int, given: Given, columns: Columns) -> Dataset:
     """A series for each column."""
     if ndim:
         raise DataError(
@@ -255,12 +274,21 @@ def from_wide(frame: Any, ndim: int, n: Any, columns: Columns) -> Dataset:
         y = to_floats(selected, "data").T
     except DataError as error:
         raise DataError(f"{error}; if it holds ids or times, name it with id= or time=") from None
-    n = _column(frame, n, "n") if isinstance(n, str) else _aligned(n, frame)
+    n, x, _ = _looked_up(frame, given)
+    if is_per_series(x, values):
+        x = to_floats(x[values], "x").T[..., None]
+    elif not is_frame(x) and np.ndim(x) == 2:
+        if np.shape(x)[1] == len(ids) > 1:
+            raise DataError(
+                f"x has {len(ids)} columns, which could be one for each series or regressors for them all: "
+                "pass it as a frame, with the series' names for the first meaning"
+            )
+        x = pd.DataFrame(to_floats(x, "x"))
     if is_frame(n):
         n = to_floats(_select(n, values, "n"), "n").T
     elif np.ndim(n) == 2:
         n = to_floats(n, "n").T
-    data = arrays.from_stack(y, n)
+    data = arrays.from_stack(y, given._replace(n=n, x=x))
     names = Names(None, None, time, columns, is_polars(frame, "DataFrame"), "wide")
     ticks = None if ticks is None else np.tile(ticks, len(ids))
     return _in_time_order(replace(data, ids=ids, ticks=ticks, clock=clock, names=names))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxew._tables import frames, reading
+from jaxew._tables.arrays import Given
 from jaxew._tables.dataset import Columns, Dataset
 from jaxew._tables.errors import DataError
 from jaxew._tables.numbers import is_frame
@@ -35,14 +36,47 @@ def in_component_order(data: Dataset, table: Dataset) -> Dataset:
     )
 
 
-def _table(data: Dataset, values: Any, column: Any, ndim: int, single: bool) -> Dataset:
-    values, _ = frames.with_key_columns(values, None, data.names.columns)
+def in_regressor_order(data: Dataset, new: Dataset) -> Dataset:
+    """New rows with the columns of x as the fit has them."""
+    x, wanted, given = new.panel.inputs.x, data.names.regressors, new.names.regressors
+    if x is None:
+        return new
+    width = data.panel.inputs.x.shape[1]
+    if wanted and given and wanted != given and max(width, len(given)) > 1:
+        if not set(wanted) <= set(given):
+            raise DataError(f"x needs the columns {list(wanted)}, but it has {list(given)}")
+        x = x[:, [given.index(name) for name in wanted]]
+    if len(x) and x.shape[1] != width:
+        raise DataError(f"the fit has {width} regressors, but x has {x.shape[1]}")
+    return replace(new, panel=replace(new.panel, inputs=new.panel.inputs._replace(x=x.reshape(-1, width))))
+
+
+def matched_regressors(data: Dataset, x: Any, lengths: np.ndarray, times: Any, *, single: bool) -> np.ndarray:
+    """`matched`, for each column of x."""
+    names, width = data.names.regressors, data.panel.inputs.x.shape[1]
+    keys = (frames.ID, frames.TIME, data.names.columns.id, data.names.columns.time, data.names.time)
+    free = [name for name in x.columns if name not in keys] if is_frame(x) else [x.name]
+    is_shared = True
+    if names and set(names) <= set(free):
+        free = list(names)
+    elif width == 1 and is_frame(x) and not single and set(data.ids) <= set(free):
+        free, is_shared = [None], False
+    elif len(free) != width or (names and width > 1):
+        wanted = f"the columns {list(names)}" if names else f"{width} columns"
+        raise DataError(f"x needs {wanted}, but it has {free}")
+    parts = [matched(data, x, "x", name, lengths, times, single=single, is_shared=is_shared) for name in free]
+    return np.stack(parts, axis=1)
+
+
+def _table(data: Dataset, values: Any, column: Any, ndim: int, single: bool, is_shared: bool) -> Dataset:
+    values, _ = frames.with_key_columns(values, Given(), data.names.columns)
     if isinstance(values, pd.Series):
-        return reading.dataset(values, ndim, None, Columns(), single=True)
+        return reading.dataset(values, ndim, Given(), Columns(), single=True)
     columns = data.names.columns.overridden(Columns(), values.columns)
     is_there = all(
         label in list(values.columns) for label in (column if isinstance(column, list) else [column])
     )
+    single = single or (is_shared and not frames.is_long(values, columns))
     is_wide = not single and not frames.is_long(values, columns)
     if frames.is_long(values, columns) and not is_there:
         others = set(values.columns) - {frames.ID, frames.TIME, columns.id, columns.time}
@@ -51,20 +85,29 @@ def _table(data: Dataset, values: Any, column: Any, ndim: int, single: bool) -> 
         is_there, (column,) = True, others
     columns = replace(columns, value=column if is_there and not is_wide else None)
     return reading.dataset(
-        values, ndim, None, columns, single=single or (is_wide and list(values.columns) == [column])
+        values, ndim, Given(), columns, single=single or (is_wide and list(values.columns) == [column])
     )
 
 
 def matched(
-    data: Dataset, values: Any, name: str, column: Any, lengths: np.ndarray, times: Any, *, single: bool
+    data: Dataset,
+    values: Any,
+    name: str,
+    column: Any,
+    lengths: np.ndarray,
+    times: Any,
+    *,
+    single: bool,
+    is_shared: bool = False,
 ) -> np.ndarray:
     """A row of `values` for each wanted step, or NaN where their labels lack one.
 
     Series i of `data` wants `lengths[i]` steps, whose ticks `times()` gives. `column` holds the values in a
     long frame. Values without ids serve every series, and those without times go by position.
+    A frame without ids has a column for each series, unless it `is_shared`.
     """
     ndim = data.panel.y.ndim - 1 if name == "y" else 0
-    table = in_component_order(data, _table(data, values, column, ndim, single))
+    table = in_component_order(data, _table(data, values, column, ndim, single, is_shared))
     if table.errors:
         raise DataError(f"in {name}, {next(iter(table.errors.values()))}")
     members = np.zeros(len(data), int)

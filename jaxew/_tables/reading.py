@@ -8,7 +8,8 @@ import pandas as pd
 
 from jaxew._models.contract import Contract
 from jaxew._models.steps import Inputs
-from jaxew._tables import arrays, frames
+from jaxew._tables import arrays, frames, regressors
+from jaxew._tables.arrays import Given
 from jaxew._tables.dataset import Columns, Dataset
 from jaxew._tables.errors import DataError
 from jaxew._tables.gaps import with_gaps_filled
@@ -16,14 +17,14 @@ from jaxew._tables.numbers import is_frame, is_polars
 
 
 def read(
-    model: Contract, data: Any, n: Any, x: Any, columns: Columns, freq: Any = None, *, single: bool | None
+    model: Contract, data: Any, given: Given, columns: Columns, freq: Any = None, *, single: bool | None
 ) -> Dataset:
     """One series or many, copied, in time order. Their values are not checked yet.
 
     With `single` None, the data's shape says which it is.
     """
-    model._check_inputs(Inputs(n, x))
-    found = dataset(data, model.dist.support.event_ndim, n, columns, single=single)
+    model._check_inputs(Inputs(given.n, given.x))
+    found = dataset(data, model.dist.support.event_ndim, given, columns, single=single)
     if freq is not None and found.ticks is None:
         if not isinstance(freq, int):
             raise ValueError("freq needs times, but the data have none: give them dates, or a time= column")
@@ -45,14 +46,21 @@ def _is_one_series(data: Any, ndim: int, columns: Columns) -> bool:
     return len(getattr(data, "shape", ())) == 1 + ndim
 
 
-def dataset(data: Any, ndim: int, n: Any, columns: Columns, *, single: bool | None) -> Dataset:
+def dataset(data: Any, ndim: int, given: Given, columns: Columns, *, single: bool | None) -> Dataset:
     """`read`, for observations with `ndim` axes."""
-    data, n = frames.with_key_columns(data, n, columns)
-    columns = replace(columns, n=n if isinstance(n, str) else None)
+    data, given = frames.with_key_columns(data, given, columns)
+    n = given.n if isinstance(given.n, str) else None
+    found = _dataset(data, ndim, given, replace(columns, n=n, x=regressors.column_names(given.x)), single)
+    if found.names.layout == "wide" and frames.is_per_series(given.x, found.ids):
+        return found
+    return replace(found, names=replace(found.names, regressors=regressors.labels(given.x)))
+
+
+def _dataset(data: Any, ndim: int, given: Given, columns: Columns, single: bool | None) -> Dataset:
     single = _is_one_series(data, ndim, columns) if single is None else single
     if is_frame(data):
         reader = frames.from_columns if single else frames.from_wide
-        found = (frames.from_long if frames.is_long(data, columns) else reader)(data, ndim, n, columns)
+        found = (frames.from_long if frames.is_long(data, columns) else reader)(data, ndim, given, columns)
         if single and len(found) > 1:
             raise DataError(f"the frame holds {len(found):,} series; use fit_many")
         return found
@@ -60,17 +68,19 @@ def dataset(data: Any, ndim: int, n: Any, columns: Columns, *, single: bool | No
         if getattr(columns, keyword) is not None:
             raise ValueError(f"{keyword}= names a column, but the data are not a data frame")
     if single and isinstance(data, pd.Series) and not ndim:
-        found = frames.from_columns(data.to_frame("y"), ndim, n, Columns(value="y"))
+        if columns.x:
+            raise ValueError(f"x={given.x!r} names columns, but the data are not a frame")
+        found = frames.from_columns(data.to_frame("y"), ndim, given, Columns(value="y"))
         return replace(found, names=replace(found.names, series=data.name, columns=columns))
     if single:
-        found = arrays.from_stack(arrays.one_series(data, ndim)[None], n, single=True)
+        found = arrays.from_stack(arrays.one_series(data, ndim)[None], given, single=True)
         if is_polars(data, "Series"):
             return replace(found, names=replace(found.names, series=data.name or None, polars=True))
         return found
     if _is_list(data):
-        return frames.with_times_of(data, arrays.from_list(data, ndim, n))
+        return frames.with_times_of(data, arrays.from_list(data, ndim, given))
     if not hasattr(data, "shape"):
         raise DataError(
             f"data must be an array, a list of series or a data frame, but it is a {type(data).__name__}"
         )
-    return arrays.from_array(data, ndim, n)
+    return arrays.from_array(data, ndim, given)

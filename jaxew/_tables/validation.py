@@ -9,7 +9,7 @@ import numpy as np
 from jaxew._estimation.blocks import float64
 from jaxew._estimation.panel import Panel
 from jaxew._models.contract import Contract
-from jaxew._models.steps import along_time, is_present
+from jaxew._models.steps import Inputs, along_time, is_present
 from jaxew._tables.dataset import Dataset
 
 NOTHING_OBSERVED = "there are no observed values"
@@ -17,20 +17,32 @@ NOTHING_OBSERVED = "there are no observed values"
 _SMALLEST, _LARGEST = 1e-35, 1e35
 
 
-def _show(value: np.ndarray) -> str:
+def show(value: np.ndarray) -> str:
     return np.array2string(
         np.asarray(value), separator=", ", threshold=12, formatter={"all": "{:.15g}".format}
     )
 
 
-def filled_exposure(panel: Panel, n: np.ndarray) -> np.ndarray:
-    """An unknown n repeats the last one of its series, or the first if there is none yet."""
-    unknown = np.isnan(n)
+def _filled(panel: Panel, rows: np.ndarray) -> np.ndarray:
+    unknown = np.isnan(rows)
     if not unknown.any():
-        return n
-    last_known = np.maximum.accumulate(np.where(unknown, -1, np.arange(len(n))))
+        return rows
+    if rows.ndim > 1:
+        return np.stack([_filled(panel, column) for column in rows.T], axis=1)
+    last_known = np.maximum.accumulate(np.where(unknown, -1, np.arange(len(rows))))
     first_known = panel.offsets[:-1] + np.minimum(panel.first(~unknown), panel.lengths - 1)
-    return n[np.maximum(last_known, np.repeat(first_known, panel.lengths))]
+    return rows[np.maximum(last_known, np.repeat(first_known, panel.lengths))]
+
+
+def filled_inputs(panel: Panel) -> Inputs:
+    """An unknown n or x repeats the last one of its series, or the first if there is none yet."""
+    return Inputs(*(None if rows is None else _filled(panel, rows) for rows in panel.inputs))
+
+
+def wrong_regressors(panel: Panel) -> np.ndarray:
+    """The rows whose x is too large, or is unknown beside an observation."""
+    x, present = panel.inputs.x, is_present(panel.y, panel.y.ndim - 1)
+    return (np.abs(x) > _LARGEST).any(axis=1) | (present & np.isnan(x).any(axis=1))
 
 
 def wrong_exposure(model: Contract, panel: Panel) -> np.ndarray:
@@ -46,6 +58,12 @@ def _faults(model: Contract, panel: Panel, tidy: Panel, is_whole: bool) -> Itera
     y, n, dist = tidy.y, tidy.inputs.n, model.dist
     event_axes, present = tuple(range(1, y.ndim)), is_present(y, y.ndim - 1)
     yield np.isinf(y).any(axis=event_axes), "y", lambda _: "it must be finite; write a missing value as NaN"
+    if panel.inputs.x is not None:
+        yield (
+            wrong_regressors(panel),
+            "x",
+            lambda _: f"it must be known where y is, and below {_LARGEST:g} in size",
+        )
     if n is not None:
         yield wrong_exposure(model, panel), "n", lambda _: f"it must be {dist._n_range_for(y.shape[1:])}"
         yield (
@@ -56,7 +74,7 @@ def _faults(model: Contract, panel: Panel, tidy: Panel, is_whole: bool) -> Itera
         present = present & (n != 0)
 
     def off_support(row: int) -> str:
-        given = "" if n is None else f" with n = {_show(n[row])}"
+        given = "" if n is None else f" with n = {show(n[row])}"
         support = dist._support_given(None if n is None else n[row])
         return f"the support of {type(dist).__name__}{given} needs {support}"
 
@@ -70,24 +88,24 @@ def _faults(model: Contract, panel: Panel, tidy: Panel, is_whole: bool) -> Itera
 
 
 def validated(model: Contract, data: Dataset, earlier: np.ndarray | None = None) -> Dataset:
-    """The data ready for the estimator: tidied, with `n` filled in, and invalid series all missing.
+    """The data ready for the estimator: tidied, with the inputs filled in, and invalid series all missing.
 
     `earlier` is for an update: how many rows of each series came before these.
     """
     panel, errors = data.panel, dict(data.errors)
-    tidy, n = panel, panel.inputs.n
+    tidy = panel
     with float64():
         if len(panel.y):
             model._check_shapes(panel.y.shape[1:], panel.inputs)
-            inputs = panel.inputs._replace(n=None if n is None else filled_exposure(panel, n))
+            inputs = filled_inputs(panel)
             tidy = Panel(np.asarray(model.dist._support_given(inputs.n).tidy(panel.y)), panel.offsets, inputs)
         for flags, name, cause in _faults(model, panel, tidy, earlier is None) if len(panel.y) else ():
             positions = panel.first(flags) if flags.any() else panel.lengths
             for member in np.flatnonzero(positions < panel.lengths).tolist():
                 row = panel.offsets[member] + positions[member]
                 where = data.where(row, positions[member] + (0 if earlier is None else earlier[member]))
-                value = (panel.y if name == "y" else n)[row]
-                errors.setdefault(member, f"{name} is {_show(value)} at {where}, but {cause(row)}")
+                value = (panel.y if name == "y" else getattr(panel.inputs, name))[row]
+                errors.setdefault(member, f"{name} is {show(value)} at {where}, but {cause(row)}")
     if errors:
         flawed = np.repeat(np.isin(np.arange(len(panel)), list(errors)), panel.lengths)
         tidy = replace(tidy, y=np.where(along_time(flawed, tidy.y), np.nan, tidy.y))

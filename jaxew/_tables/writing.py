@@ -10,19 +10,23 @@ from jaxew._tables.dataset import Dataset
 from jaxew._tables.frames import ID, TIME
 
 
-def entry_labels(shape: tuple[int, ...], components: Sequence[Any] | None) -> list[str]:
+def entry_labels(
+    shape: tuple[int, ...], components: Sequence[Any] | None, last: Sequence[Any] | None = None
+) -> list[str]:
     """A label for each entry of an array, from the data's names along each axis that they fit."""
     axes = [components if components and len(components) == size else range(size) for size in shape]
+    if last and shape[-1:] == (len(last),):
+        axes[-1] = last
     return [
         ",".join(str(axis[i]) for axis, i in zip(axes, index, strict=True)) for index in np.ndindex(shape)
     ]
 
 
-def spread(name: str, rows: np.ndarray, data: Dataset) -> dict[Any, np.ndarray]:
+def spread(name: str, rows: np.ndarray, *names: Sequence[Any] | None) -> dict[Any, np.ndarray]:
     """Rows of any shape as columns: `center`, or `center[a]`, `center[b]` and so on."""
     if rows.ndim == 1:
         return {name: rows}
-    labels = entry_labels(rows.shape[1:], data.names.components)
+    labels = entry_labels(rows.shape[1:], *names)
     return dict(zip([f"{name}[{label}]" for label in labels], rows.reshape(len(rows), -1).T, strict=True))
 
 
