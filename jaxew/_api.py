@@ -16,6 +16,7 @@ from jaxew._distributions.positive import Exponential, Pareto, Rayleigh, Weibull
 from jaxew._distributions.scales import ExponentialPowerScale, LaplaceScale
 from jaxew._distributions.shares import Beta, Categorical, ContinuousBernoulli, Dirichlet
 from jaxew._estimation.status import Status
+from jaxew._files.read import read_table
 from jaxew._fitting.backtest import backtest
 from jaxew._fitting.fit import fit, fit_many
 from jaxew._models.ew import EW
@@ -71,4 +72,5 @@ __all__ = [
     "fit_many",
     "load",
     "param",
+    "read_table",
 ]

@@ -36,13 +36,16 @@ def x64():
 
 
 @pytest.fixture(scope="session")
-def paper_data():
-    """Reads a file of real data that cannot be shipped, from the folder that JAXEW_PAPER_DATA names."""
+def paper_folder():
+    """The folder of real data that cannot be shipped, which JAXEW_PAPER_DATA names."""
     folder = os.environ.get("JAXEW_PAPER_DATA")
     if not folder:
         pytest.skip(
             "set JAXEW_PAPER_DATA to a folder with the papers' data; docs/development.md says where to get it"
         )
-    return lambda name: pd.read_csv(
-        Path(__file__).parent.parent / folder / name, index_col=0, parse_dates=True
-    )
+    return Path(__file__).parent.parent / folder
+
+
+@pytest.fixture(scope="session")
+def paper_data(paper_folder):
+    return lambda name: pd.read_csv(paper_folder / name, index_col=0, parse_dates=True)

@@ -3,9 +3,6 @@
 import io
 import json
 import math
-import os
-import secrets
-import shutil
 import zipfile
 import zlib
 from pathlib import Path
@@ -13,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxew._files.atomic import replacing
 from jaxew._tables.errors import MAX_FILE_BYTES
 
 _HEADER = "header.json"
@@ -24,26 +22,14 @@ def write(path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> 
         raise ValueError(
             f"the fit takes {size:,} bytes, and the limit is {MAX_FILE_BYTES:,}: fit and save it in parts"
         )
-    path = path.resolve()  # write through a link rather than over it
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"cannot save to {path}: the folder {path.parent} does not exist")
-    partial = path.with_name(f".{path.name[:100]}.{secrets.token_hex(8)}.partial")
-    try:
-        with open(partial, "xb") as file:
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-                archive.writestr(_HEADER, text)
-                for name, array in arrays.items():
-                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                        np.lib.format.write_array(
-                            member, np.ascontiguousarray(array), (1, 0), allow_pickle=False
-                        )
-            file.flush()
-            os.fsync(file.fileno())
-        if path.is_file():
-            shutil.copymode(path, partial)
-        os.replace(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with (
+        replacing(path) as file,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        archive.writestr(_HEADER, text)
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.ascontiguousarray(array), (1, 0), allow_pickle=False)
 
 
 def _array(content: bytes) -> np.ndarray:

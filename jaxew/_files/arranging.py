@@ -1,0 +1,245 @@
+"""A table as a frame that `fit_many` takes: long, or with a column for each series."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from jaxew._files import dates, headings, roles
+from jaxew._files.grid import TEXT
+from jaxew._files.numerals import NUMBER
+from jaxew._files.options import Options
+from jaxew._files.table import Table
+from jaxew._files.wording import Fault, listed, quoted
+from jaxew._tables.errors import DataError, check_size
+
+#: Between the names of columns that together make the id or the time.
+JOINT = " + "
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A frame under the file's own names. Without an `id`, its index holds the times."""
+
+    frame: pd.DataFrame
+    id: str | None
+    time: str | None
+    #: The columns of observations. In a long frame, several mean that none was singled out.
+    values: list[str]
+    inputs: list[str]
+    notes: list[str]
+
+
+def _with_earlier_names(table: Table) -> Options:
+    options, keys = table.options, set(map(headings.key, table.names)) if table.options.earlier else set()
+    for role in ("id", "time", "value") if options.earlier else ():
+        names = getattr(options.earlier, role)
+        if not getattr(options, role) and set(map(headings.key, names)) <= keys:
+            options = replace(options, **{role: names})
+    return options
+
+
+def _label(table: Table, columns: list[int], default: str) -> str:
+    names = [table.names[column] for column in columns]
+    return JOINT.join(names) if names and not any(map(roles.is_unnamed, names)) else default
+
+
+def _distinct_names(table: Table, columns: list[int]) -> list[str]:
+    names = pd.Index([table.names[column] for column in columns], dtype=object)
+    if "" in names:
+        raise DataError(
+            f"column {table.column_name(columns[names.tolist().index('')])} has numbers but no name; "
+            "give it one, or pick the others with value="
+        )
+    if names.has_duplicates:
+        raise DataError(f"the header has {quoted(names[names.duplicated()][0])} more than once")
+    return names.tolist()
+
+
+def _ids(table: Table, columns: list[int]) -> tuple[np.ndarray, pd.Index]:
+    """Which id each row has, and the ids in order."""
+    codes, texts = table.joined(columns, ["{}"] + ["/{}"] * (len(columns) - 1))
+    codes, ids = table.ids(columns[0]) if len(columns) == 1 else (codes, pd.Index(texts.tolist()))
+    if ids.has_duplicates:
+        raise DataError(f"joined with '/', different ids both become {quoted(ids[ids.duplicated()][0])}")
+    ranks, ids = pd.factorize(ids, sort=True)
+    check_size(len(ids), np.bincount(codes).max(), len(codes))
+    return ranks[codes], ids
+
+
+def _leave_out(table: Table, columns: list[int], why: str) -> None:
+    if columns:
+        names = [table.names[column] or f"column {table.column_name(column)}" for column in columns]
+        table.notes.append(f"left out, as {why}: {listed(names, 6)}")
+
+
+def _from_rows(table: Table, across: list[int], ids: list[int], free: list[int], is_dated: bool) -> Reading:
+    """A row for each series, and a column for each period."""
+    if table.options.inputs:
+        raise DataError("the table has a row for each series, so it has no column for n= or x=")
+    names, times = _distinct_names(table, across), pd.Index(np.arange(len(across)))
+    try:
+        if is_dated:
+            times = dates.parse(np.array(names, object), "", table.options.date_order, table.notes)
+    except Fault as fault:
+        raise DataError(f"in the header, {quoted(names[fault.position])} {fault.cause}") from None
+    if times.has_duplicates:
+        raise DataError(
+            f"the header has the time {quoted(names[times.duplicated().argmax()])} more than once"
+        )
+    check_size(len(table), len(across), len(table) * len(across))
+    codes, labels = _ids(table, ids) if ids else (np.zeros(1, int), pd.Index(["y"]))
+    if len(labels) < len(table):
+        row = pd.Index(codes).duplicated().argmax()
+        raise table.fault(row, ids[0], f"{quoted(labels[codes[row]])} is the id of an earlier row too")
+    unused = sorted(set(free) - set(across) - set(ids))
+    _leave_out(table, [column for column in unused if table.kinds[column] == NUMBER], "they are not periods")
+    values, order = table.numbers(across)[codes.argsort()], times.argsort()
+    id = _label(table, ids, "unique_id")
+    columns = {id: labels.repeat(len(times)), "ds": times[np.tile(order, len(labels))]}
+    return Reading(pd.DataFrame(columns | {"y": values[:, order].ravel()}), id, "ds", ["y"], [], table.notes)
+
+
+@dataclass
+class _Parts:
+    """The columns by their roles. `free` has those with none yet."""
+
+    table: Table
+    id: list[int]
+    time: list[int]
+    value: list[int]
+    inputs: list[int]
+
+    @property
+    def free(self) -> list[int]:
+        taken = {*self.id, *self.time, *self.value, *self.inputs}
+        return [column for column in range(len(self.table.names)) if column not in taken]
+
+    @property
+    def numeric(self) -> list[int]:
+        """The free columns that could be observations. The row numbers that pandas and R write are not."""
+        kinds, names = self.table.kinds, self.table.names
+        return [
+            c for c in self.free if kinds[c] in roles.NUMERIC and not (c == 0 and roles.is_unnamed(names[0]))
+        ]
+
+    def numbers(self, columns: list[int]) -> np.ndarray:
+        return self.table.numbers(columns, [*self.value, *self.inputs, *self.numeric])
+
+    def no_values(self) -> DataError:
+        table = self.table
+        for column in self.free if len(self.free) == 1 else ():
+            self.numbers([column])  # to name the first bad cell
+        return DataError(f"no column has observations; the columns are {listed(table.names)}")
+
+
+def _wide(parts: _Parts, times: pd.Index | None) -> Reading:
+    table, values = parts.table, parts.value
+    if not values:
+        codes = [column for column in parts.numeric[:100] if headings.is_code(table.names[column])]
+        values = [column for column in parts.numeric if column not in codes]
+        if not values and not parts.inputs:
+            raise parts.no_values()
+        texts = [column for column in parts.free if table.kinds[column] not in roles.NUMERIC]
+        _leave_out(table, sorted(codes + texts), "they are not series (id= or time= gives one a role)")
+    inputs = [column for column in parts.inputs if column not in values]
+    names = _distinct_names(table, values + inputs)
+    check_size(len(values), len(table), len(table) * len(values))
+    numbers, time = parts.numbers(values + inputs), _label(table, parts.time, "ds") if parts.time else None
+    if time == "ds" or (time is not None and headings.key(time) == "ds"):
+        names = ["y" if name == "Y" and "y" not in names else name for name in names]
+    if times is None:
+        frame = pd.DataFrame(table.with_empty_steps(numbers), columns=names, copy=False)
+    else:
+        if times.has_duplicates:
+            raise roles.repeated_time(table, times, "remove one of them")
+        frame = pd.DataFrame(numbers, times.rename(time), names, copy=False).sort_index()
+    return Reading(
+        frame, None, time, names[: len(values)], [table.names[c] for c in parts.inputs], table.notes
+    )
+
+
+def _long(parts: _Parts, times: pd.Index | None) -> Reading:
+    table, (codes, ids) = parts.table, _ids(parts.table, parts.id)
+    values = parts.value or [column for column in parts.free if headings.key(table.names[column]) == "y"]
+    values = values or [c for c in parts.numeric if table.kinds[c] == NUMBER] or parts.numeric
+    if not values and not parts.inputs:
+        raise parts.no_values()
+    if values is not parts.value and len(values) == 1 and headings.key(table.names[values[0]]) != "y":
+        # A column with more bad cells than numbers may be the one that was meant.
+        values += [c for c in parts.free if table.kinds[c] == TEXT and table.has_numbers(c)]
+    is_chosen = bool(parts.value) or len(values) == 1
+    strict = list(dict.fromkeys(values * is_chosen + parts.inputs))
+    columns = dict(zip(_distinct_names(table, strict), parts.numbers(strict).T, strict=True))
+    id, time = _label(table, parts.id, "unique_id"), _label(table, parts.time, "ds")
+    for column in parts.free:
+        name = table.names[column]
+        if column in strict or roles.is_unnamed(name) or name in (*columns, id, time):
+            continue
+        is_numeric = table.kinds[column] in roles.NUMERIC and not table.is_coded(column)
+        try:
+            columns[name] = parts.numbers([column])[:, 0] if is_numeric else table.other(column)
+        except DataError:
+            if column in values:
+                raise
+            columns[name] = table.other(column)
+    if times is None:
+        times = pd.Index(pd.Series(codes).groupby(codes).cumcount())
+        if len(columns) > len(strict) or len(values) > 1:
+            table.notes.append(
+                "no column holds times, so rows are taken in the file's order; time= names one"
+            )
+    frame = pd.DataFrame({id: ids.take(codes), time: times} | columns, copy=False)
+    ticks = times.to_numpy() if times.dtype.kind == "i" else times.asi8
+    if ((codes[1:] < codes[:-1]) | ((codes[1:] == codes[:-1]) & (ticks[1:] < ticks[:-1]))).any():
+        frame = frame.take(np.lexsort((ticks, codes))).reset_index(drop=True)
+    names = _distinct_names(table, values)
+    return Reading(frame, id, time, names, [table.names[column] for column in parts.inputs], table.notes)
+
+
+def _times(parts: _Parts, is_given: bool) -> pd.Index | None:
+    table = parts.table
+    try:
+        return table.times(parts.time) if parts.time else None
+    except DataError as error:
+        column = parts.time[0]
+        if is_given or len(parts.time) > 1 or table.kinds[column] != NUMBER:
+            raise
+        try:
+            numbers = table.numbers([column])[:, 0]
+        except DataError:
+            raise error from None
+        # Times such as 1949.083 or 0.25 seconds cannot be kept, but they show that the rows are in order.
+        if not (np.diff(numbers) > 0).all() or 3 * np.count_nonzero(numbers % 1) < len(numbers):
+            raise
+        _leave_out(table, [column], "times with fractions cannot be kept, so steps are numbered from 0")
+        return pd.Index(np.arange(len(table)))
+
+
+def arranged(table: Table) -> Reading:
+    table.options = options = _with_earlier_names(table)
+    named = (
+        headings.positions(table.names, getattr(options, role), f" of {role}=" * (role != "inputs"))
+        for role in ("id", "time", "value", "inputs")
+    )
+    parts = _Parts(table, *named)
+    if both := sorted({*parts.id, *parts.time} & {*parts.value, *parts.inputs} | {*parts.id} & {*parts.time}):
+        raise DataError(f"the column {table.column_name(both[0])} is given two roles")
+    is_given = bool(parts.time)
+    parts.time = parts.time or roles.clear_time(table, parts.free)
+    if not parts.time and (across := roles.periods_across(table, parts.value or parts.free)):
+        others = sorted(set(parts.free) - set(across))
+        return _from_rows(table, across, parts.id or roles.id_of_rows(table, others), others, is_dated=True)
+    parts.time = parts.time or roles.likely_time(table, parts.free)
+    times = _times(parts, is_given)
+    parts.id = parts.id or roles.id_columns(table, parts.free, times)
+    if not parts.id:
+        return _wide(parts, times)
+    is_row_each = times is None and len(table.joined(parts.id, ["/{}"] * len(parts.id))[1]) == len(table)
+    if is_row_each and len(across := parts.value or parts.numeric) > 1:
+        table.notes.append(
+            f"each id has one row, so its steps are the columns {roles.names_of(table, across[:1])} to "
+            f"{roles.names_of(table, across[-1:])}"
+        )
+        return _from_rows(table, across, parts.id, [], is_dated=False)
+    return _long(parts, times)

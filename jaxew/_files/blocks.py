@@ -1,0 +1,258 @@
+"""Finding the tables in a grid: which rows are titles, headers, data and notes.
+
+A row that might be data is never dropped in silence: it stays, to be reported as a bad cell, or a note tells.
+"""
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from jaxew._files import headings
+from jaxew._files.grid import CLOCK, DATE, EMPTY, TEXT, Grid, column_kinds
+from jaxew._files.numerals import NUMBER
+from jaxew._files.wording import quoted
+from jaxew._tables.errors import DataError
+
+_VALUE = NUMBER | DATE | CLOCK
+# How many rows show what a table's columns hold, and how many may be details above it or notes below.
+_SAMPLE, _MARGIN = 10, 50
+_TOTAL = re.compile(
+    r"(grand |sub)?(totals?|totale|totaal|sum|summe|gesamt\w*|average|avg|mean|median|min|max|count)\b", re.I
+)
+
+
+@dataclass
+class Block:
+    """A table. Rows are counted from 0, as in the grid."""
+
+    grid: Grid
+    header: int | None
+    rows: np.ndarray
+    title: str
+    #: The text above and below, which may say what marks a missing value.
+    remarks: list[str]
+    notes: list[str]
+
+
+@dataclass
+class _Start:
+    """Where a table may start, as places among the rows that are not empty."""
+
+    header: int | None
+    first: int
+    repeats: list[int] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    is_sure: bool = False
+
+    @property
+    def top(self) -> int:
+        return self.first if self.header is None else self.header
+
+
+class _Finder:
+    def __init__(self, grid: Grid, header: int | None) -> None:
+        kinds, skipped, self.is_told = grid.row_kinds(), max((header or 0) - 1, 0), header is not None
+        self.grid, self.rows = grid, np.flatnonzero(kinds[skipped:]) + skipped
+        self.kinds = kinds[self.rows]
+        self.is_words = (self.kinds & TEXT > 0) & (self.kinds & _VALUE == 0)
+        self.after_gap = np.diff(self.rows, prepend=-1) > 1
+
+    def texts(self, place: int) -> list[str]:
+        return list(map(str, self.grid.texts[self.grid.row(self.rows[place])]))
+
+    def shown(self, place: int) -> str:
+        return f"row {self.rows[place] + 1} ({quoted(self.grid.line(self.rows[place]))})"
+
+    def cells(self, place: int, width: int) -> np.ndarray:
+        return column_kinds(self.grid.kinds[self.grid.rectangle(self.rows[place : place + 1], width)])
+
+    def columns(self, first: int, stop: int | None = None) -> np.ndarray:
+        """The kind of each column in the data that start at `first`."""
+        places = np.arange(first, min(first + _SAMPLE, len(self.rows) if stop is None else stop))
+        rows = self.rows[places[self.is_words[places].cumsum() == 0]]
+        return column_kinds(
+            self.grid.kinds[self.grid.rectangle(rows, self.grid.lengths(rows).max(initial=0))]
+        )
+
+    def covers(self, place: int, below: np.ndarray) -> bool:
+        """Whether the row has a name for most columns. The first often has none."""
+        named = self.cells(place, len(below))[below != EMPTY] != EMPTY
+        named = named[1:] if len(named) > 1 else named
+        return 2 * named.sum() + self.names_a_time(place) > len(named)
+
+    def names_a_time(self, place: int | None) -> bool:
+        return place is not None and any(map(headings.is_time, self.texts(place)[:_MARGIN]))
+
+    def heads_with_values(self, place: int) -> bool:
+        """Whether a row with numbers or dates is a header all the same: of part numbers, or of months."""
+        below = self.columns(place + 1)
+        if not (below & _VALUE).any() or not self.covers(place, below):
+            return False
+        own, first = self.cells(place, len(below)), (below != EMPTY).argmax()
+        if (below == DATE).any():
+            return not (own[below == DATE] & _VALUE).any()
+        above_numbers = own[below == NUMBER]
+        if (above_numbers == DATE).any() or 2 * (above_numbers == TEXT).sum() >= len(above_numbers):
+            return True
+        if own[first] not in (TEXT, EMPTY):
+            return False
+        numerals = [text for text, kind in zip(self.texts(place), own, strict=False) if kind == NUMBER]
+        return below[first] == NUMBER or headings.are_periods(numerals)
+
+    def start_under_words(self, top: int, first: int) -> _Start | None:
+        """The header among the rows of words from `top` to `first`: not a title, group names or units."""
+        below, scores = self.columns(first), {}
+        for place in range(first - 1, max(top, first - _SAMPLE) - 1, -1):
+            names = [text for text in self.texts(place) if text]
+            if self.covers(place, below):
+                is_timed = len(names) > 1 and self.names_a_time(place)
+                scores[place] = is_timed, len(set(names)) == len(names), len(names)
+            if scores and self.after_gap[place]:
+                break
+        if not scores:
+            return None
+        best = max(scores, key=scores.__getitem__)
+        start = _Start(best, first)
+        if first > best + 1 or sum(score == scores[best] for score in scores.values()) > 1:
+            skipped = f", and {self.shown(best + 1)} is skipped" if first > best + 1 else ""
+            start.notes.append(
+                f"{self.shown(best)} is read as the header{skipped}; header= names another row"
+            )
+        return start
+
+    def is_table(self, start: _Start, stop: int) -> bool:
+        """Whether these rows are more than details, such as "Latitude, 36.1"."""
+        if not start.is_sure and stop > start.first:
+            below, count = self.columns(start.first, stop), stop - start.first
+            below = below[below != EMPTY]
+            has_keys = len(below) > 0 and (below[0] != TEXT or (below != TEXT).sum() > 1)
+            if start.header is None:
+                has_keys &= count >= 3 or (len(below) > 1 and below[0] == DATE and below[1] == NUMBER)
+            start.is_sure = bool(has_keys) or count > _MARGIN
+            start.is_sure |= len(below) > 2 and self.names_a_time(start.header)
+        return start.is_sure
+
+    def start_at(self, place: int, top: int, current: _Start | None) -> _Start | None:
+        """The table that starts at a row of values, or under the rows of words from `top`, if one does."""
+        is_sure = current is not None and self.is_table(current, top)
+        old = None if current is None else current.header
+        if current and old is not None and place - top <= 1 and self.texts(top) == self.texts(old):
+            current.repeats.append(top)  # as where files were joined
+            return None
+        if is_sure and place - top <= 1 and not self.after_gap[top : place + 1].any():
+            return None
+        if is_sure and top == place and (old is None or self.texts(old)[0] != self.texts(place)[0]):
+            return None
+        under_words = self.start_under_words(top, place) if top < place else None
+        rival = under_words.header if under_words else None if is_sure else old
+        if self.heads_with_values(place) and not self.goes_on_under(rival, place):
+            return _Start(place, place + 1)
+        if under_words or current is not None:
+            return under_words
+        # Names that are too few for the cells below are still a header, and those rows are then at fault.
+        has_names = place > 0 and not self.after_gap[place] and sum(map(bool, self.texts(place - 1))) > 1
+        return _Start(place - 1 if has_names else None, place)
+
+    def goes_on_under(self, header: int | None, place: int) -> bool:
+        """Whether a row that looks like a header is rather a bad row of the table above it."""
+        if header is None or not self.covers(header, self.columns(place + 1)):
+            return False
+        return not self.after_gap[place] or self.names_a_time(header)
+
+    def starts(self, given: _Start | None) -> list[_Start]:
+        after_words = np.r_[False, self.is_words[:-1]]
+        is_dated_data = (self.kinds & DATE > 0) & (self.kinds & NUMBER > 0)
+        may_start = after_words | (self.after_gap & ~is_dated_data & (self.kinds & TEXT > 0))
+        may_start[:_MARGIN] = True
+        # A header of part numbers or months comes again with no gap where files were joined.
+        may_start[:-1] |= ~is_dated_data[:-1] & is_dated_data[1:]
+        starts = [] if given is None else [given]
+        for place in np.flatnonzero(may_start & ~self.is_words).tolist():
+            if starts and place <= starts[-1].first:
+                continue
+            top = place
+            while top and self.is_words[top - 1]:
+                top -= 1
+            if start := self.start_at(place, top, starts[-1] if starts else None):
+                starts.append(start)
+        return starts
+
+    def without_notes(self, start: _Start, stop: int) -> np.ndarray:
+        """The places of the data, without the notes and totals below them."""
+        below = self.columns(start.first, stop)
+        if not len(below):
+            return np.arange(start.first, stop)
+        key = (below == (DATE if (below == DATE).any() else NUMBER)).argmax()
+        full = self.grid.lengths(self.rows[start.first : min(stop, start.first + _SAMPLE)]).min()
+
+        def is_odd(place: int) -> bool:
+            own = self.cells(place, len(below))[key]
+            if self.grid.separator is not None and self.grid.lengths(self.rows[place]) < full:
+                return True
+            is_total = any(map(_TOTAL.match, self.texts(place)[:_MARGIN]))
+            return own != DATE if below[key] == DATE else own == TEXT or (own != NUMBER and is_total)
+
+        end, budget = stop, _MARGIN
+        while end > start.first + 1 and budget and (self.is_words[end - 1] or is_odd(end - 1)):
+            end, budget = end - 1, budget - (not self.is_words[end - 1])
+        kept, is_apart = [], False
+        for place in range(end, stop):
+            is_apart |= bool(self.after_gap[place])
+            if self.is_words[place]:
+                if not is_apart and (self.cells(place, len(below)) != EMPTY)[below != EMPTY].all():
+                    start.notes.append(f"{self.shown(place)} is read as a note, and left out")
+                is_apart = True
+            elif any(map(_TOTAL.match, self.texts(place)[:_MARGIN])) and not self.kinds[place] & DATE:
+                start.notes.append(f"{self.shown(place)} is read as a total, and left out")
+            elif not is_apart and (self.kinds[place] & NUMBER or self.cells(place, key + 1)[key] != TEXT):
+                kept.append(place)
+            elif self.kinds[place] & NUMBER:
+                start.notes.append(f"{self.shown(place)} is read as a note, and left out")
+        return np.r_[start.first : end, kept].astype(np.int64)
+
+    def block(self, start: _Start, stop: int, above: int) -> tuple[Block, int]:
+        """The table, and where it ends. The rows from `above` to its top belong to no earlier table."""
+        places = self.without_notes(start, stop)
+        end = int(places[-1]) + 1 if len(places) else start.first
+        comments = [p for p in places[self.is_words[places]].tolist() if self.texts(p)[0].startswith("# ")]
+        places = np.delete(places, np.isin(places, start.repeats + comments))
+        around = [*range(min(start.top, _MARGIN)), *range(max(above, start.top - _MARGIN), start.top)]
+        remarks = [self.grid.line(self.rows[p]) for p in (*around, *range(end, min(stop, end + _MARGIN)))]
+        title = self.grid.line(self.rows[start.top - 1]) if start.top > above else ""
+        if start.header is None and not self.is_told:
+            start.notes.append(
+                f"there is no header, so {self.shown(start.first)} is read as data; "
+                f"header=0 or header={self.rows[start.first] + 1} settles it"
+            )
+        header = None if start.header is None else int(self.rows[start.header])
+        return Block(self.grid, header, self.rows[places], title, remarks, start.notes), end
+
+    def given_start(self, header: int) -> _Start:
+        if header and (not len(self.rows) or self.rows[0] != header - 1):
+            raise DataError(f"header={header} names a row that is empty or is past the end")
+        first = int(header > 0)
+        while first < len(self.rows) and self.is_words[first]:
+            first += 1
+        start = _Start(0 if header else None, first, is_sure=True)
+        if header and 1 < first < len(self.rows):
+            start.notes.append(f"{self.shown(1)} has no numbers, and is skipped")
+        return start
+
+
+def find(grid: Grid, header: int | None) -> list[Block]:
+    """The tables that have data. With the number of a `header` row, just the one under it."""
+    finder = _Finder(grid, header)
+    starts = finder.starts(None if header is None else finder.given_start(header))
+    spans = list(zip(starts, [start.top for start in starts[1:]] + [len(finder.rows)], strict=False))
+    spans = [(start, stop) for start, stop in spans[: None if header is None else 1] if stop > start.first]
+    longest = max((stop - start.first for start, stop in spans), default=0)
+    if any(finder.is_table(*span) for span in spans):
+        spans = [
+            (s, stop) for s, stop in spans if finder.is_table(s, stop) or stop - s.first == longest > _SAMPLE
+        ]
+    blocks, above = [], 0
+    for start, stop in spans:
+        block, above = finder.block(start, stop, above)
+        blocks.append(block)
+    return [block for block in blocks if len(block.rows)]

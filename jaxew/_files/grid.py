@@ -1,0 +1,139 @@
+"""Rows of cells of any lengths. Each distinct text is kept and classified once, and cells point to it."""
+
+import functools
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxew._files import numerals
+from jaxew._files.date_forms import CLOCK_FORM, form_of
+from jaxew._files.numerals import DIFFERS, NUMBER
+from jaxew._files.shapes import shape_of, shapes_of
+
+# The kinds of cell, in bits that follow those of `numerals`.
+EMPTY, TEXT, DATE, CLOCK, MISSING = 0, 16, 32, 64, 128
+
+_MISSING_MARKS = {"na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "\\n"}
+_MISSING_MARKS |= {".", "..", "...", "…", "-", "--", "---", "–", "—"}
+_CHUNK_CELLS = 2**18
+_SPACES = str.maketrans("\xa0\u2007\u2009\u202f", "    ", "\ufeff\u200b\u200e\u200f")
+_ASCII_NUMERALS = str.maketrans("０１２３４５６７８９．，－＋−–", "0123456789.,-+--")
+# How exports keep a spreadsheet from reading text as a number or a formula.
+_GUARDED = re.compile(r"""="(.*)"|'([-+=@].*)""", re.DOTALL)
+
+
+@functools.lru_cache(maxsize=4096)
+def kind_of(shape: str) -> int:
+    if not shape:
+        return EMPTY
+    if shape.lower() in _MISSING_MARKS:
+        return MISSING
+    if bits := numerals.readings(shape):
+        return bits
+    return DATE if form_of(shape) else CLOCK if CLOCK_FORM.fullmatch(shape) else TEXT
+
+
+def tidy(text: str) -> str:
+    """A cell without its padding, and with one spelling for characters that look the same."""
+    if not (text.isascii() and text.isprintable()):
+        text = unicodedata.normalize("NFC", text).translate(_SPACES).strip().strip("\0\x1a")
+        text = text.replace("\0", "\ufffd").replace("\r\n", "\n")
+        numeral = text.translate(_ASCII_NUMERALS)
+        text = numeral if numerals.readings(shape_of(numeral.strip())) else text
+    text = text.strip()
+    if text.startswith(("=", "'")) and (guarded := _GUARDED.fullmatch(text)):
+        return guarded[2] or guarded[1].strip()
+    return text
+
+
+def _classified(cells: list[Any], missing: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The cells tidied, and their kinds. A float is a number that a workbook stored as one."""
+    is_stored = np.fromiter((type(cell) is float for cell in cells), bool, len(cells))
+    texts = np.array([tidy(cell) if type(cell) is not float else "" for cell in cells], object)
+    which, shapes = shapes_of(texts)
+    kinds = np.array([kind_of(shape) for shape in shapes], np.uint8)[which]
+    unclear = np.flatnonzero(kinds & DIFFERS)
+    kinds[unclear] = list(map(numerals.without_grouping, texts[unclear], kinds[unclear].tolist()))
+    for mark in missing:
+        kinds[(texts == tidy(mark)) & (kinds & NUMBER == 0) & (kinds != EMPTY)] = MISSING
+    if is_stored.any():
+        texts[is_stored], kinds[is_stored] = np.array(cells, object)[is_stored], NUMBER
+    return texts, kinds
+
+
+@dataclass(frozen=True)
+class Grid:
+    #: For each cell, row after row, its place in `texts` and `kinds`. Place 0 is the empty cell.
+    codes: np.ndarray
+    offsets: np.ndarray
+    texts: np.ndarray
+    kinds: np.ndarray
+    #: What parts the cells of a text file. In a workbook it is None, and a row may stop at any cell.
+    separator: str | None = None
+    sheet: str | None = None
+
+    @classmethod
+    def of(cls, rows: Iterable[Sequence[Any]], missing: Sequence[str], **origin: Any) -> "Grid":
+        codes, lengths = [], [np.zeros(1, np.int64)]
+        texts, kinds = [np.array([""], object)], [np.zeros(1, np.uint8)]
+        cells: list[Any] = []
+        counts: list[int] = []
+
+        def flush() -> None:
+            distinct, start = list(dict.fromkeys(cells)), sum(map(len, kinds))
+            places = dict(zip(distinct, range(start, start + len(distinct)), strict=True))
+            codes.append(np.fromiter(map(places.__getitem__, cells), np.uint32, len(cells)))
+            lengths.append(np.array(counts, np.int64))
+            for whole, part in zip((texts, kinds), _classified(distinct, missing), strict=True):
+                whole.append(part)
+            cells.clear()
+            counts.clear()
+
+        for row in rows:
+            cells += row
+            counts.append(len(row))
+            if len(cells) >= _CHUNK_CELLS:
+                flush()
+        flush()
+        offsets = np.concatenate(lengths).cumsum()
+        return cls(np.concatenate(codes), offsets, np.concatenate(texts), np.concatenate(kinds), **origin)
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    def lengths(self, rows: Any) -> Any:
+        return self.offsets[rows + 1] - self.offsets[rows]
+
+    def row(self, row: int) -> np.ndarray:
+        return self.codes[self.offsets[row] : self.offsets[row + 1]]
+
+    def line(self, row: int) -> str:
+        """A row's first cells, for a title or a message."""
+        return ", ".join(str(text) for text in self.texts[self.row(row)[:50]] if text != "")
+
+    def row_kinds(self) -> np.ndarray:
+        """For each row, the bits of all its cells together."""
+        kinds, has_cells = np.zeros(len(self), np.uint8), np.diff(self.offsets) > 0
+        if has_cells.any():
+            kinds[has_cells] = np.bitwise_or.reduceat(self.kinds[self.codes], self.offsets[:-1][has_cells])
+        return kinds
+
+    def rectangle(self, rows: np.ndarray, width: int) -> np.ndarray:
+        """The codes of some rows, cut or padded to one width."""
+        result, step = np.zeros((len(rows), width), np.uint32), max(1, _CHUNK_CELLS // max(width, 1))
+        for start in range(0, len(rows), step):
+            part = rows[start : start + step, None]
+            inside = np.arange(width) < self.lengths(part)
+            result[start : start + step][inside] = self.codes[(self.offsets[part] + np.arange(width))[inside]]
+        return result
+
+
+def column_kinds(kinds: np.ndarray) -> np.ndarray:
+    """What most of each column's cells are: NUMBER, DATE, CLOCK or TEXT, or else MISSING or EMPTY."""
+    choices = np.array([NUMBER, DATE, CLOCK, TEXT], np.uint8)
+    counts = np.array([np.count_nonzero(kinds & choice, axis=0) for choice in choices])
+    return np.where(counts.any(axis=0), choices[counts.argmax(axis=0)], kinds.max(axis=0, initial=EMPTY))

@@ -1,0 +1,70 @@
+"""What a column's name says about it."""
+
+import re
+
+import numpy as np
+
+from jaxew._files.wording import listed, quoted
+from jaxew._tables.errors import DataError
+
+_TIMES = re.compile(
+    "ds|t|step|(observation_|time_)?(date|period)|time|time_?stamp|date_?time|year|quarter|month|week|day|hour"
+    "|year_?month|yyyymm(dd)?|datum|zeit|jahr|monat|fecha|año|mes|année|mois"
+)
+_CODES = re.compile("(.+_)?id|sku")
+_LABELS = re.compile("series|name|key|item|product|part|store|shop|symbol|ticker")
+
+
+def key(name: str) -> str:
+    """A name without what people vary: its case, and how its words are parted."""
+    return re.sub(r"[\s_-]+", "_", name.strip().casefold())
+
+
+def plain(name: str) -> str:
+    """The key without a remark in brackets, as in "Date (MM/DD/YYYY)"."""
+    return key(re.split(r"[(\[]", name, maxsplit=1)[0])
+
+
+def is_time(name: str) -> bool:
+    return bool(_TIMES.fullmatch(plain(name)))
+
+
+def is_code(name: str) -> bool:
+    """Whether the column holds ids even if they are numbers."""
+    return bool(_CODES.fullmatch(key(re.sub("(?<=[a-z])I[Dd]$", "_id", name))))
+
+
+def is_label(name: str) -> bool:
+    """Whether the column holds ids if it holds text."""
+    return is_code(name) or bool(_LABELS.fullmatch(key(name)))
+
+
+def are_periods(names: list[str]) -> bool:
+    """Whether whole numbers across a header count periods: 1, 2, 3, years, or months such as 202001."""
+    if not names or not all(re.fullmatch("[0-9]{1,8}", name) for name in names):
+        return False
+    if all(re.fullmatch("(19|20)[0-9]{2}(0[1-9]|1[0-2])([0-3][0-9])?", name) for name in names):
+        return True
+    numbers = np.array(names, np.int64)
+    steps = np.diff(numbers)
+    if numbers.min() >= 1800 and numbers.max() <= 2200:
+        return bool((abs(steps) <= 10).all() and ((steps > 0).all() or (steps < 0).all()))
+    return len(names) >= 3 and numbers[0] in (0, 1) and bool((steps == 1).all())
+
+
+def positions(names: list[str], wanted: tuple[str, ...], keyword: str) -> list[int]:
+    """Where the wanted columns are. A name need not have the case or the spaces of the header."""
+    if not wanted:
+        return []
+    by_key: dict[str, list[int]] = {}
+    for position, name in enumerate(names):
+        by_key.setdefault(key(name), []).append(position)
+    found = []
+    for name in dict.fromkeys(wanted):
+        alike = by_key.get(key(name), [])
+        matches = [position for position in alike if names[position] == name] or alike
+        if len(matches) != 1:
+            problem = "is there more than once" if matches else "is not there"
+            raise DataError(f"the column {quoted(name)}{keyword} {problem}; the columns are {listed(names)}")
+        found += matches
+    return list(dict.fromkeys(found))

@@ -1,0 +1,64 @@
+"""Numbers as people write them: with either decimal mark, grouped digits, a currency or a percent sign."""
+
+import re
+
+# What a text can be read as, in bits. `DIFFERS` is for 1,234, which each mark makes another number.
+WITH_POINT, WITH_COMMA, DIFFERS, ORNATE = 1, 2, 4, 8
+NUMBER = WITH_POINT | WITH_COMMA
+READS_WITH = {".": WITH_POINT, ",": WITH_COMMA}
+
+_UNITS = "%$€£¥₹₩₽₺₪"
+_PARTS = re.compile(rf"([-+( {_UNITS}]*)([0-9.,](?:.*[0-9])?\.?)([-) {_UNITS}]*)")
+_BARE = re.compile(r"[-+]?(9+\.?9*|\.9+)([eE][-+]?9+)?")
+_GROUPED = r"9+|9{1,3}([%s '’])999(?:\1(?:999))*"
+_DIGITS = {
+    # India groups by twos above the thousands.
+    WITH_POINT: re.compile(rf"(?:(?:{_GROUPED % ','}|99?(?:,99)+,999)(?:\.9*)?|\.9+)(?:[eE][-+]?9+)?"),
+    WITH_COMMA: re.compile(rf"(?:(?:{_GROUPED % '.'})(?:,9+)?|,9+)(?:[eE][-+]?9+)?"),
+}
+_WORDS = {"true": 1.0, "false": 0.0} | {
+    sign + word: float(sign + word) for sign in ("", "+", "-") for word in ("inf", "infinity")
+}
+_WITHOUT_UNITS = str.maketrans("", "", f"{_UNITS} ")
+_WITHOUT_SIGNS = str.maketrans("", "", "+-() ")
+_TO_BARE = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
+
+
+def readings(shape: str) -> int:
+    """The bits for a shape, or 0 if it is not that of a number."""
+    if shape.lower() in _WORDS:
+        return NUMBER | ORNATE
+    if not (parts := _PARTS.fullmatch(shape)):
+        return 0
+    before, digits, after = parts.groups()
+    ornaments = before + after
+    if ornaments.translate(_WITHOUT_UNITS) not in ("", "+", "-", "()"):
+        return 0
+    if len(ornaments.translate(_WITHOUT_SIGNS)) > 1:
+        return 0
+    bits = sum(bit for bit, pattern in _DIGITS.items() if pattern.fullmatch(digits))
+    if bits == NUMBER and ("." in digits or "," in digits):
+        bits |= DIFFERS
+    return bits | ORNATE if bits and not _BARE.fullmatch(shape) else bits
+
+
+def without_grouping(text: str, bits: int) -> int:
+    """The bits of a text that `DIFFERS` by its shape. No group of thousands is 0, so 0,123 is clear."""
+    if not text.lstrip(f"-+( {_UNITS}").startswith("0"):
+        return bits
+    return bits & ORNATE | (WITH_POINT if "." in text else WITH_COMMA)
+
+
+def parse(text: str, mark: str) -> tuple[float, str]:
+    """The value and the unit of a number that reads with this decimal mark. 5% is 0.05."""
+    if not (parts := _PARTS.fullmatch(text)):
+        return _WORDS[text.lower()], ""
+    before, digits, after = parts.groups()
+    digits, ornaments = digits.translate(_TO_BARE[mark]), before + after
+    if not ornaments:
+        return float(digits), ""
+    unit = ornaments.translate(_WITHOUT_SIGNS)
+    if unit == "%":  # by the exponent, since dividing would round twice
+        mantissa, _, exponent = digits.lower().partition("e")
+        digits = f"{mantissa}e{int(exponent[:20] or 0) - 2}"
+    return (-1 if "-" in ornaments or "(" in ornaments else 1) * float(digits), unit

@@ -1,0 +1,181 @@
+"""Parquet, through pyarrow. Columns keep their types, and those of text are read as in a CSV."""
+
+import contextlib
+from collections.abc import Generator, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxew._files.blocks import Block
+from jaxew._files.grid import CLOCK, DATE, EMPTY, MISSING, TEXT, Grid, column_kinds
+from jaxew._files.numerals import NUMBER
+from jaxew._files.options import Options
+from jaxew._files.source import check_bytes
+from jaxew._files.table import Table
+from jaxew._files.text_table import TextTable, sentinels
+from jaxew._files.wording import optional
+from jaxew._tables.errors import DataError
+
+_SAMPLE = 1000
+_NUMERIC = ("decimal", "boolean", "integer", "floating", "mixed-integer-float", "empty")
+
+
+@contextlib.contextmanager
+def _guarded() -> Iterator[None]:
+    try:
+        yield
+    except (DataError, ImportError, MemoryError, PermissionError):
+        raise
+    except Exception as error:  # a damaged file can fail anywhere in pyarrow, or in its notes for pandas
+        raise DataError(f"it is not a Parquet file, or is cut short or damaged ({error})") from error
+
+
+def _as_frame(table: Any) -> pd.DataFrame:
+    """With the index that pandas stored as the first columns, unless it only numbered the rows."""
+    frame = table.to_pandas(date_as_object=False)
+    index = frame.index
+    is_numbering = index.names == [None] and index.dtype.kind in "iu"
+    if is_numbering and (not len(index) or index[0] == 0 or not index.is_monotonic_increasing):
+        return frame.reset_index(drop=True)
+    names = ["" if name is None else name for name in index.names]
+    keys = index.to_frame(index=False).set_axis(names, axis=1)
+    keys = keys.loc[:, ~keys.columns.isin(frame.columns)]
+    return pd.concat([keys, frame.reset_index(drop=True)], axis=1)
+
+
+class Parquet:
+    """A file, or a folder of them."""
+
+    def __init__(self, source: Any, options: Options) -> None:
+        arrow = optional("pyarrow", "a Parquet file", "parquet")
+        datasets, self._options = optional("pyarrow.dataset", "a Parquet file", "parquet"), options
+        with _guarded():
+            if not isinstance(source, Path):
+                self._data = datasets.ParquetFileFormat().make_fragment(arrow.PythonFile(source, "r"))
+                self.size = 0
+                return
+            found = datasets.dataset(source, format="parquet", partitioning="hive")
+            if not found.files:
+                raise DataError("it is a folder with no Parquet files")
+            # Keys in the names of folders are read as text, or 007 would become 7.
+            stored = next(found.get_fragments()).physical_schema.names
+            keys = arrow.schema([(name, arrow.string()) for name in found.schema.names if name not in stored])
+            partitioning = datasets.partitioning(keys, flavor="hive")
+            self._data = datasets.dataset(source, format="parquet", partitioning=partitioning)
+            self.size = sum(Path(file).stat().st_size for file in found.files)
+
+    def count_rows(self) -> int:
+        with _guarded():
+            return self._data.count_rows()
+
+    def head(self, rows: int = _SAMPLE) -> "TypedTable":
+        with _guarded():
+            return TypedTable(_as_frame(self._data.head(rows, use_threads=False)), self._options)
+
+    def column(self, name: str) -> Generator[pd.Series]:
+        with _guarded():
+            for batch in self._data.to_batches(columns=[name], batch_size=2**19, use_threads=False):
+                yield batch.column(0).to_pandas()
+
+    def table(self) -> "TypedTable":
+        check_bytes(self.size)
+        with _guarded():
+            return TypedTable(_as_frame(self._data.to_table(use_threads=False)), self._options)
+
+
+def _texts(values: Any) -> list[str]:
+    index = pd.Index(values)
+    if index.dtype.kind == "f":
+        return [repr(value).removesuffix(".0") for value in index.tolist()]
+    return [str(text).replace("\0", "\ufffd") for text in index.astype(str)]
+
+
+class TypedTable(Table):
+    def __init__(self, frame: pd.DataFrame, options: Options) -> None:
+        if not frame.size:
+            raise DataError("it has no rows of data")
+        self.frame, self.options, self.notes = frame, options, []
+        self.names = [" ".join(str(name).split()) for name in frame.columns]
+        self._is_text = np.zeros(frame.shape[1], bool)
+        self.kinds = np.array(
+            [self._kind(column, dtype) for column, dtype in enumerate(frame.dtypes)], np.uint8
+        )
+
+    def _kind(self, column: int, dtype: Any) -> int:
+        if dtype.kind in "biuf":
+            return NUMBER
+        if dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype):
+            return DATE
+        sample = self.frame.iloc[:: max(1, len(self) // _SAMPLE), column].dropna().astype(object)
+        held = pd.api.types.infer_dtype(sample)
+        if held != "string":
+            return {"time": CLOCK, "date": DATE}.get(held, NUMBER if held in _NUMERIC else TEXT)
+        self._is_text[column] = True
+        grid = Grid.of([[text] for text in sample], self.options.missing)
+        kind = column_kinds(grid.kinds[grid.codes, None])[0]
+        return TEXT if kind in (EMPTY, MISSING) else kind
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def row_number(self, row: int) -> int:
+        return int(row) + 1
+
+    def _factorized(self, column: int) -> tuple[np.ndarray, Any]:
+        values = self.frame.iloc[:, column]
+        try:
+            return pd.factorize(values)
+        except (TypeError, NotImplementedError):  # lists and structs
+            return pd.factorize(values.map(str))
+
+    def labels(self, column: int) -> tuple[np.ndarray, np.ndarray]:
+        codes, distinct = self._factorized(column)
+        texts = np.array(_texts(np.asarray(distinct)) + [""] * bool((codes < 0).any()), object)
+        return codes % len(texts), texts
+
+    def ids(self, column: int) -> tuple[np.ndarray, pd.Index]:
+        codes, distinct = self._factorized(column)
+        return codes, pd.Index(distinct.tolist())
+
+    def other(self, column: int) -> pd.Index:
+        return pd.Index(self.frame.iloc[:, column])
+
+    def is_coded(self, column: int) -> bool:
+        return bool(self._is_text[column])
+
+    def has_numbers(self, column: int) -> bool:
+        return self.kinds[column] == NUMBER
+
+    def times(self, columns: Sequence[int]) -> pd.Index:
+        values = self.frame.iloc[:, columns[0]]
+        is_typed = values.dtype.kind == "M" or isinstance(values.dtype, pd.PeriodDtype)
+        if len(columns) > 1 or not is_typed or values.isna().any():
+            return super().times(columns)
+        times = pd.Index(values)
+        # Microseconds, as for a CSV, where that loses nothing.
+        if isinstance(times, pd.DatetimeIndex) and (times.unit != "ns" or not times.nanosecond.any()):
+            return times.as_unit("us")
+        return times
+
+    def _parsed(self, column: int) -> np.ndarray:
+        codes, texts = self.labels(column)
+        grid = Grid.of([[self.names[column] or "values"], *([text] for text in texts)], self.options.missing)
+        text = TextTable(Block(grid, 0, codes + 1, "", [], []), self.options)
+        text.row_number = self.row_number  # type: ignore[method-assign]
+        values = text.numbers([0])
+        self.notes += text.notes
+        return values[:, 0]
+
+    def numbers(self, columns: Sequence[int], context: Sequence[int] = ()) -> np.ndarray:
+        is_typed = (self.kinds[columns] == NUMBER) & ~self._is_text[columns]
+        result = np.empty((len(self), len(columns)))
+        typed = self.frame.iloc[:, np.asarray(columns, int)[is_typed]]
+        result[:, is_typed] = typed.astype(
+            "Float64" if "O" in {t.kind for t in typed.dtypes} else float
+        ).to_numpy(np.float64, na_value=np.nan)
+        for place in np.flatnonzero(~is_typed).tolist():
+            result[:, place] = self._parsed(columns[place])
+        result[np.isin(result, sentinels(self.options.missing))] = np.nan
+        return result

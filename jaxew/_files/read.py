@@ -1,0 +1,146 @@
+"""`read_table`."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import IO, Any
+
+import pandas as pd
+
+from jaxew._files import blocks, excel, headings, limits
+from jaxew._files.arranging import Reading, arranged
+from jaxew._files.blocks import Block
+from jaxew._files.delimited import Delimited
+from jaxew._files.grid import Grid
+from jaxew._files.options import Options, as_names
+from jaxew._files.parquet import Parquet
+from jaxew._files.source import name_of, opened
+from jaxew._files.table import Table
+from jaxew._files.text_table import TextTable
+from jaxew._files.wording import quoted
+from jaxew._tables.errors import MAX_OBSERVATIONS, MAX_SERIES, DataError
+
+_TABLES_SHOWN = 20
+
+
+def _described(number: int, block: Block) -> str:
+    sheet = "" if block.grid.sheet is None else f"sheet {quoted(block.grid.sheet)}, "
+    title = f", {quoted(block.title)}" if block.title else ""
+    return f"\n  {number}: {sheet}rows {block.rows[0] + 1} to {block.rows[-1] + 1}{title}"
+
+
+def _chosen(grids: list[Grid], options: Options) -> Block:
+    """The one table, or the one that `table=` gives the number, the sheet or a part of the title of."""
+    found = [block for grid in grids if len(grid) for block in blocks.find(grid, options.header)]
+    if not found:
+        raise DataError("it has no rows of numbers under a header")
+    wanted, matches = options.table, found
+    if isinstance(wanted, str):
+        key = headings.key(wanted)
+        titles = [(headings.key(block.grid.sheet or ""), headings.key(block.title)) for block in found]
+        matches = [block for block, own in zip(found, titles, strict=True) if key in own]
+        if not matches and wanted.isdecimal():
+            matches = found[int(wanted) - 1 : int(wanted)]
+        elif not matches:
+            matches = [block for block, own in zip(found, titles, strict=True) if key in " ".join(own)]
+    elif wanted is not None:
+        matches = found[wanted - 1 : wanted]
+    if len(matches) == 1:
+        return matches[0]
+    problem = "" if wanted is None else f"table={wanted!r} matches {len(matches) or 'none'}, and "
+    shown = "".join(_described(number, block) for number, block in enumerate(found[:_TABLES_SHOWN], 1))
+    raise DataError(
+        f"{problem}it has {len(found):,} table{'s' * (len(found) > 1)}; pick one by its number or title "
+        f"with table={shown}" + "\n  ..." * (len(found) > _TABLES_SHOWN)
+    )
+
+
+def _text_table(file: IO[bytes], options: Options) -> Table:
+    text = Delimited.sniffed(file, options)
+    size = file.seek(0, os.SEEK_END)
+    # A row or a cell takes two bytes at least, so a small file is within every limit.
+    lines = text.count_lines() if size > MAX_SERIES else 0
+    if lines > MAX_SERIES or size > MAX_OBSERVATIONS:
+        for block in blocks.find(text.head(), options.header)[-1:]:
+            head, above = TextTable(block, options), int(block.rows[0])
+            limits.check(head, lines - above, lambda column: text.column(head.position(column), above))  # noqa: B023
+    return TextTable(_chosen([text.grid()], options), options)
+
+
+def _parquet_table(source: Any, options: Options) -> Table:
+    parquet = Parquet(source, options)
+    head = parquet.head()
+    limits.check(head, parquet.count_rows(), lambda column: parquet.column(head.frame.columns[column]))
+    return parquet.table()
+
+
+def read(source: Any, options: Options) -> Reading:
+    """The table under the file's own names. Errors and notes begin with the file's."""
+    name = name_of(source)
+    try:
+        with opened(source) as (file, kind):
+            if kind in ("xlsx", "xls"):
+                block = _chosen(excel.grids(file, kind, options), options)
+                name += f", sheet {quoted(block.grid.sheet)}"
+                table: Table = TextTable(block, options)
+            else:
+                table = (_parquet_table if kind == "parquet" else _text_table)(file, options)
+        reading = arranged(table)
+    except DataError as error:
+        raise DataError(f"{name}: {error}") from error.__cause__
+    return replace(reading, notes=[f"{name}: {note}" for note in dict.fromkeys(reading.notes)])
+
+
+def _with_usual_names(reading: Reading) -> pd.DataFrame:
+    frame = reading.frame
+    if reading.id is None:
+        return frame if reading.time is None else frame.rename_axis("ds")
+    names = {reading.id: "unique_id", reading.time: "ds"}
+    names |= {reading.values[0]: "y"} if len(reading.values) == 1 else {}
+    displaced = {name: f"{name}_" for name in names.values() if name in frame.columns and name not in names}
+    frame.columns = [(names | displaced).get(name, name) for name in frame.columns]
+    return frame
+
+
+def read_table(
+    source: str | os.PathLike[str] | IO[Any],
+    *,
+    id: str | Sequence[str] | None = None,
+    time: str | Sequence[str] | None = None,
+    value: str | Sequence[str] | None = None,
+    table: int | str | None = None,
+    header: int | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    missing: Any = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """A CSV, TSV, Parquet or Excel file as a frame for `fit_many`, in time order.
+
+    Every option is for what the file leaves open, and an error or a warning then names it.
+
+    Args:
+        source: A path or an open file. Its content tells its format.
+        id: The column of ids, or several that are joined with "/".
+        time: The column of times, or several, such as a date and a time of day.
+        value: The column of observations, or several.
+        table: Which of several tables: its number from 1, its sheet, or a part of its title.
+        header: The header's row, from 1, or 0 if there is none.
+        decimal: The decimal mark, "." or ",".
+        date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/03.
+        missing: More texts or numbers that mean a missing value.
+        encoding: For text that is not in UTF-8, UTF-16 or Windows-1252.
+
+    Returns:
+        With ids, a long frame of `unique_id`, `ds`, `y` and the other columns. Otherwise a column for each
+        series, with the times as the index.
+
+    Raises:
+        DataError: A cell is bad, the file is ambiguous or damaged, or it is past a limit.
+    """
+    names = as_names(id), as_names(time), as_names(value)
+    reading = read(source, Options(*names, table, header, decimal, date_order, as_names(missing), encoding))
+    for note in reading.notes:
+        warnings.warn(note, stacklevel=2)
+    return _with_usual_names(reading)

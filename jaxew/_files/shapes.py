@@ -1,0 +1,18 @@
+"""A text's shape is the text with a 9 for every digit. A million cells have only a few shapes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+_NINES = str.maketrans("012345678", "999999999")
+
+
+def shape_of(text: str) -> str:
+    return text.translate(_NINES)
+
+
+def shapes_of(texts: Sequence[str] | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which shape each text has, and the distinct shapes. No text may hold a NUL."""
+    shapes = shape_of("\0".join(texts)).split("\0") if len(texts) else []
+    return pd.factorize(np.array(shapes, object))

@@ -1,0 +1,117 @@
+"""A table's columns, whatever the format: what each holds, and each as labels, times or numbers."""
+
+import abc
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxew._files import dates, headings
+from jaxew._files.grid import CLOCK, TEXT
+from jaxew._files.options import Options
+from jaxew._files.wording import Fault, listed, quoted
+from jaxew._tables.errors import DataError
+
+# How a time that is split over columns is put together, by the name of each column after the first.
+_JOINTS = {
+    "quarter": "-Q{}",
+    "month": "-{}",
+    "week": "-W{}",
+    "day": "-{}",
+    "hour": " {}",
+    "minute": ":{:0>2}",
+}
+
+
+class Table(abc.ABC):
+    names: list[str]
+    #: What each column mostly holds, as `grid.column_kinds` has it.
+    kinds: np.ndarray
+    options: Options
+    #: What was decided that the caller should know of.
+    notes: list[str]
+
+    @abc.abstractmethod
+    def __len__(self) -> int: ...
+
+    @abc.abstractmethod
+    def row_number(self, row: int) -> int:
+        """The number that a person would find the row by."""
+
+    @abc.abstractmethod
+    def labels(self, column: int) -> tuple[np.ndarray, np.ndarray]:
+        """Which text each row has, and the distinct texts in the order that they first appear."""
+
+    @abc.abstractmethod
+    def numbers(self, columns: Sequence[int], context: Sequence[int] = ()) -> np.ndarray:
+        """[row, column] in float64. The `context` columns may show the decimal mark, if these do not."""
+
+    @abc.abstractmethod
+    def is_coded(self, column: int) -> bool:
+        """Whether a column of numbers is written as codes are, such as 007."""
+
+    @abc.abstractmethod
+    def has_numbers(self, column: int) -> bool: ...
+
+    def ids(self, column: int) -> tuple[np.ndarray, pd.Index]:
+        """`labels`, in the type that the file gave them."""
+        codes, texts = self.labels(column)
+        return codes, pd.Index(texts.tolist())
+
+    def other(self, column: int) -> pd.Index | np.ndarray:
+        """A column that has no role, and is not read as numbers."""
+        codes, texts = self.labels(column)
+        return pd.Index([text or None for text in texts]).take(codes)
+
+    def with_empty_steps(self, values: np.ndarray) -> np.ndarray:
+        """For a table with no times: its values, and a row of NaN for each row of empty cells."""
+        return values
+
+    def position(self, column: int) -> int:
+        """Where a column is in the file, which may have empty ones too."""
+        return column
+
+    def column_name(self, column: int) -> str:
+        return quoted(self.names[column]) if self.names[column] else str(self.position(column) + 1)
+
+    def fault(self, row: int, column: int, cause: str) -> DataError:
+        return DataError(f"row {self.row_number(row)}, column {self.column_name(column)}: {cause}")
+
+    def joined(self, columns: Sequence[int], joints: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+        """`labels` for several columns, each put into its joint. An empty cell is an error."""
+        codes, texts = np.zeros(len(self), np.int64), np.array([""], object)
+        for column, joint in zip(columns, joints, strict=True):
+            own, parts = self.labels(column)
+            if (parts == "").any():
+                raise self.fault((parts == "")[own].argmax(), column, "the cell is empty")
+            if joint == "{}":
+                codes, texts = own, parts
+                continue
+            codes, pairs = pd.factorize(codes * len(parts) + own)
+            parts = np.array([joint.format(part) for part in parts], object)
+            texts = texts[pairs // len(parts)] + parts[pairs % len(parts)]
+        return codes, texts
+
+    def _joint(self, column: int, is_last: bool) -> str:
+        part = headings.plain(self.names[column])
+        if self.kinds[column] == CLOCK:
+            return " {}"
+        if self.kinds[column] == TEXT and part in ("quarter", "week"):  # the cells have the letter
+            return "-{}"
+        return _JOINTS.get(part, "") + ":00" * (part == "hour" and is_last)
+
+    def times(self, columns: Sequence[int]) -> pd.Index:
+        """Each row's time, from one column, a date and a time of day, or a year, a month and so on."""
+        names = [self.names[column] for column in columns]
+        joints = ["{}", *(self._joint(column, column == columns[-1]) for column in columns[1:])]
+        if "" in joints:
+            raise DataError(
+                f"the columns {listed(names)} do not make a time: give time= a date and then a time of day, "
+                f"or a year and then columns named {listed(list(_JOINTS))}"
+            )
+        codes, texts = self.joined(columns, joints)
+        try:
+            return dates.parse(texts, names[0], self.options.date_order, self.notes).take(codes)
+        except Fault as fault:
+            row, cause = (codes == fault.position).argmax(), f"{quoted(texts[fault.position])} {fault.cause}"
+            raise self.fault(row, columns[0], cause) from None
