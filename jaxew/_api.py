@@ -7,26 +7,37 @@ from jaxew._distributions.conway_maxwell import ConwayMaxwellPoisson
 from jaxew._distributions.counts import Bernoulli, Geometric, NegativeBinomial, Poisson
 from jaxew._distributions.directions import VonMises, VonMisesFisher
 from jaxew._distributions.exponential_family import ExponentialFamily
+from jaxew._distributions.frames import Regression
 from jaxew._distributions.gamma import Gamma, InverseGamma, InverseGaussian
 from jaxew._distributions.gaussian import Gaussian, GaussianMean, GaussianVariance, LogNormal
 from jaxew._distributions.hurdles import HurdleGamma, HurdlePoisson
+from jaxew._distributions.inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
 from jaxew._distributions.matrices import GaussianCovariance, MultivariateGaussian, Wishart
 from jaxew._distributions.parameters import param
 from jaxew._distributions.positive import Exponential, Pareto, Rayleigh, Weibull
+from jaxew._distributions.quantiles import Quantiles
 from jaxew._distributions.scales import ExponentialPowerScale, LaplaceScale
 from jaxew._distributions.shares import Beta, Categorical, ContinuousBernoulli, Dirichlet
+from jaxew._distributions.student import SkewStudentTScale, StudentTLocation, StudentTScale
 from jaxew._estimation.status import Status
 from jaxew._files.read import read_table
 from jaxew._fitting.backtest import backtest
 from jaxew._fitting.fit import fit, fit_many
+from jaxew._models.adaptive_epd import AdaptiveEPD
 from jaxew._models.ew import EW
+from jaxew._models.gas import GAS
 from jaxew._models.path import Path
+from jaxew._models.propar import ProPar
 from jaxew._results.fit import Fit, Fits, load
 from jaxew._results.forecast import Forecast
+from jaxew._results.hcr import HCR
 from jaxew._tables.errors import DataError
 
 __all__ = [
     "EW",
+    "GAS",
+    "HCR",
+    "AdaptiveEPD",
     "Bernoulli",
     "Beta",
     "Categorical",
@@ -58,12 +69,20 @@ __all__ = [
     "Pareto",
     "Path",
     "Poisson",
+    "ProPar",
+    "Quantiles",
     "Rayleigh",
+    "Regression",
+    "SkewStudentTScale",
     "Status",
+    "StudentTLocation",
+    "StudentTScale",
     "VonMises",
     "VonMisesFisher",
     "Weibull",
     "Wishart",
+    "ZeroInflatedNegativeBinomial",
+    "ZeroInflatedPoisson",
     "backtest",
     "check_family",
     "constraints",

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
@@ -18,6 +19,7 @@ from jaxew._distributions.parameters import assign, check_ranges, require_values
 from jaxew._numerics import sampling
 from jaxew._numerics.derived_laws import Cumulative, Density, Draws
 from jaxew._numerics.laws import ScalarLaw
+from jaxew._numerics.sets import Vector
 from jaxew.constraints import Constraint
 
 # How many draws stand in for the law of a family that has a sampler, but neither a cdf nor a full density.
@@ -87,6 +89,7 @@ class Distribution(eqx.Module):
 
     def sample(self, key: Array, theta: ArrayLike, n: ArrayLike | None = None) -> Array:
         """One draw for each theta: the sum of `n` units, if that is given."""
+        self._require_law("a draw")
         self._check_call(n)
         return self._draw(key, as_float(theta), None if n is None else as_float(n))
 
@@ -96,6 +99,7 @@ class Distribution(eqx.Module):
 
     def mean(self, theta: ArrayLike) -> Array:
         """E[Y]."""
+        self._require_law("a mean")
         self._check_call(None)
         if self.support.event_ndim or not self._is_normalized:
             raise self._lacks("mean", "mean(theta)")
@@ -109,6 +113,41 @@ class Distribution(eqx.Module):
         """The theta that an unconstrained state stands for."""
         return self.domain.forward(as_float(state))
 
+    def _state_kernel(self, y: Array, state: Array, n: Array | None) -> Array:
+        """`_log_kernel` as a function of the state. A family replaces it where `link` would lose digits."""
+        return self._log_kernel(y, self.link(state), n)
+
+    def _state_shape(self, event: tuple[int, ...], x: Any) -> tuple[int, ...]:
+        """The shape of the state, for observations of the shape `event` and a row `x` of regressors."""
+        domain = self.domain
+        if isinstance(domain, Vector) and len(domain.entries) > 1:
+            return (len(domain.entries),)
+        return (
+            (domain.free_count((event[-1] if event else 1,) * domain.event_ndim),)
+            if domain.event_ndim
+            else ()
+        )
+
+    def _static_state(self, y: Array, observed: Array, n: Array | None) -> Array | None:
+        """An estimate of the state that ignores time, if there is a formula for one."""
+        return None
+
+    def _information(self, state: Array, n: Array | None) -> Array:
+        """The variance of the score with respect to the state."""
+        if self.support.event_ndim or not self._is_normalized:
+            raise ValueError(f"the information of {self._title} is not known, so scaling must be 0")
+
+        def square(y: Array) -> Array:
+            score = jax.grad(self._state_kernel, 1)(y, state, n)
+            return jnp.tensordot(score, score, 0)
+
+        return self._density(self.link(state), n).expectation(square)
+
+    @property
+    def _state_variance(self) -> Any:
+        """For a location, the static factor that the information is inversely proportional to."""
+        return 1.0
+
     def _quantile(self, q: ArrayLike, theta: ArrayLike, n: ArrayLike | None = None) -> Array:
         """The least y whose cdf is at least q, for 0 < q < 1."""
         return self._ask("quantile", q, theta, n)
@@ -118,6 +157,7 @@ class Distribution(eqx.Module):
         return self._ask("shortfall", q, theta, n)
 
     def _ask(self, what: str, at: ArrayLike, theta: ArrayLike, n: ArrayLike | None) -> Array:
+        self._require_law(f"a {what}")
         self._check_call(n)
         if self.support.event_ndim:
             kind = "vector" if self.support.event_ndim == 1 else "matrix"
@@ -147,6 +187,14 @@ class Distribution(eqx.Module):
     def _overrides(self, method: str, base: type | None = None) -> bool:
         """Whether a subclass of `base`, which is this class by default, writes the method."""
         return next(cls for cls in type(self).__mro__ if method in vars(cls)) is not (base or Distribution)
+
+    def _is_written_with(self, method: str, *others: str) -> bool:
+        """Whether no subclass has replaced any of the `others` since a class wrote `method` to suit them."""
+        order = type(self).__mro__
+        own, *rest = (
+            next(i for i, cls in enumerate(order) if name in vars(cls)) for name in (method, *others)
+        )
+        return own <= min(rest)
 
     def _lacks(self, what: str, method: str) -> NotImplementedError:
         other = "" if self.support.event_ndim else ", or `log_base(y)`, from which that is derived"
@@ -233,6 +281,15 @@ class Distribution(eqx.Module):
     def _estimates(self, y: Array, observed: Array, n: Array | None) -> dict[str, Array]:
         """Estimates of static parameters that ignore time. Rows of `y` that are not observed are harmless."""
         return {}
+
+    def _shapely(self, event: tuple[int, ...] = ()) -> Self:
+        """This distribution with some value for every parameter, which is enough to work out shapes."""
+        declared = slots(self)
+
+        def value(constraint: Constraint, start: Any, _: bool) -> Any:
+            return np.ones(event[-1:] * constraint.event_ndim) if start is None else start
+
+        return assign(self, {name: value(*declared[name].declaration) for name in unset(self)})
 
     def _started(self, y: Array, observed: Array, n: Array | None, *, in_range: bool = False) -> Self:
         """This distribution with a starting value for each parameter that is to be estimated.

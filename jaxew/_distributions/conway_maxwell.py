@@ -55,6 +55,9 @@ class ConwayMaxwellPoisson(ExponentialFamily):
     def link(self, state: ArrayLike) -> Array:
         return self.theta(jnp.exp(as_float(state)))
 
+    def _state_of(self, mu: Array) -> Array:
+        return jnp.log(mu)
+
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"mean": self.mu(theta), "rate": jnp.exp(as_float(theta))}
 

@@ -124,6 +124,21 @@ class NegativeBinomial(ExponentialFamily):
     def link(self, state: ArrayLike) -> Array:
         return self.theta(jnp.exp(as_float(state)))
 
+    def _state_of(self, mu: Array) -> Array:
+        return jnp.log(mu)
+
+    def _state_kernel(self, y: Array, state: Array, n: Array | None) -> Array:
+        if not self._is_written_with("_state_of", "link"):
+            return super()._state_kernel(y, state, n)
+        mean = jnp.exp(state)
+        excess = self.dispersion * mean
+        # Past 1 the first form cancels, in the score too.
+        small, large = jnp.where(excess < 1, excess, 0.0), jnp.where(excess < 1, 1.0, excess)
+        dispersion = jnp.where(excess < 1, 1.0, self.dispersion)
+        theta = jnp.where(excess < 1, state - jnp.log1p(small), -jnp.log(dispersion) - jnp.log1p(1 / large))
+        psi = jnp.where(excess < 1, mean * log1p_ratio(small), jnp.log1p(large) / dispersion)
+        return y * theta - units(n) * psi
+
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"mean": self.mu(theta)}
 
@@ -173,6 +188,9 @@ class Geometric(ExponentialFamily):
 
     def link(self, state: ArrayLike) -> Array:
         return jax.nn.log_sigmoid(as_float(state))
+
+    def _state_of(self, mu: Array) -> Array:
+        return jnp.log(mu)
 
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"p": -jnp.expm1(as_float(theta)), "mean": self.mu(theta)}

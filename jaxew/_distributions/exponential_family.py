@@ -15,8 +15,8 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxew._distributions.base import Distribution, as_float, over_leading, units, with_n
-from jaxew._distributions.parameters import require_values, unset
+from jaxew._distributions.base import Distribution, as_float, average, over_leading, units, with_n
+from jaxew._distributions.parameters import unset
 from jaxew._numerics import newton
 from jaxew._numerics.derived_laws import Density, log_integral
 from jaxew._numerics.linalg import SHORT
@@ -29,6 +29,7 @@ _FORMULAS = (
     "_mean_from_mu",
     "_log_density",
     "_log_kernel",
+    "_state_kernel",
     "_support_given",
     "_means",
 )
@@ -139,6 +140,20 @@ class ExponentialFamily(Distribution):
         return bool(methods) and all("n" in inspect.signature(method).parameters for method in methods)
 
     @property
+    def _needs_x(self) -> bool:
+        return any("x" in inspect.signature(getattr(type(self), name)).parameters for name in ("h", "psi"))
+
+    def _at(self, theta: Array, x: Array | None) -> tuple[Distribution, Array]:
+        from jaxew._distributions.frames import Frame  # which subclasses this
+
+        return Frame(self, x) if self._needs_x else self, theta
+
+    def _check_call(self, n: ArrayLike | None) -> None:
+        super()._check_call(n)
+        if self._needs_x:
+            raise ValueError(f"{self._title} depends on x, so it has a law only in a model that is given x=")
+
+    @property
     def _is_normalized(self) -> bool:
         return self._writes("log_base") or self._writes("log_prob")
 
@@ -160,6 +175,36 @@ class ExponentialFamily(Distribution):
         if not self.support.event_ndim:
             jax.eval_shape(lambda y: same.append(self.h(y) is y), jnp.zeros(()))
         return mu if any(same) else None
+
+    def _state_of(self, mu: Array) -> Array:
+        """The inverse of ψ′ after `link`."""
+        return self.domain.inverse(self.theta(mu))
+
+    def _state_shape(self, event: tuple[int, ...], x: Any) -> tuple[int, ...]:
+        def state(y: Array, x: Any) -> Array:
+            return self.domain.inverse(as_float(self._at(jnp.zeros(()), x)[0].h(y)))  # type: ignore[attr-defined]
+
+        return jax.eval_shape(state, jnp.zeros(event), x).shape
+
+    def _static_state(self, y: Array, observed: Array, n: Array | None) -> Array | None:
+        if self._needs_x or not (self._is_written_with("_state_of", "link") and self._has_own_means):
+            return None
+        mu, means = average(jax.vmap(self.h)(y), observed, n), self._means
+        is_constant = jnp.all(average(jnp.abs(y - y[jnp.argmax(observed)]), observed) == 0)
+        return self._state_of(jnp.where(is_constant | jnp.all(means.check(mu)), mu, means.within_limits(mu)))
+
+    @property
+    def _has_own_means(self) -> bool:
+        """False for a subclass that changes the density of a family with its own `link`."""
+        return not self._overrides("_state_of", ExponentialFamily) or not isinstance(self._means, Means)
+
+    def _information(self, state: Array, n: Array | None) -> Array:
+        mu = self.mu(self.link(state))
+
+        def divergence(state: Array) -> Array:
+            return self.psi(theta := self.link(state)) - jnp.sum(theta * mu)
+
+        return units(n) * jax.hessian(divergence)(state)
 
     def _newton_start(self, mu: Array) -> Array:
         """Where Newton's method starts. It need only be in the domain."""
@@ -204,7 +249,7 @@ class ExponentialFamily(Distribution):
         return theta.ndim if ndim else jax.eval_shape(self.h, jnp.zeros(())).ndim
 
     def _each(self, function: Callable[[Array], Array], theta: ArrayLike) -> Array:
-        require_values(self)
+        self._check_call(None)
         theta = as_float(theta)
         return over_leading(function, (theta, self._theta_ndim(theta)))
 

@@ -48,6 +48,13 @@ class GaussianMean(ExponentialFamily):
     def link(self, state: ArrayLike) -> Array:
         return self.theta(state)
 
+    def _state_of(self, mu: Array) -> Array:
+        return mu
+
+    @property
+    def _state_variance(self) -> Any:
+        return self.scale**2
+
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"mean": self.mu(theta)}
 
@@ -90,6 +97,14 @@ class GaussianVariance(ExponentialFamily):
 
     def link(self, state: ArrayLike) -> Array:
         return self.theta(jnp.exp(2 * as_float(state)))
+
+    def _state_of(self, mu: Array) -> Array:
+        return jnp.log(mu) / 2
+
+    def _state_kernel(self, y: Array, state: Array, n: Array | None) -> Array:
+        if not self._is_written_with("_state_of", "link"):
+            return super()._state_kernel(y, state, n)
+        return -state - self.h(y) * jnp.exp(-2 * state) / 2
 
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         variance = self.mu(theta)

@@ -139,6 +139,9 @@ class Weibull(ExponentialFamily):
         log_scale = as_float(state) - log_gamma(as_float(1 + 1 / self.shape))
         return -jnp.exp(self.shape * (jnp.log(self._unit) - log_scale))
 
+    def _state_of(self, mu: Array) -> Array:
+        return jnp.log(self._unit) + jnp.log(mu) / self.shape + log_gamma(as_float(1 + 1 / self.shape))
+
     def mean(self, theta: ArrayLike) -> Array:
         return self.params(theta)["scale"] * jnp.exp(log_gamma(as_float(1 + 1 / self.shape)))
 
@@ -185,6 +188,9 @@ class Rayleigh(ExponentialFamily):
 
     def link(self, state: ArrayLike) -> Array:
         return -jnp.exp(-2 * as_float(state)) / 2
+
+    def _state_of(self, mu: Array) -> Array:
+        return jnp.log(mu / 2) / 2
 
     def mean(self, theta: ArrayLike) -> Array:
         return jnp.sqrt(jnp.pi * self.mu(theta)) / 2

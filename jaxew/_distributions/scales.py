@@ -39,6 +39,10 @@ class LaplaceScale(ExponentialFamily):
     def theta(self, mu: ArrayLike) -> Array:
         return -1 / as_float(mu)
 
+    @property
+    def _has_kinks(self) -> bool:
+        return self.loc is None
+
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"scale": self.mu(theta)}
 
@@ -86,6 +90,13 @@ class ExponentialPowerScale(ExponentialFamily):
 
     def link(self, state: ArrayLike) -> Array:
         return self.theta(jnp.exp(self.kappa * as_float(state)))
+
+    def _state_of(self, mu: Array) -> Array:
+        return jnp.log(mu) / self.kappa
+
+    @property
+    def _has_kinks(self) -> bool:
+        return self.loc is None
 
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"scale": self.mu(theta) ** (1 / self.kappa)}

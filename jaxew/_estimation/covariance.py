@@ -100,6 +100,8 @@ def unidentified(problem: Problem, estimates: Estimates) -> dict[str, np.ndarray
     nowhere = np.zeros(len(estimates.status), bool)
     low, high = {}, {}
     for name, (_, (constraint, *_), given) in slots(problem.model).items():
+        if given is None and name not in problem.estimated:
+            continue
         low[name], high[name] = (estimates.edges.get(name, nowhere) == side for side in (-1, 1))
         if given is not None and isinstance(constraint, Interval):
             low[name], high[name] = (

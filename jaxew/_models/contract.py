@@ -173,7 +173,7 @@ class Contract(eqx.Module):
         return values
 
     def _unidentified(self, low: Mapping[str, Any], high: Mapping[str, Any]) -> dict[str, Any]:
-        """Which parameters the data cannot tell, given which are at the low or high end of their range."""
+        """Which parameters the data cannot tell, given which of those in use are at an end of their range."""
         return {}
 
     def _moments(self, steps: Steps) -> Values:

@@ -1,6 +1,5 @@
 """The exponentially weighted model of Donker van Heel and Shephard (2025)."""
 
-import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
@@ -27,6 +26,7 @@ from jaxew._distributions.parameters import (
 from jaxew._models import scan
 from jaxew._models.base import Model
 from jaxew._models.contract import Values
+from jaxew._models.half_life import half_life
 from jaxew._models.steps import Inputs, Steps, along_time, select
 from jaxew._numerics.precision import floats
 from jaxew.constraints import Constraint
@@ -229,9 +229,9 @@ class EW(Model):
         alpha, lam = float(self.alpha), float(self.lam)
         gap = (1 - alpha) * (1 - lam) / (1 - alpha + alpha * lam) if lam else float(alpha < 1)
         figures = {
-            "Half-life of lam": _half_life(1 - lam),
+            "Half-life of lam": half_life(1 - lam),
             "AR root rho": f"{1 - gap:.4f}",
-            "Half-life of rho": _half_life(gap),
+            "Half-life of rho": half_life(gap),
         }
         if "center" not in estimated or alpha * lam < 1e-8 * (1 - alpha) or nobs * gap >= _ENOUGH_MEMORIES:
             return figures, []
@@ -239,9 +239,3 @@ class EW(Model):
             f"T(1 - rho) is {nobs * gap:.2g}, below {_ENOUGH_MEMORIES}: the sample is short for so "
             "persistent a series, so do not trust the interval for center. It is likely to be too narrow."
         ]
-
-
-def _half_life(decay: float) -> str:
-    """How long something that loses the share `decay` each step takes to halve."""
-    steps = 0.0 if decay >= 1 else math.inf if decay <= 0 else math.log(0.5) / math.log1p(-decay)
-    return "over 100,000 steps" if steps > 1e5 else f"{steps:,.{2 if steps < 10 else 1}f} steps"

@@ -65,6 +65,13 @@ class Density(NamedTuple):
         origin = quadrature.to_support(self.support, table.peak)
         return origin + jnp.sum(masses * (y - origin)) / total
 
+    def expectation(self, function: Callable[[Array], Array]) -> Array:
+        """The mean of a function that grows no faster than a low power of y."""
+        table, total = self._table()
+        y, masses = _weighted(self.log_density, self.support, table)
+        values = jax.vmap(function)(jnp.where(masses > 0, y, y[jnp.argmax(masses)]))
+        return jnp.tensordot(masses, values, 1) / total
+
     def cdf(self, y: Array) -> Array:
         table, total = self._table()
         return jnp.clip(_weighted(self.log_density, self.support, table, y)[1].sum() / total, 0.0, 1.0)

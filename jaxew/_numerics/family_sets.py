@@ -38,6 +38,24 @@ class Positive(Interval):
         return jnp.log(x / self.size) / self.power
 
 
+class Degrees(Interval):
+    """Degrees of freedom. The coordinate is linear in 1/df near the Gaussian, which is then a plain edge."""
+
+    _SOFT, _MOST = 0.03, 1e6
+
+    def forward(self, z: Array) -> Array:
+        return self.low + 1 / (self._SOFT * jnp.expm1(-z))
+
+    def inverse(self, x: Array) -> Array:
+        return -jnp.log1p(1 / (self._SOFT * (x - self.low)))
+
+    def limits(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
+        return -math.log1p(100 / self._SOFT), -1 / (self._SOFT * self._MOST)
+
+    def example(self, shape: tuple[int, ...]) -> Array:
+        return jnp.full(shape, 8.0)
+
+
 class _Fixed(Constraint):
     """A support without free coordinates. Its first unit vector is a member."""
 

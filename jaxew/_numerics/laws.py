@@ -13,7 +13,7 @@ from jax.scipy.special import log_ndtr, ndtr, ndtri
 from jaxew._numerics import roots
 from jaxew._numerics.incomplete import Tails, beta_tails, gamma_tails
 from jaxew._numerics.precision import floats
-from jaxew._numerics.special import log_expm1_ratio, log_gamma
+from jaxew._numerics.special import log_expm1_ratio, log_gamma, log_student_peak
 
 
 class ScalarLaw(Protocol):
@@ -127,6 +127,46 @@ class Beta(NamedTuple):
         # Mass too near 1 for floats to place is all at 1.
         unplaced = jnp.where(rest < floats().eps, q - beta_tails(self.a, self.b, x, rest).lower, 0.0)
         return (self.a / (self.a + self.b) * tails.lower + unplaced) / q
+
+
+class Student(NamedTuple):
+    """Student's t about `mode`, with one scale below it and another above, and a continuous density."""
+
+    df: Array
+    mode: Array
+    below: Array
+    above: Array
+
+    @property
+    def _share_below(self) -> Array:
+        return self.below / (self.below + self.above)
+
+    def cdf(self, y: Array) -> Array:
+        is_low, share = y < self.mode, self._share_below
+        odds = ((y - self.mode) / jnp.where(is_low, self.below, self.above)) ** 2 / self.df
+        both_tails = beta_tails(self.df / 2, jnp.array(0.5), 1 / (1 + odds), 1 / (1 + 1 / odds)).lower
+        return jnp.where(is_low, share * both_tails, 1 - (1 - share) * both_tails)
+
+    def _distance(self, q: Array) -> tuple[Array, Array]:
+        """Whether the quantile is below the mode, and how many scales from it."""
+        is_low = q < self._share_below
+        both_tails = jnp.where(is_low, q / self._share_below, (1 - q) / (1 - self._share_below))
+        at_mode = both_tails >= 1
+        logit = Beta(self.df / 2, jnp.array(0.5))._logit_quantile(jnp.where(at_mode, 0.5, both_tails))
+        return is_low, jnp.where(at_mode, 0.0, jnp.sqrt(self.df) * jnp.exp(-logit / 2))
+
+    def quantile(self, q: Array) -> Array:
+        is_low, distance = self._distance(q)
+        return self.mode + jnp.where(is_low, -self.below, self.above) * distance
+
+    def shortfall(self, q: Array) -> Array:
+        is_low, distance = self._distance(q)
+        # ∫ t f(t) over one whole side, and the share of it that lies beyond the distance.
+        side = self.df / (self.df - 1) * jnp.exp(log_student_peak(self.df))
+        beyond = jnp.exp((1 - self.df) / 2 * jnp.log1p(distance**2 / self.df))
+        low, high = 2 * self._share_below * self.below, 2 * (1 - self._share_below) * self.above
+        moment = side * jnp.where(is_low, -low * beyond, high * (1 - beyond) - low)
+        return jnp.where(self.df > 1, self.mode + moment / q, -jnp.inf)
 
 
 class Pareto(NamedTuple):

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy import linalg
@@ -49,3 +50,17 @@ def total(values: Array, function: Callable[[Array], Array] = lambda x: x) -> An
     if values.shape[-1] > SHORT:
         return function(values).sum(axis=-1)
     return sum(function(values[..., i]) for i in range(values.shape[-1]))
+
+
+def symmetric_root(matrix: Array) -> Array:
+    """The square root of a positive definite matrix, with derivatives even where eigenvalues repeat."""
+
+    def find(*_: object) -> Array:
+        sizes, axes = jnp.linalg.eigh(matrix)
+        return (axes * jnp.sqrt(sizes)) @ axes.T
+
+    def solve(linear: Callable[[Array], Array], right: Array) -> Array:
+        images = jax.vmap(linear)(jnp.eye(right.size).reshape(-1, *right.shape))
+        return jnp.linalg.solve(images.reshape(right.size, -1).T, right.ravel()).reshape(right.shape)
+
+    return jax.lax.custom_root(lambda root: root @ root - matrix, jnp.zeros_like(matrix), find, solve)

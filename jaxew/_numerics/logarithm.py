@@ -36,3 +36,29 @@ def log(x: Array) -> Array:
 @log.defjvp
 def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return log(*primals), tangents[0] / primals[0]
+
+
+@jax.custom_jvp
+def log1p(x: Array) -> Array:
+    """`jnp.log1p`, to a relative error of 1e-14."""
+    if jnp.result_type(x) != np.float64:
+        return jnp.log1p(x)
+    series = x * polynomial([(-1) ** k / (k + 1) for k in range(9)], x)
+    return jnp.where(jnp.abs(x) < 0.02, series, log(1 + x))
+
+
+@log1p.defjvp
+def _log1p_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return log1p(*primals), tangents[0] / (1 + primals[0])
+
+
+def wright_omega(x: Array) -> Array:
+    """The w with w + log w = x, which is Lambert's W of eˣ. It never forms a large eˣ."""
+    near = jnp.maximum(x, -40.0)
+    softplus = jnp.maximum(near, 0.0) + log1p(jnp.exp(-jnp.abs(near)))
+    w = softplus * (1 - log1p(softplus) / (2 + softplus))  # Winitzki's approximation, good to 2%
+    for _ in range(2):  # Fritsch, Shafer and Crowley's iteration, of fourth order
+        error = (near - w - log(w)) / (1 + w)
+        bend = error / (2 * (1 + w) * (1 + 2 * error / 3))
+        w = w * (1 + error * (1 - bend) / (1 - 2 * bend))
+    return jnp.where(x < -40, jnp.exp(jnp.minimum(x, 0.0)), w)

@@ -66,14 +66,69 @@ def _implicit(residual: Callable[[Parts], Parts], start: Array, search: Callable
     return _join(found, start.shape)
 
 
-class _Iterate(NamedTuple):
-    point: Parts
+class Proposal(NamedTuple):
+    """What is seen at a point, and the step from there. The value is NaN at a point that is not allowed."""
+
     value: Array
+    gradient: Parts
     step: Parts
     decrement: Array
+    #: The step's length relative to the point's.
+    size: Array
+    #: What a term that `value` leaves out may rise by over the step.
+    rise: Array
+    #: Whatever the caller wants back from the last point.
+    notes: Any = None
+
+
+class _Iterate(NamedTuple):
+    point: Parts
+    seen: Proposal
     damping: Array
     settled: Array
     evaluations: Array
+
+
+def descend(
+    propose: Callable[[Parts], Proposal], start: Parts, aside: Parts, limit: int, *, is_convex: bool = True
+) -> tuple[Parts, Array, Any]:
+    """Follow the proposed steps, halving each until it gains: the end, whether it settled, and the notes.
+
+    If `start` is not allowed, `start + aside` is tried.
+    """
+    dtype = start[0].dtype
+    tolerance = jnp.finfo(dtype).eps ** 0.5
+
+    def attempt(last: _Iterate) -> _Iterate:
+        before, count = last.seen, last.evaluations + 1
+        point = jax.tree.map(lambda x, step: x + last.damping * step, last.point, before.step)
+        seen = propose(point)
+        # By convexity a point that still slopes downhill is lower, even where rounding hides the gain.
+        lower = (seen.value + last.damping * before.rise <= before.value) | (
+            _dot(seen.gradient, before.step) + before.rise <= 0
+        )
+        close = (before.decrement < 1e-2) & (seen.decrement < before.decrement / 4)
+        sound = jnp.isfinite(seen.value) & jnp.isfinite(seen.decrement) & (seen.decrement >= 0)
+        if not is_convex:
+            sound &= seen.value <= before.value + tolerance * (1 + jnp.abs(seen.value))
+        stalled = (before.decrement < tolerance) & (seen.decrement >= before.decrement) & (last.damping < 1)
+        settled = sound & ((seen.size <= tolerance) | stalled)
+        accepted = _Iterate(point, seen, jnp.ones((), dtype), settled, count)
+        rejected = last._replace(damping=jnp.where(count == 1, 1.0, last.damping / 2), evaluations=count)
+        accept = settled | (sound & (lower | close))
+        return jax.tree.map(lambda a, b: jnp.where(accept, a, b), accepted, rejected)
+
+    def unfinished(last: _Iterate) -> Array:
+        hopeless = (last.evaluations > 1) & jnp.isinf(last.seen.value)  # neither start was usable
+        return ~last.settled & ~hopeless & (last.evaluations < limit)
+
+    propose = jax.jit(propose, inline=True)  # so that it is traced once
+    nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(propose, start))
+    infinity = jnp.array(jnp.inf, dtype)
+    unseen = nothing._replace(value=infinity, step=aside, decrement=infinity)
+    first = _Iterate(start, unseen, jnp.zeros((), dtype), jnp.array(False), jnp.array(0))
+    last = lax.while_loop(unfinished, attempt, first)
+    return jax.tree.map(jnp.add, last.point, last.seen.step), last.settled, last.seen.notes
 
 
 def minimize(
@@ -88,45 +143,32 @@ def minimize(
     `room(point, step)` is how many such steps lead to the edge of the set. `second_start` is for an
     objective that cannot be evaluated at `start`, such as one that is 0/0 there.
     """
-    tolerance, join = jnp.finfo(start.dtype).eps ** 0.5, partial(_join, shape=start.shape)
+    join = partial(_join, shape=start.shape)
 
     def function(parts: Parts) -> Array:
         return objective(join(parts))
 
-    def attempt(last: _Iterate) -> _Iterate:
-        point = jax.tree.map(lambda x, step: x + last.damping * step, last.point, last.step)
+    def propose(point: Parts) -> Proposal:
         gradient, linear, value = jax.linearize(
             lambda parts: jax.value_and_grad(function)(parts)[::-1], point, has_aux=True
         )
         step, diagonal = dense(linear, jax.tree.map(jnp.negative, gradient))
         decrement = -_dot(gradient, step)
-        # By convexity a point that still slopes downhill is lower, even where rounding hides the gain.
-        lower = (value <= last.value) | (_dot(gradient, last.step) <= 0)
-        close = (last.decrement < 1e-2) & (decrement < last.decrement / 4)
-        sound = inside(join(point)) & jnp.isfinite(value) & jnp.isfinite(decrement) & (decrement >= 0)
         sizes = jax.tree.map(lambda x, d: jnp.abs(x) + jnp.minimum(1.0, lax.rsqrt(d)), point, diagonal)
-        at_rounding_floor = (last.decrement < tolerance) & (decrement >= last.decrement) & (last.damping < 1)
-        settled = sound & ((_largest(jax.tree.map(jnp.divide, step, sizes)) <= tolerance) | at_rounding_floor)
+        size = _largest(jax.tree.map(jnp.divide, step, sizes))
         # Near the edge, stop where a logarithmic barrier would have its minimum.
         reach = room(join(point), join(step))
-        share = jnp.where(reach < 2, reach / (1 + jnp.maximum(reach, tolerance**0.5)), 1.0)
+        share = jnp.where(
+            reach < 2, reach / (1 + jnp.maximum(reach, jnp.finfo(start.dtype).eps ** 0.25)), 1.0
+        )
         step = jax.tree.map(lambda part: share * part, step)
-        count = last.evaluations + 1
-        accepted = _Iterate(point, value, step, decrement, jnp.ones_like(value), settled, count)
-        rejected = last._replace(damping=jnp.where(count == 1, 1.0, last.damping / 2), evaluations=count)
-        accept = settled | (sound & (lower | close))
-        return jax.tree.map(lambda a, b: jnp.where(accept, a, b), accepted, rejected)
-
-    def unfinished(last: _Iterate) -> Array:
-        hopeless = (last.evaluations > 1) & jnp.isinf(last.value)  # neither start was usable
-        return ~last.settled & ~hopeless & (last.evaluations < _MAX_EVALUATIONS)
+        value = jnp.where(inside(join(point)), value, jnp.nan)
+        return Proposal(value, gradient, step, decrement, size, jnp.zeros_like(value))
 
     def search(_: object, point: Parts) -> Parts:
-        infinity, zero = jnp.array(jnp.inf, start.dtype), jnp.zeros((), start.dtype)
         aside = _split(lax.stop_gradient(second_start - start))
-        first = _Iterate(point, infinity, aside, infinity, zero, jnp.array(False), jnp.array(0))
-        last = lax.while_loop(unfinished, attempt, first)
-        return jax.tree.map(lambda x, step: jnp.where(last.settled, x + step, jnp.nan), last.point, last.step)
+        found, settled, _ = descend(propose, point, aside, _MAX_EVALUATIONS)
+        return jax.tree.map(lambda part: jnp.where(settled, part, jnp.nan), found)
 
     return _implicit(jax.grad(function), start, search, dense)
 

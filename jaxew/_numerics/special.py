@@ -97,6 +97,19 @@ def log_rising(count: Array, step: Array) -> Array:
     )
 
 
+@jax.custom_jvp
+def log_student_peak(df: Array) -> Array:
+    """The log density of Student's t at 0, which stays accurate as it nears the Gaussian's."""
+    return log_rising(jnp.full(jnp.shape(df), 0.5), 2 / df) - math.log(2 * math.pi) / 2
+
+
+@log_student_peak.defjvp
+def _log_student_peak_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # One slope serves every step of a series, where reverse mode would go back through it all for each.
+    value, slope = jax.jvp(log_student_peak.fun, primals, (jnp.ones_like(primals[0]),))
+    return value, slope * tangents[0]
+
+
 def log_bessel_i0(square: Array) -> Array:
     """log I₀(√square). Taking the square keeps the derivatives right at 0."""
     small = square < 1

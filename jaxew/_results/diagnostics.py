@@ -15,22 +15,25 @@ from jaxew._results.paths import FittedPath
 from jaxew._tables import writing
 
 
-def _transforms(path: FittedPath, batch: Batch, seed: int) -> np.ndarray:
-    panel = batch.data.panel
+def jumps(path: FittedPath, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+    """The one-step cdf just below each observation, and at it. Both are NaN where nothing can be tested."""
+    panel, dist = batch.data.panel, batch.problem.model.dist
     if panel.y.ndim > 1:
-        raise ValueError(
-            f"diagnostics need a cdf, and so a scalar y, but y has the shape {panel.y.shape[1:]}"
-        )
-    # The transform is uniform within a jump of the cdf: at every count, or at the zero of a hurdle.
-    support = batch.problem.model.dist.support
-    below = panel.y - 1 if support.discrete else np.where(panel.y == 0, -1e-300, panel.y)
-    # The draws go by position, so that they do not depend on the batch.
+        raise ValueError(f"PIT values need a cdf, and so a scalar y, but y has the shape {panel.y.shape[1:]}")
+    is_used = panel.observed & ~has_point(batch.estimates)[batch.data.owners()]
+    upper = np.where(is_used, path._rows(Law.cdf, y=panel.y), np.nan)
+    # The cdf jumps at every count, and may at 0, as a hurdle's does.
+    if not dist.support.discrete and not (panel.y == 0).any():
+        return upper, upper
+    below = panel.y - (1 if dist.support.discrete else 1e-300)
+    return np.where(is_used, path._rows(Law.cdf, y=below), np.nan), upper
+
+
+def randomised(lower: np.ndarray, upper: np.ndarray, batch: Batch, seed: int) -> np.ndarray:
+    """A uniform point within each jump. The draws go by position, so that they do not depend on the batch."""
+    panel = batch.data.panel
     positions = np.arange(len(panel.y)) - panel.offsets[batch.data.owners()]
-    share = np.random.default_rng(seed).uniform(size=panel.lengths.max())[positions]
-    upper = path._rows(Law.cdf, y=panel.y)
-    pit = upper - share * (upper - path._rows(Law.cdf, y=below))
-    # A law with no spread says nothing that could be tested.
-    return np.where(panel.observed & ~has_point(batch.estimates)[batch.data.owners()], pit, np.nan)
+    return upper - np.random.default_rng(seed).uniform(size=panel.lengths.max())[positions] * (upper - lower)
 
 
 class Diagnostics:
@@ -39,7 +42,7 @@ class Diagnostics:
     def __init__(self, batch: Batch, single: bool, level: Any, lags: int, seed: int) -> None:
         self._batch, self._single, self._path = batch, single, FittedPath(batch, 1, single)
         self._levels, self._lags = percentages(level), whole_number("lags", lags)
-        self._pit = _transforms(self._path, batch, whole_number("seed", seed, 0))
+        self._pit = randomised(*jumps(self._path, batch), batch, whole_number("seed", seed, 0))
         self._counts = self._total(~np.isnan(self._pit))
 
     def _total(self, rows: np.ndarray) -> np.ndarray:

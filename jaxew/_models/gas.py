@@ -1,0 +1,70 @@
+"""The explicit score-driven update."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxew._distributions.frames import Regression
+from jaxew._models.score_driven import Moving, ScoreDriven, times
+from jaxew._models.static_fit import log_kernel
+from jaxew._models.steps import Inputs
+from jaxew._numerics.linalg import symmetric_root
+from jaxew._numerics.precision import floats
+
+
+class GAS(ScoreDriven):
+    """The generalised autoregressive score model: update = prediction + rate · score at the prediction.
+
+    It takes the arguments of `ProPar`, and is quicker, but a large surprise can make it overshoot.
+
+    Args:
+        scaling: 0, 0.5 or 1. The score is multiplied by the information to the power −scaling.
+    """
+
+    scaling: float = eqx.field(static=True, default=0.0)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.scaling, int | float) or self.scaling not in (0, 0.5, 1):
+            raise ValueError(f"scaling must be 0, 0.5 or 1, but it is {self.scaling!r}")
+        if self.scaling:
+            self.dist._require_law("the information behind scaling")
+
+    @property
+    def _scaling(self) -> float:
+        return float(self.scaling)
+
+    def _rate_for(self, gain: float) -> float:
+        return gain
+
+    def _scaled(self, score: Array, state: Array, u: Inputs) -> Array:
+        dist, n = self.dist, None if u.n is None else jnp.where(u.n > 0, u.n, 1.0)
+        if isinstance(dist, Regression):
+            # The information has rank 1, along x, and so has the score: this is its pseudo-inverse.
+            length = jnp.sum(u.x**2)
+            information = dist.dist._information(dist._predictor(state, u.x), n) * jnp.where(
+                length > 0, length, 1.0
+            )
+        else:
+            information = dist._at(state, u.x)[0]._information(state, n)
+        if not information.ndim:
+            return score / (information if self.scaling == 1 else jnp.sqrt(information))
+        return jnp.linalg.solve(information if self.scaling == 1 else symmetric_root(information), score)
+
+    def _bounded(self, state: Array) -> Array:
+        """A logarithm or a logit stops where floats would overflow, so that the filter can recover."""
+        if self.dist._needs_x:
+            return state
+        is_log = ~self.dist.domain.linear(state.shape) | self.dist.support.discrete
+        bound = np.where(is_log, np.log(float(floats().max)) / 4.2, np.inf)
+        return jnp.clip(state, -bound, bound) if is_log.any() else state
+
+    def _advance(self, state: Moving, u: Inputs) -> Moving:
+        predicted = super()._advance(state, u)
+        return predicted._replace(level=self._bounded(predicted.level))
+
+    def _update(self, prediction: Array, y: Array, u: Inputs) -> tuple[Array, Array]:
+        score = jax.grad(log_kernel, 2)(self.dist, y, prediction, u)
+        step = self._scaled(score, prediction, u) if self.scaling else score
+        return self._bounded(prediction + times(self.rate, step)), score
