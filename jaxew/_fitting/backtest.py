@@ -32,6 +32,10 @@ from jaxew._tables.validation import (
 )
 
 
+class NothingToTest(DataError):
+    """No series is long enough for any window."""
+
+
 class _Plan(NamedTuple):
     #: [window, series]: how many rows lie before each cutoff.
     cutoffs: np.ndarray
@@ -147,7 +151,7 @@ def backtest(
     cutoffs = np.maximum(panel.lengths - horizon - step * np.arange(windows)[::-1, None], 0)
     filled = cutoffs > panel.first_observed
     if not filled.any():
-        raise DataError(
+        raise NothingToTest(
             f"no series has an observation before its last {horizon} steps, so there is nothing to test"
         )
     members, kept = np.nonzero(filled.T)

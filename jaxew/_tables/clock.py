@@ -14,6 +14,8 @@ from jaxew._tables.errors import DataError
 
 _INTEGER = np.dtype("int64")
 MISSING = np.iinfo(np.int64).min
+#: A step as `stepping` has it: whether series with enough times show it, its rule, and its size.
+Usual = tuple[int, int, int]
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class Clock:
     step: Any = None
     #: Whether absent steps are missing values, which is so when the caller gave `freq`.
     fills_gaps: bool = False
+    #: For a part of a panel: the step that is usual in the whole.
+    usual: Usual | None = None
 
     @property
     def kind(self) -> str:

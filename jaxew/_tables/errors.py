@@ -19,8 +19,8 @@ def check_size(series: int, longest: int, total: int, dimensions: int = 1) -> No
     """Refuse data past a limit. Call it before allocating."""
     for size, limit, what, way_out in (
         (longest, MAX_STEPS, "steps in a series", "aggregate it to a coarser step, or fit its latest part"),
-        (series, MAX_SERIES, "series", "fit them in several calls"),
-        (total, MAX_OBSERVATIONS, "observations in one call", "fit the series in several calls"),
+        (series, MAX_SERIES, "series", "use jaxew.dask, or fit them in several calls"),
+        (total, MAX_OBSERVATIONS, "observations in one call", "use jaxew.dask, or fit the series in parts"),
         (dimensions, MAX_DIMENSIONS, "dimensions or regressors", "select or combine columns"),
     ):
         if size > limit:

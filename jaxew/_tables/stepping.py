@@ -1,5 +1,6 @@
 """The times that follow each series' last, at the step that its latest rows show."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxew._tables.clock import MISSING, Clock
+from jaxew._tables.clock import MISSING, Clock, Usual
 from jaxew._tables.dataset import Dataset
 from jaxew._tables.gaps import calendar, fixed_ticks
 
@@ -113,8 +114,8 @@ def _step(gaps: np.ndarray) -> np.ndarray:
     return np.where((gaps % np.maximum(least, 1)[:, None] == 0).all(axis=1), least, median)
 
 
-def _infer(clock: Clock, recent: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rule, and the step in its periods, for rows of recent ticks. A step of 0 is unknown."""
+def _own_steps(clock: Clock, recent: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, dict[int, Any]]:
+    """For rows of recent ticks: the rule, the step in its periods, the count of times, and their divisors."""
     ticks = np.diff(recent)
     rules, steps = np.full(len(recent), _TICKS), _step(ticks)
     divisors = {_TICKS: np.gcd.reduce(ticks, axis=1)}  # of each row's gaps, or −1 if it does not fit the rule
@@ -130,13 +131,41 @@ def _infer(clock: Clock, recent: np.ndarray, weights: np.ndarray) -> tuple[np.nd
                 single = np.ma.masked_array(day_gaps, gaps != 1)
                 fits &= (step == 1) & (single.max(axis=1) > single.min(axis=1)).filled(False)
             rules[fits], steps[fits] = index, step[fits]
-    counts = (ticks > 0).sum(axis=1) + 1
-    is_sure = (counts >= _ENOUGH).any()
-    if (donors := counts >= (_ENOUGH if is_sure else 2)).any():
-        kinds, owners = np.unique(np.c_[rules, steps][donors], axis=0, return_inverse=True)
-        rule, step = kinds[np.bincount(owners.ravel(), weights[donors]).argmax()]
+    return rules, steps, (ticks > 0).sum(axis=1) + 1, divisors
+
+
+def _tally(rules: np.ndarray, steps: np.ndarray, counts: np.ndarray, weights: np.ndarray) -> Counter[Usual]:
+    kinds, owners = np.unique(np.c_[counts >= _ENOUGH, rules, steps][counts > 1], axis=0, return_inverse=True)
+    totals = np.bincount(owners.ravel(), weights[counts > 1]).astype(int)
+    return Counter(dict(zip(map(tuple, kinds.tolist()), totals.tolist(), strict=True)))
+
+
+def votes(data: Dataset) -> Counter[Usual]:
+    """How many series show each step. The counts of the parts of a panel add up to those of the whole."""
+    if data.clock.step is not None or not data.panel.lengths.any():
+        return Counter()
+    recent, _, weights = _endings(data, _RECENT)
+    return _tally(*_own_steps(data.clock, recent)[:3], weights)
+
+
+def usual(counted: Counter[Usual]) -> Usual | None:
+    """The commonest step among the series that have enough times or, if none has, among all."""
+    return max(sorted(counted), key=lambda kind: (kind[0], counted[kind]), default=None)
+
+
+def may_borrow(data: Dataset) -> np.ndarray:
+    """Which series' step may depend on the others. An invalid one may have few distinct times."""
+    is_unsure = (data.panel.lengths < _ENOUGH) | np.isin(np.arange(len(data)), list(data.errors))
+    return is_unsure & (data.clock.step is None)
+
+
+def _infer(clock: Clock, recent: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rule, and the step in its periods, for rows of recent ticks. A step of 0 is unknown."""
+    rules, steps, counts, divisors = _own_steps(clock, recent)
+    if found := clock.usual or usual(_tally(rules, steps, counts, weights)):
+        is_sure, rule, step = found
         agrees = (divisors[rule] >= 0) & (divisors[rule] % step == 0)
-        borrowers = (counts == 1) | (is_sure & (counts < _ENOUGH) & agrees)
+        borrowers = (counts == 1) | (bool(is_sure) & (counts < _ENOUGH) & agrees)
         rules[borrowers], steps[borrowers] = rule, step
     return rules, steps if clock.kind == "dates" else np.maximum(steps, 1)
 

@@ -1,0 +1,297 @@
+"""`fit_many` and `backtest` on a long Dask frame, for more series than one machine holds.
+
+Rows are shuffled by id, and each partition then takes the ordinary path, so the results are the local ones.
+"""
+
+import contextlib
+import warnings
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxew._files.wording import optional
+from jaxew._fitting import backtest as local_backtest
+from jaxew._fitting import fit as local_fit
+from jaxew._models.arguments import percentages, whole_number
+from jaxew._results import fit as local
+from jaxew._results.batch import Batch
+from jaxew._results.forecast import checked_horizon
+from jaxew._tables import frames, reading, regressors, stepping
+from jaxew._tables.arrays import Given
+from jaxew._tables.clock import Clock, to_ticks
+from jaxew._tables.dataset import Columns
+from jaxew._tables.errors import DataError
+from jaxew._tables.frames import ID, TIME, VALUE
+
+__all__ = ["Fits", "Forecast", "backtest", "fit_many"]
+
+_dask, _dd, _sizes, _utils = (
+    optional(f"dask{part}", "jaxew.dask", "dask")
+    for part in ("", ".dataframe", ".sizeof", ".dataframe.utils")
+)
+
+
+@_sizes.sizeof.register(local.Fits)
+def _size(fits: local.Fits) -> int:
+    """So that a worker knows when to spill fits to its disk."""
+    data = fits._batch.data
+    return sum(
+        a.nbytes
+        for a in jax.tree.leaves((data.panel.y, data.panel.inputs, data.ticks, fits._batch.estimates))
+    )
+
+
+def _task(function: Any, *arguments: Any, **keywords: Any) -> Any:
+    # Dask would take a model apart, as it does any dataclass, unless it is bound to the function.
+    return _dask.delayed(partial(function, *arguments, **keywords), pure=False)
+
+
+@dataclass(frozen=True)
+class _Shuffled:
+    """A long frame in parts that each hold whole series."""
+
+    parts: list[Any]
+    id: Any
+    #: One row like the frame's, which shows up bad arguments and the results' columns without any data.
+    sample: pd.DataFrame
+    #: No rows, with the types that ids and times have in results.
+    keys: pd.DataFrame
+
+    @classmethod
+    def of(cls, frame: Any, keywords: dict[str, Any]) -> "_Shuffled":
+        if not isinstance(frame, _dd.DataFrame):
+            raise TypeError(
+                f"data must be a Dask frame, but it is a {type(frame).__name__}: use "
+                "dask.dataframe.from_pandas, or jaxew.fit_many"
+            )
+        id, time, value = (
+            default if keywords[role] is None else keywords[role]
+            for role, default in (("id", ID), ("time", TIME), ("value", VALUE))
+        )
+        n, x = keywords["n"], keywords["x"]
+        if not (n is None or np.isscalar(n)) or not (x is None or regressors.column_names(x)):
+            raise ValueError(
+                "rows are shuffled, so n must be a number or a column's name, and x columns' names"
+            )
+        if frame.index.name in (id, time) and frame.index.name not in frame.columns:
+            frame = frame.reset_index()
+        numbers = {"value": list(value) if isinstance(value, list | tuple) else [value]}
+        numbers |= {"n": [n] if isinstance(n, str) else [], "x": regressors.column_names(x) or []}
+        empty = _utils.make_meta(frame)
+        for keyword, names in ({"id": [id], "time": [time]} | numbers).items():
+            for name in names:
+                frames._column(empty, name, keyword)
+
+        # Dates as text or as objects become dates in microseconds.
+        found = to_ticks(pd.Index(_utils.meta_nonempty(empty[time]).dropna()))
+        clock = Clock(np.dtype("M8[us]")) if found is None else found[1]
+        times = clock.index(np.zeros(1, np.int64))
+        sample = pd.DataFrame(
+            {id: [0], time: times} | {name: np.inf for names in numbers.values() for name in names}
+        )
+        keys = pd.DataFrame({ID: empty[id].reset_index(drop=True), TIME: times[:0]})
+        return cls(_by_id(frame[list(sample)], id, frame.npartitions), id, sample, keys)
+
+    def meta(self, is_vector: bool, names: list[str], level: Any, **more: Any) -> pd.DataFrame:
+        """No rows of a forecast frame."""
+        ends = ["", *(f"-{side}-{percent:g}" for percent in percentages(level) for side in ("lo", "hi"))]
+        columns = {"component": pd.Series(dtype=str)} if is_vector else {}
+        return self.keys.assign(
+            **columns, **more, **{name + end: np.zeros(0) for name in names for end in ends}
+        )
+
+    def split(self, future: Any, name: str) -> list[Any]:
+        """The inputs of a forecast, for each part."""
+        if not isinstance(future, _dd.DataFrame):
+            if not isinstance(future, pd.DataFrame) and np.ndim(future) > (1 if name == "n" else 2):
+                raise ValueError(
+                    f"series have no order here, so {name} for each must be a frame with their ids"
+                )
+            return [_dask.delayed(future, traverse=False)] * len(self.parts)
+        if self.id not in future.columns:
+            return future.repartition(npartitions=1).to_delayed() * len(self.parts)
+        return _by_id(future, self.id, len(self.parts))
+
+
+def _by_id(frame: Any, id: Any, count: int) -> list[Any]:
+    return frame.shuffle(on=id, npartitions=count, ignore_index=True).to_delayed()
+
+
+def _like(meta: pd.DataFrame, frame: pd.DataFrame | None) -> pd.DataFrame:
+    """A partition with the types that Dask has been promised."""
+    if frame is None:
+        return meta
+    if isinstance(frame.dtypes.get(TIME), pd.DatetimeTZDtype) and meta[TIME].dt.tz is None:
+        raise DataError("the times are text with zones: convert them with dask.dataframe.to_datetime first")
+    # Each partition has categories of its own.
+    return frame.astype({name: dtype for name, dtype in meta.dtypes.items() if dtype != "category"})
+
+
+def _frame(parts: list[Any], meta: pd.DataFrame) -> Any:
+    return _dd.from_delayed([_task(_like, meta)(part) for part in parts], meta=meta, verify_meta=False)
+
+
+def _fit(model: Any, keywords: dict[str, Any], part: pd.DataFrame) -> local.Fits | None:
+    return local_fit.fit_many(model, part, **keywords) if len(part) else None
+
+
+def _estimates(fits: local.Fits | None) -> pd.DataFrame | None:
+    return None if fits is None else fits.to_frame()
+
+
+@dataclass(frozen=True)
+class _Request:
+    """What is asked of a forecast, but for its inputs."""
+
+    options: dict[str, Any]
+    level: Any
+    name: str
+
+    def frame(self, batch: Batch, n: Any, x: Any) -> pd.DataFrame:
+        return local.Fits(batch).forecast(n=n, x=x, **self.options).to_frame(self.level, self.name)
+
+    def of_part(self, fits: local.Fits | None, n: Any, x: Any) -> tuple[pd.DataFrame | None, Any]:
+        """The forecast, but for series that take their step from the whole panel. Those wait, with a vote."""
+        if fits is None:
+            return None, (Counter(), None)
+        batch = fits._batch
+        waits = stepping.may_borrow(batch.data)
+        waiting = (batch.take(np.flatnonzero(waits)), n, x) if waits.any() else None
+        ready = batch.take(np.flatnonzero(~waits)) if waits.any() else batch
+        return self.frame(ready, n, x) if len(ready) else None, (stepping.votes(batch.data), waiting)
+
+    def of_waiting(self, *parts: tuple[Counter[Any], Any]) -> pd.DataFrame | None:
+        votes, results = sum((own for own, _ in parts), Counter()), []
+        for batch, n, x in (waiting for _, waiting in parts if waiting is not None):
+            clock = replace(batch.data.clock, usual=stepping.usual(votes))
+            results.append(self.frame(replace(batch, data=replace(batch.data, clock=clock)), n, x))
+        if not results:
+            return None
+        joined = pd.concat(results, ignore_index=True)
+        return joined.astype({ID: "category"}) if results[0][ID].dtype == "category" else joined
+
+
+class Forecast:
+    """A forecast of every series, which is worked out when its frame is computed."""
+
+    def __init__(self, fits: "Fits", options: dict[str, Any], n: Any, x: Any) -> None:
+        self._fits, self._options = fits, options
+        self._inputs = fits._data.split(n, "n"), fits._data.split(x, "x")
+
+    def to_frame(self, level: Any = (80, 95), name: str = "forecast") -> Any:
+        """A Dask frame with the columns of `jaxew.Forecast.to_frame`. Each series lies in one partition."""
+        if not isinstance(name, str) or name in (ID, TIME, "component"):
+            raise ValueError(f"name must be text that no other column has, but it is {name!r}")
+        fits, request = self._fits, _Request(self._options, level, name)
+        meta = fits._data.meta(fits._is_vector, [name], level)
+        halves = [_task(request.of_part)(*each) for each in zip(fits._parts, *self._inputs, strict=True)]
+        parts = [half[0] for half in halves]
+        if fits._keywords["freq"] is None:
+            parts.append(_task(request.of_waiting)(*(half[1] for half in halves)))
+        return _frame(parts, meta)
+
+
+class Fits:
+    """A model's fits to the series of a Dask frame. Nothing is fitted until a result is computed."""
+
+    def __init__(self, model: Any, keywords: dict[str, Any], data: _Shuffled, parts: list[Any]) -> None:
+        self._model, self._keywords, self._data, self._parts = model, keywords, data, parts
+        given = Given(keywords["n"], keywords["x"])
+        self._problem = local_fit.problem_of(model, keywords["method"], given)
+        columns = Columns(keywords["id"], keywords["time"], keywords["value"])
+        self._sample = reading.read(
+            self._problem.model, data.sample, given, columns, keywords["freq"], single=False
+        )
+        self._is_vector = self._sample.panel.y.ndim > 1
+
+    def __repr__(self) -> str:
+        return f"<lazy Fits of {self._model._title}, in {len(self._parts):,} partitions>"
+
+    def persist(self) -> Self:
+        """Start fitting, and keep the fits on the workers, so that each later result does not fit again."""
+        return type(self)(self._model, self._keywords, self._data, list(_dask.persist(*self._parts)))
+
+    def to_frame(self) -> Any:
+        """A Dask frame with the columns of `jaxew.Fits.to_frame`."""
+        empty = local.Fits(Batch.fitted(self._problem, self._sample)).to_frame()[:0]
+        texts = {name: str for name, dtype in empty.dtypes.items() if dtype.kind == "O"}
+        meta = empty.astype(texts).assign(**{ID: self._data.keys[ID]})
+        return _frame([_task(_estimates)(part) for part in self._parts], meta)
+
+    def forecast(
+        self,
+        horizon: int,
+        n: Any = None,
+        x: Any = None,
+        cumulative: bool = False,
+        draws: int = 2000,
+        seed: int = 0,
+    ) -> Forecast:
+        """As `jaxew.Fits.forecast`. `n` and `x` are shared by all series, or are Dask or pandas frames."""
+        self._problem.model.dist._require_law("a forecast")
+        for name, future in (("n", n), ("x", x)):
+            if future is None and self._keywords[name] is not None:
+                raise ValueError(f"the fit was made with {name}=, so the new steps need {name}= too")
+        options = {"horizon": checked_horizon(horizon), "cumulative": cumulative}
+        options |= {"draws": whole_number("draws", draws), "seed": whole_number("seed", seed, 0)}
+        return Forecast(self, options, n, x)
+
+
+def fit_many(
+    model: Any,
+    data: Any,
+    n: Any = None,
+    x: Any = None,
+    method: str = "mle",
+    *,
+    id: Any = None,
+    time: Any = None,
+    value: Any = None,
+    freq: Any = None,
+) -> Fits:
+    """`jaxew.fit_many`, lazily, for a long Dask frame whose rows may lie in any partition.
+
+    `n` is a number or a column's name, and `x` names columns. The work is done by the current
+    `dask.distributed.Client`, or else by threads.
+    """
+    keywords = {"n": n, "x": x, "method": method, "id": id, "time": time, "value": value, "freq": freq}
+    shuffled = _Shuffled.of(data, keywords)
+    return Fits(model, keywords, shuffled, [_task(_fit, model, keywords)(part) for part in shuffled.parts])
+
+
+def _backtest(model: Any, keywords: dict[str, Any], part: pd.DataFrame) -> pd.DataFrame | None:
+    try:
+        return local_backtest.backtest(model, part, **keywords) if len(part) else None
+    except local_backtest.NothingToTest:
+        warnings.warn("the series of a partition are left out, as they start too late", stacklevel=1)
+        return None
+
+
+def backtest(
+    model: Any,
+    data: Any,
+    horizon: int = 6,
+    windows: int = 3,
+    step: int | None = None,
+    refit: bool | int = True,
+    level: Any = (80, 95),
+    cumulative: bool = False,
+    **keywords: Any,
+) -> Any:
+    """`jaxew.backtest`, with its keywords, from a long Dask frame to a Dask frame."""
+    keywords = dict.fromkeys(("n", "x", "id", "time", "value")) | keywords
+    shuffled = _Shuffled.of(data, keywords)
+    keywords |= {"horizon": horizon, "windows": windows, "step": step, "refit": refit}
+    keywords |= {"level": level, "cumulative": cumulative}
+    with contextlib.suppress(local_backtest.NothingToTest):  # one row gets as far as checking the arguments
+        local_backtest.backtest(model, shuffled.sample, **keywords)
+    is_vector = isinstance(keywords["value"], list | tuple) and len(keywords["value"]) > 1
+    names = list(model) if isinstance(model, Mapping) else ["forecast"]
+    meta = shuffled.meta(is_vector, names, level, cutoff=shuffled.keys[TIME], y=np.zeros(0))
+    return _frame([_task(_backtest, model, keywords)(part) for part in shuffled.parts], meta)

@@ -1,0 +1,154 @@
+"""On Dask, results are the local ones."""
+
+import sys
+import warnings
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from dask.distributed import Client, LocalCluster, WorkerPlugin
+
+import jaxew as jx
+import jaxew.dask
+from tests.samples import GIVEN, LEVEL, df, w
+
+SHOPS = pd.concat(
+    pd.DataFrame({"unique_id": f"{i:03}", "ds": df.ds[:50], "y": w[10 * i :][:50]}) for i in range(12)
+).reset_index(drop=True)
+
+
+def scattered(frame, partitions=4):
+    return dd.from_pandas(frame.sample(frac=1, random_state=0).reset_index(drop=True), npartitions=partitions)
+
+
+def same(found, expected):
+    """The same rows in any order, with the types that the Dask frame had promised."""
+    if isinstance(found, dd.DataFrame):
+        promised, found = found.dtypes, found.compute()
+        assert found.dtypes.astype(str).to_dict() == promised.astype(str).to_dict()
+    texts = [name for name in ("unique_id", "status", "component") if name in expected]
+    found, expected = (
+        frame.astype(dict.fromkeys(texts, object)).sort_values("unique_id", kind="stable", ignore_index=True)
+        for frame in (found, expected)
+    )
+    pd.testing.assert_frame_equal(found, expected, check_dtype=False, rtol=1e-9, atol=0)
+
+
+@pytest.fixture
+def in_this_thread():
+    with dask.config.set(scheduler="synchronous"):
+        yield
+
+
+def test_nothing_is_read_until_a_result_is_computed():
+    def unreadable(part):
+        raise OSError("the disk is gone")
+
+    frame = scattered(df)
+    forecast = jaxew.dask.fit_many(GIVEN, frame.map_partitions(unreadable, meta=frame)).forecast(3).to_frame()
+    with pytest.raises(OSError, match="the disk is gone"):
+        forecast.compute()
+
+
+@pytest.mark.usefixtures("in_this_thread")
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda frame: frame,
+        lambda frame: frame.assign(unique_id=np.repeat([7, 10], 100), ds=np.tile(np.arange(100), 2)),
+        lambda frame: frame.assign(ds=frame.ds.dt.strftime("%Y-%m-%d")).astype({"unique_id": "category"}),
+        lambda frame: frame.assign(ds=frame.ds.dt.tz_localize("Europe/Paris")),
+    ],
+)
+def test_types_of_ids_and_times(change):
+    frame = change(df)
+    fits, expected = jaxew.dask.fit_many(GIVEN, scattered(frame, 7)), jx.fit_many(GIVEN, frame)
+    same(fits.to_frame(), expected.to_frame())
+    same(fits.forecast(3, seed=5).to_frame(90, "demand"), expected.forecast(3, seed=5).to_frame(90, "demand"))
+
+
+@pytest.mark.usefixtures("in_this_thread")
+def test_short_series_take_the_step_of_the_whole_panel():
+    short = pd.DataFrame({"unique_id": [*"cddef"], "ds": df.ds[[0, 0, 3, 5, 7]].to_numpy(), "y": 4})
+    frame = pd.concat([df, short])
+    forecast = jaxew.dask.fit_many(GIVEN, scattered(frame, 16)).forecast(2).to_frame(None)
+    same(forecast, jx.fit_many(GIVEN, frame).forecast(2).to_frame(None))
+
+
+@pytest.mark.usefixtures("in_this_thread")
+def test_other_names_exposures_and_gaps():
+    frame = df.drop(index=[5, 6]).set_axis(["shop", "day", "sold"], axis=1).assign(hours=2.0, note="unused")
+    keywords = {"id": "shop", "time": "day", "value": "sold", "n": "hours", "freq": "D"}
+    fits = jaxew.dask.fit_many(GIVEN, scattered(frame).set_index("shop"), **keywords).persist()
+    expected = jx.fit_many(GIVEN, frame, **keywords)
+    future = pd.DataFrame({"shop": [*"aabb"], "day": [*pd.date_range("2021-06-09", periods=2)] * 2})
+    future["hours"] = [1.0, 2, 3, 4]
+    for n, local_n in ((3, 3), ([1, 2], [1, 2]), (future, future), (scattered(future, 2), future)):
+        same(fits.forecast(2, n=n).to_frame(None), expected.forecast(2, n=local_n).to_frame(None))
+
+
+@pytest.mark.usefixtures("in_this_thread")
+def test_a_backtest_leaves_out_what_is_too_short():
+    frame = pd.concat([df, df[:2].assign(unique_id="c")])
+    with pytest.warns(UserWarning, match="start too late"):
+        found = jaxew.dask.backtest({"given": GIVEN}, scattered(frame, 16), horizon=3, windows=2).compute()
+    same(found, jx.backtest({"given": GIVEN}, df, horizon=3, windows=2))
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda frame: jaxew.dask.fit_many(GIVEN, df), "must be a Dask frame"),
+        (lambda frame: jaxew.dask.fit_many(GIVEN, frame[["ds", "y"]]), "'unique_id' is not there.*id="),
+        (lambda frame: jaxew.dask.fit_many(GIVEN, frame, n=np.ones(200)), "n must be a number or a column"),
+        (lambda frame: jaxew.dask.fit_many(GIVEN, frame, freq="often"), "freq must be"),
+        (lambda frame: jaxew.dask.fit_many(GIVEN, frame).forecast(0), "horizon must be"),
+        (lambda frame: jaxew.dask.fit_many(GIVEN, frame, n=2).forecast(1), "need n= too"),
+        (lambda frame: jaxew.dask.fit_many(GIVEN, frame).forecast(1, n=[[1], [2]]), "a frame with their ids"),
+        (lambda frame: jaxew.dask.backtest(GIVEN, frame, windows=0), "windows must be"),
+    ],
+)
+def test_bad_arguments_are_refused_at_once(call, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        call(scattered(df))
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.delitem(sys.modules, "jaxew.dask")
+    monkeypatch.setitem(sys.modules, "dask.dataframe", None)
+    with pytest.raises(ImportError, match=r'pip install "\.\[dask\]"'):
+        __import__("jaxew.dask")
+
+
+def test_on_two_worker_processes_of_which_one_is_killed(tmp_path):
+    class DiesOnce(WorkerPlugin):
+        """Ends the first worker that has fitted a partition, so that its work is lost."""
+
+        def transition(self, key, start, finish, **_):
+            import os
+            import signal
+
+            if finish == "memory" and str(key).startswith("_fit"):
+                try:
+                    (tmp_path / "killed").touch(exist_ok=False)
+                except FileExistsError:
+                    return
+                os.kill(os.getpid(), signal.SIGKILL)
+
+    expected, frame = jx.fit_many(LEVEL, SHOPS), scattered(SHOPS, 6)
+    windows = jx.backtest(LEVEL, SHOPS, horizon=3, windows=1)
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        warnings.catch_warnings(action="ignore", category=ResourceWarning),
+        LocalCluster(n_workers=2, local_directory=tmp_path, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        fits = jaxew.dask.fit_many(LEVEL, frame)
+        same(fits.to_frame(), expected.to_frame())
+        same(jaxew.dask.backtest(LEVEL, frame, horizon=3, windows=1), windows)
+        client.register_plugin(DiesOnce())
+        fits.forecast(3).to_frame().to_parquet(tmp_path / "forecast")
+        assert (tmp_path / "killed").exists()
+    same(pd.read_parquet(tmp_path / "forecast").reset_index(drop=True), expected.forecast(3).to_frame())
