@@ -24,6 +24,8 @@ from jaxew._files.read import read_table
 from jaxew._fitting.backtest import backtest
 from jaxew._fitting.fit import fit, fit_many
 from jaxew._models.adaptive_epd import AdaptiveEPD
+from jaxew._models.ets.auto import AutoETS
+from jaxew._models.ets.model import ETS
 from jaxew._models.ew import EW
 from jaxew._models.gas import GAS
 from jaxew._models.path import Path
@@ -34,10 +36,12 @@ from jaxew._results.hcr import HCR
 from jaxew._tables.errors import DataError
 
 __all__ = [
+    "ETS",
     "EW",
     "GAS",
     "HCR",
     "AdaptiveEPD",
+    "AutoETS",
     "Bernoulli",
     "Beta",
     "Categorical",

@@ -87,25 +87,28 @@ class Slab:
 
 
 def slabs_of_length(
-    members: np.ndarray, length: int, cells: int, budget: int = _BLOCK_CELLS
+    members: np.ndarray, length: int, cells: int, budget: int = _BLOCK_CELLS, kept: int | None = None
 ) -> Iterator[Slab]:
-    """Split series of one length, for which a kernel holds `cells` numbers each."""
+    """Split series of one length, for which a kernel holds `cells` numbers each, and its caller `kept`."""
     width = 1 if len(members) <= 4 else _NARROW if len(members) <= 6 * _NARROW else _WIDE
     while width * cells > budget and width > 1:
         width //= 2
     tail_width = min(width, _NARROW) if len(members) * cells >= budget else width
-    size = width * max(1, min(_SLAB_CELLS // cells, _SLAB_SERIES) // width)
+    size = width * max(1, min(_SLAB_CELLS // (kept or cells), _SLAB_SERIES) // width)
     for start in range(0, len(members), size):
         yield Slab(members[start : start + size], length, width, tail_width)
 
 
-def slabs(panel: Panel, members: np.ndarray, cost: int = 1) -> Iterator[Slab]:
-    """Split series into slabs. `cost` is how many numbers a kernel holds for each number of y."""
+def slabs(panel: Panel, members: np.ndarray, cost: int = 1, kept: int | None = None) -> Iterator[Slab]:
+    """Split series into slabs. `cost` is how many numbers a kernel holds for each number of y.
+
+    `kept` is how many the caller holds for each series between calls, if that is not as many.
+    """
     lengths = standard_length(panel.lengths[members])
     for length in np.unique(lengths).tolist():
-        yield from slabs_of_length(
-            members[lengths == length], length, length * cost * math.prod(panel.y.shape[1:])
-        )
+        size = length * math.prod(panel.y.shape[1:])
+        own = members[lengths == length]
+        yield from slabs_of_length(own, length, size * cost, kept=kept and max(kept, size))
 
 
 def steps_of(dist: Distribution, row: Block) -> Steps:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxew._distributions.parameters import assign, slots
-from jaxew._estimation import kernels, sweep
+from jaxew._estimation import gauss_newton, kernels, sweep
 from jaxew._estimation.blocks import float64, slabs, steps_of, take
 from jaxew._estimation.estimator import Estimates
 from jaxew._estimation.panel import Block, Panel
@@ -23,6 +23,7 @@ from jaxew._estimation.problem import Box, Problem
 from jaxew._estimation.status import CODE, Status
 from jaxew._models import scan
 from jaxew._models.contract import Contract, Values
+from jaxew._models.innovations import Innovations
 from jaxew._numerics.precision import floats
 from jaxew._numerics.sets import Interval
 
@@ -81,13 +82,17 @@ def _parts(problem: Problem, values: Values, block: Block) -> _Parts:
             for i in range(3)
         )
     )
-    if model._has_kinks:
+    if isinstance(model, Innovations):
+        slopes = gauss_newton.hessian(problem, z, values, block)
+        equations = gauss_newton.scores(problem, z, values, block)
+        jacobian = kernels.chart(problem, names, z, values, block)[0]
+    elif model._has_kinks:
         each, jacobian = gradient(jnp.zeros_like(z))[1]
+        equations = jnp.einsum("tbp,bpk->btk", each, jacobian)
+        slopes = _secants(lambda shift: gradient(shift)[0], z, box, (equations**2).sum(axis=1))
     else:
         slopes, (each, jacobian) = jax.jacfwd(gradient, has_aux=True)(jnp.zeros(z.shape[1]))
-    equations = jnp.einsum("tbp,bpk->btk", each, jacobian)
-    if model._has_kinks:
-        slopes = _secants(lambda shift: gradient(shift)[0], z, box, (equations**2).sum(axis=1))
+        equations = jnp.einsum("tbp,bpk->btk", each, jacobian)
     if count:
         equations = jnp.concatenate([equations, jax.vmap(moment_errors)(values, block)], axis=-1)
     linear = {name: boxes[name].linear for name in boxes}

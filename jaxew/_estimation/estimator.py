@@ -31,12 +31,22 @@ class Estimates(NamedTuple):
     fitted_length: np.ndarray
     state: State
     log_likelihood: np.ndarray
+    #: From a selector: columns [series, candidate] by name.
+    candidates: Any = None
 
 
-def parameter_count(problem: Problem, values: Values) -> int:
-    """How many numbers are estimated. A symmetric matrix counts each pair once."""
-    model = assign(problem.model, take(values, 0))
-    return sum(model._range(name).free_count(values[name].shape[1:]) for name in problem.estimated)
+def parameter_count(problem: Problem, values: Values) -> Any:
+    """How many numbers are estimated, for all series or each. A symmetric matrix counts each pair once."""
+    model, idle = assign(problem.model, take(values, 0)), assign(problem.model, values)._idle
+    return sum(
+        model._range(name).free_count(values[name].shape[1:]) * ~idle.get(name, np.False_)
+        for name in problem.estimated + problem.model._plugged_in
+    )
+
+
+def least_nobs(problem: Problem, values: Values) -> Any:
+    """With fewer observations than this, a series is too short."""
+    return np.maximum(parameter_count(problem, values) + 2, assign(problem.model, values)._least_nobs)
 
 
 def estimate(
@@ -49,26 +59,33 @@ def estimate(
     length, event = int(panel.lengths.max()), panel.y.shape[1:]
     with float64():
         problem = replace(problem, model=problem.model._sized(length, event, None))
-        estimates = _fit_panel(problem, panel, report)
+        estimates = fit_panel(problem, panel, report)
         # A window that was too short for the estimates may have swayed them.
         while (
             wider := problem.model._sized(length, event, estimates.values)
         )._window > problem.model._window:
             problem = replace(problem, model=wider)
-            estimates = _fit_panel(problem, panel, lambda count: None)
+            estimates = fit_panel(problem, panel)
     return resized(problem, estimates, length)
 
 
-def _fit_panel(problem: Problem, panel: Panel, report: Callable[[int], Any]) -> Estimates:
+def fit_panel(
+    problem: Problem,
+    panel: Panel,
+    report: Callable[[int], Any] = lambda count: None,
+    presets: Values | None = None,
+) -> Estimates:
+    """The estimates with the model as it is sized. `presets` are values with a row for each series."""
     members = np.flatnonzero(panel.nobs)
     report(len(panel) - len(members))
     estimates = None
-    for slab in slabs(panel, members):
-        part = _fit_slab(problem, panel, slab)
+    breadth = problem.model._breadth
+    for slab in slabs(panel, members, breadth, kept=3 * breadth**2):
+        part = _fit_slab(problem, panel, slab, take(presets or {}, slab.members))
         estimates = estimates or invalid(part, len(panel))
         put(estimates, slab.members, part)
         report(len(slab.members))
-    return estimates or invalid(_fit_panel(problem, stand_in(problem, panel), lambda count: None), len(panel))
+    return estimates or invalid(fit_panel(problem, stand_in(problem, panel)), len(panel))
 
 
 def resized(problem: Problem, estimates: Estimates, length: int) -> tuple[Problem, Estimates]:
@@ -100,10 +117,10 @@ def stand_in(problem: Problem, panel: Panel) -> Panel:
     return Panel(y, np.array([0, 1]), jax.tree.map(lambda rows: np.ones((1, *rows.shape[1:])), panel.inputs))
 
 
-def _fit_slab(problem: Problem, panel: Panel, slab: Slab) -> Estimates:
+def _fit_slab(problem: Problem, panel: Panel, slab: Slab, presets: Values) -> Estimates:
     block, count = panel.block(slab.members, slab.length), len(slab.members)
     estimates = Estimates(
-        values={},
+        values=presets,
         status=np.full(count, CODE[Status.converged], np.int8),
         edges={name: np.zeros(count, np.int8) for name in problem.estimated},
         point=np.full((count, *panel.y.shape[1:]), np.nan),
@@ -111,7 +128,7 @@ def _fit_slab(problem: Problem, panel: Panel, slab: Slab) -> Estimates:
         state=None,
         log_likelihood=np.empty(count),
     )
-    if problem.estimated:
+    if problem.estimated or problem.model._plugged_in:
         estimates = _estimated(problem, slab, block, panel.nobs[slab.members], estimates)
     state, log_likelihood = slab.map(kernels.run, problem.model, estimates.values, None, block)
     settled = np.isin(estimates.status, [CODE[Status.converged], CODE[Status.boundary]])
@@ -146,22 +163,27 @@ def _estimated(
     problem: Problem, slab: Slab, block: Block, nobs: np.ndarray, estimates: Estimates
 ) -> Estimates:
     """`estimates` with the values, and what the search has to say of them."""
-    starts: kernels.Starts = slab.map(kernels.starts, problem, block)
+    concentrated = problem.concentrated()
+    starts: kernels.Starts = slab.map(kernels.starts, concentrated, estimates.values, block)
     values, status = jax.tree.map(np.copy, starts.base), estimates.status
     status[starts.is_constant] = CODE[Status.degenerate]
-    status[nobs < parameter_count(problem, values) + 2] = CODE[Status.too_short]
+    status[nobs < least_nobs(problem, values)] = CODE[Status.too_short]
     is_static, collapsed = status != CODE[Status.converged], ~starts.in_range
 
     if problem.searched:
-        search = Search.of(problem, slab, block, starts)
+        search = Search.of(concentrated, slab, block, starts)
         owners = search.problem.owners
         if len(lanes := np.flatnonzero(~is_static)):
             found = search.best(lanes)
             put(values, lanes, found.values)
             status[lanes] = _status_of(found)
-            for name in problem.searched:
+            for name in concentrated.searched:
                 own = found.edges[:, owners == name]
                 estimates.edges[name][lanes] = own[np.arange(len(lanes)), np.abs(own).argmax(axis=1)]
+            if concentrated.solved:
+                scale, exact = slab.map(kernels.solved_scale, concentrated, found.values, block, lanes=lanes)
+                values["scale"][lanes], estimates.edges["scale"][lanes[exact]] = scale, -1
+                status[lanes[exact]] = CODE[Status.boundary]
         if problem.frees_distribution and len(lanes := np.flatnonzero(is_static & starts.in_range)):
             found = search.static(lanes)
             # A static parameter that runs off is shrinking the law to a point.

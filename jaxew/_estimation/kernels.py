@@ -9,12 +9,13 @@ from jax import Array
 
 from jaxew._distributions.base import units
 from jaxew._distributions.parameters import assign, values_of
-from jaxew._estimation import sweep
+from jaxew._estimation import gauss_newton, sweep
 from jaxew._estimation.blocks import steps_of
 from jaxew._estimation.panel import Block
 from jaxew._estimation.problem import Box, Problem
 from jaxew._estimation.sweep import Totals
 from jaxew._models.contract import Contract, State, Values
+from jaxew._models.innovations import Innovations
 from jaxew._models.steps import along_time
 
 
@@ -34,14 +35,15 @@ class Starts(NamedTuple):
 
 
 @eqx.filter_jit
-def starts(problem: Problem, block: Block) -> Starts:
+def starts(problem: Problem, presets: Values, block: Block) -> Starts:
+    """`presets` are values, a row a series, that are neither given nor estimated."""
     given = values_of(problem.model)
 
-    def one(row: Block) -> Starts:
+    def one(presets: Values, row: Block) -> Starts:
         steps = steps_of(problem.model.dist, row)
         guesses = [
             {name: jnp.asarray(value, float) for name, value in values_of(guess).items() if name not in given}
-            for guess in problem.model._guess(steps)
+            for guess in assign(problem.model, presets)._guess(steps)
         ]
         candidates = jax.vmap(problem.encode)(jax.tree.map(lambda *values: jnp.stack(values), *guesses))
         box = problem.box(guesses[0], {name: z[0] for name, z in candidates.items()})
@@ -49,6 +51,10 @@ def starts(problem: Problem, block: Block) -> Starts:
         level = per_unit[jnp.argmax(steps.observed)]
         is_constant = jnp.all((per_unit == level) | ~along_time(steps.observed, per_unit))
         static = assign(problem.model, guesses[0])
+        for name, idle in static._idle.items():
+            if name in box:
+                low, high = (jnp.where(idle, candidates[name][0], end) for end in box[name][:2])
+                box[name] = box[name]._replace(low=low, high=high)
         in_range = [jnp.all(static._range(name).check(value)) for name, value in guesses[0].items()]
         base, moved = dict(guesses[0]), {}
         for name in problem.moments:
@@ -60,7 +66,7 @@ def starts(problem: Problem, block: Block) -> Starts:
             base[name] = jnp.where(moved[name], inside, base[name])
         return Starts(base, candidates, box, level, is_constant, jnp.all(jnp.array(in_range)), moved)
 
-    return jax.vmap(one)(block)
+    return jax.vmap(one)(presets, block)
 
 
 @eqx.filter_jit
@@ -86,8 +92,17 @@ def decode(problem: Problem, z: Array, base: Values, block: Block) -> Values:
 def value(problem: Problem, z: Array, base: Values, block: Block) -> Array:
     """The objective at the coordinates `z`."""
     values = decode(problem, z, base, block)
+    if isinstance(problem.model, Innovations):
+        return gauss_newton.errors(problem, values, block).log_likelihood()
     state = sweep.initial_state(problem.model, values, block)
     return sweep.log_likelihood(problem.model, values, state, block, problem.frees_distribution)[1]
+
+
+@eqx.filter_jit
+def solved_scale(problem: Problem, values: Values, block: Block) -> tuple[Array, Array]:
+    """The scale that a search left out, and whether it is at its floor because the fit is exact."""
+    found = gauss_newton.errors(problem, values, block)
+    return found.scale, found.is_exact
 
 
 def chart(
@@ -105,6 +120,8 @@ def chart(
 @eqx.filter_jit
 def totals(problem: Problem, z: Array, base: Values, block: Block) -> Totals:
     """The objective, its gradient and the outer product of its scores, in the coordinates `z`."""
+    if isinstance(problem.model, Innovations):
+        return gauss_newton.totals(problem, z, base, block)
     names = problem.searched + (problem.moments if problem.frees_distribution else ())
     jacobian, values = chart(problem, names, z, base, block)
     natural = sweep.scores(problem.model, values, names, block, problem.frees_distribution)[0]

@@ -4,6 +4,7 @@ A range that includes its ends gets coordinates that are logarithmic in the midd
 inside a box. An estimate on an edge is then reached in a few steps, where a logit would creep for ever.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,8 +18,10 @@ from jaxew._distributions.parameters import assign, slots
 from jaxew._estimation.blocks import steps_of
 from jaxew._estimation.panel import Block
 from jaxew._models.contract import Contract, Values
+from jaxew._models.innovations import Innovations
+from jaxew._models.selector import Selector
 from jaxew._models.steps import Inputs
-from jaxew._numerics.sets import Constraint, Interval
+from jaxew._numerics.sets import Capped, Constraint, Interval
 
 METHODS = ("mle", "two_step")
 # Within about these distances of the low and the high end, coordinates are linear. A weight near 1 acts
@@ -47,6 +50,10 @@ def _is_soft(constraint: Constraint) -> bool:
     return isinstance(constraint, Interval) and constraint.closed and constraint.has_low
 
 
+def _is_two_sided(constraint: Interval) -> bool:
+    return constraint.has_high and not isinstance(constraint, Capped)
+
+
 def _soft_logit(share: Any) -> Array:
     return jnp.log1p(share / _SOFT) - jnp.log1p(-share / (1 + _SOFT_HIGH))
 
@@ -54,7 +61,7 @@ def _soft_logit(share: Any) -> Array:
 def _encode(constraint: Any, value: Array) -> Array:
     if not _is_soft(constraint):
         return constraint.inverse(value)
-    if constraint.has_high:
+    if _is_two_sided(constraint):
         return _soft_logit((value - constraint.low) / (constraint.high - constraint.low))
     return jnp.log1p((value - constraint.low) / _SOFT)
 
@@ -62,7 +69,7 @@ def _encode(constraint: Any, value: Array) -> Array:
 def _decode(constraint: Any, z: Array) -> Array:
     if not _is_soft(constraint):
         return constraint.forward(z)
-    if constraint.has_high:
+    if _is_two_sided(constraint):
         share = jnp.expm1(z) / (1 / _SOFT + jnp.exp(z) / (1 + _SOFT_HIGH))
         return constraint.low + (constraint.high - constraint.low) * share
     return constraint.low + _SOFT * jnp.expm1(z)
@@ -74,8 +81,11 @@ def _box(constraint: Any, z: Array) -> Box:
         reach = jnp.where(linear, jnp.inf, _REACH)
         least, most = constraint.limits(z.shape)
         return Box(jnp.maximum(z - reach, least), jnp.minimum(z + reach, most), linear)
-    if constraint.has_high:
+    if _is_two_sided(constraint):
         low, high = _soft_logit(_LOW_MARGIN), _soft_logit(1 - _HIGH_MARGIN)
+    elif constraint.has_high:
+        width = (constraint.high - constraint.low) / _SOFT
+        low, high = jnp.log1p(_LOW_MARGIN * width), jnp.log1p((1 - _HIGH_MARGIN) * width)
     else:
         low, high = (_HALF_LINE_MARGIN + 1e-12 * jnp.abs(constraint.low)) / _SOFT, z + _REACH
     return Box(jnp.broadcast_to(low, z.shape), jnp.broadcast_to(high, z.shape), linear)
@@ -92,17 +102,34 @@ class Problem(eqx.Module):
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=())
     #: Parameters whose entries must each be a coordinate, so that one can be held still.
     plain: tuple[str, ...] = eqx.field(static=True, default=())
+    #: Parameters that a search leaves out, as each pass has their best value in closed form.
+    solved: tuple[str, ...] = eqx.field(static=True, default=())
+    #: What chooses each series' model, if anything does.
+    selector: Selector | None = None
 
     @classmethod
-    def of(cls, model: Contract, method: str, inputs: Inputs) -> "Problem":
+    def of(cls, stated: Contract | Selector, method: str, inputs: Inputs) -> "Problem":
+        model, selector = stated._general(), stated if isinstance(stated, Selector) else None
         if method not in METHODS:
             raise ValueError(f"method must be 'mle' or 'two_step', but it is {method!r}")
         if method == "two_step" and not model._moment_names:
-            raise ValueError(f"{model._title} has no two-step method: use method='mle'")
+            raise ValueError(f"{stated._title} has no two-step method: use method='mle'")
         model.dist._check_estimable()
         names = model._open(inputs)
         moments = tuple(name for name in names if method == "two_step" and name in model._moment_names)
-        return cls(model, tuple(name for name in names if name not in moments), moments)
+        return cls(model, tuple(name for name in names if name not in moments), moments, selector=selector)
+
+    @property
+    def stated(self) -> Contract | Selector:
+        """The model as the caller gave it."""
+        return self.model._stated({}) if self.selector is None else self.selector
+
+    def concentrated(self) -> "Problem":
+        """The problem with the fewest parameters to search, as long as that leaves one."""
+        others = tuple(name for name in self.searched if name != "scale")
+        if not isinstance(self.model, Innovations) or others in ((), self.searched):
+            return self
+        return dataclasses.replace(self, searched=others, solved=("scale",))
 
     @property
     def estimated(self) -> tuple[str, ...]:

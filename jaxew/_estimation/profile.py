@@ -24,9 +24,13 @@ def _searches(
     problem: Problem, panel: Panel, members: np.ndarray, values: Values
 ) -> Iterator[tuple[Search, np.ndarray]]:
     """A search for each slab, with the coordinates of its estimates."""
-    for slab in slabs(panel, members):
+    chosen = {
+        name: values[name] for name in (problem.selector._groups()[0].presets if problem.selector else ())
+    }
+    for slab in slabs(panel, members, problem.model._breadth):
         block = panel.block(slab.members, slab.length)
-        search = Search.of(problem, slab, block, slab.map(kernels.starts, problem, block))
+        starts = slab.map(kernels.starts, problem, take(chosen, slab.members), block)
+        search = Search.of(problem, slab, block, starts)
         z = slab.map(kernels.encode, search.problem, take(values, slab.members))
         yield search, np.clip(z, search.box.low, search.box.high)
 
@@ -93,31 +97,48 @@ def _end(
     return result
 
 
+def _charts(joint: Problem, values: Values) -> list[tuple[Problem, dict[str, dict[int, int]]]]:
+    """Problems in which holding a coordinate holds an entry of a parameter, and those pairs by name."""
+    if (own := joint.model._charts()) is not None:
+        return [
+            (replace(joint, model=model), {name: pairs[name] for name in joint.searched if name in pairs})
+            for model, pairs in own
+        ]
+    traded = tuple(name for name in joint.searched if name in joint.model._traded_names)
+    return [
+        (replace(joint, plain=names), {name: dict(enumerate(range(values[name][0].size))) for name in names})
+        for names in (traded, tuple(name for name in joint.searched if name not in traded))
+    ]
+
+
 def intervals(
     problem: Problem, panel: Panel, estimates: Estimates, members: np.ndarray, level: float
 ) -> Values:
     """For each estimated parameter, the ends [series, ..., 2] of its likelihood-ratio interval."""
-    joint, values = Problem.of(problem.model, "mle", panel.inputs), estimates.values
+    joint, values = replace(problem, searched=problem.estimated, moments=()), estimates.values
     ends = {name: np.full((*values[name].shape, 2), np.nan) for name in joint.searched}
-    traded = tuple(name for name in joint.searched if name in problem.model._traded_names)
     target = special.ndtri(0.5 + level / 200)
     with float64():
-        for names in filter(None, (traded, tuple(name for name in joint.searched if name not in traded))):
-            for search, z in _searches(replace(joint, plain=names), panel, members, values):
-                series = np.arange(len(z))
-                top = _held_at(search, z, np.zeros(z.shape, bool), series)
-                columns = np.flatnonzero(np.isin(search.problem.owners, names))
-                lanes, column, side = (
-                    grid.ravel() for grid in np.meshgrid(series, columns, [-1, 1], indexing="ij")
-                )
+        for chart, pairs in _charts(joint, values):
+            for search, z in _searches(chart, panel, members, values) if pairs else ():
+                owners = search.problem.owners
+                entries = np.full(len(owners), -1)
+                for name, own in pairs.items():
+                    entries[np.flatnonzero(owners == name)[list(own)]] = list(own.values())
+                # A coordinate that its box holds still belongs to a parameter that the series does not use.
+                free = np.nonzero((entries >= 0) & (search.box.low < search.box.high))
+                lanes, column, side = *np.repeat(free, 2, axis=1), np.tile([-1, 1], len(free[0]))
+                if not len(lanes):
+                    continue
+                top = _held_at(search, z, np.zeros(z.shape, bool), np.arange(len(z)))
                 found = search.decoded(_end(search, top, lanes, column, side, target), lanes)
-                for name in names:
-                    own = np.flatnonzero(search.problem.owners == name)
-                    mine = np.isin(column, own)
-                    entries = found[name][mine].reshape(mine.sum(), -1)[
-                        np.arange(mine.sum()), column[mine] - own[0]
+                for name in pairs:
+                    rows = np.flatnonzero(owners[column] == name)
+                    entry, series = entries[column[rows]], search.slab.members[lanes[rows]]
+                    flat = ends[name].reshape(len(panel), -1, 2)
+                    flat[series, entry, (side[rows] + 1) // 2] = found[name].reshape(len(lanes), -1)[
+                        rows, entry
                     ]
-                    ends[name][search.slab.members] = entries.reshape(len(z), *ends[name].shape[1:])
     return ends
 
 

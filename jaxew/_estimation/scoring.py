@@ -18,11 +18,27 @@ from jaxew._estimation.sweep import Totals
 Evaluate = Callable[[np.ndarray, np.ndarray], Totals]
 
 MAX_ROUNDS = 60
-# The squared distance to the peak, in standard errors, from which a search takes its last step unseen.
-_TOLERANCE = 1e-7
-_MEMORY = 4
-_FADE = 0.3
 _RADIUS, _MAX_RADIUS = 2.0, 8.0
+
+
+class Pace(NamedTuple):
+    """How a search treats its curvature."""
+
+    #: The squared distance to the peak, in standard errors, from which a search takes its last step unseen.
+    tolerance: float
+    #: The longest such step.
+    last_step: float
+    #: How many steps correct the curvature.
+    memory: int
+    #: The share of a coordinate's curvature that it keeps, at least, for the next step.
+    fade: float
+    #: Whether the corrections are dropped on meeting a wall, where the surface often changes its shape.
+    forgets: bool
+
+
+OUTER_PRODUCT = Pace(1e-7, 1e-2, 4, 0.3, forgets=False)
+#: The Fisher information needs less correction, and its last step lands closer.
+FISHER = Pace(3e-5, 0.1, 2, 0.0, forgets=True)
 
 
 class Peak(NamedTuple):
@@ -59,6 +75,10 @@ def _times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
     return np.einsum("nij,nj->ni", matrix, vector)
 
 
+def _outer(vector: np.ndarray) -> np.ndarray:
+    return np.einsum("ni,nj->nij", vector, vector)
+
+
 def _diagonal(matrix: np.ndarray) -> np.ndarray:
     return np.einsum("nii->ni", matrix)
 
@@ -79,8 +99,9 @@ def _curvature(search: _Search) -> np.ndarray:
         trust = np.where(seen < 0.1 * assumed, 0.9 * assumed / (assumed - seen), 1.0)[:, None]
         fall = trust * fall + (1 - trust) * expected
         gain, loss = fall / np.sqrt(_dot(move, fall))[:, None], expected / np.sqrt(assumed)[:, None]
-        change = gain[:, :, None] * gain[:, None] - loss[:, :, None] * loss[:, None]
-        curvature += np.where(np.isfinite(gain + loss).all(axis=1)[:, None, None], change, 0.0)
+        unusable = ~np.isfinite(gain + loss).all(axis=1)
+        gain[unusable] = loss[unusable] = 0.0
+        curvature += _outer(gain) - _outer(loss)
     return curvature
 
 
@@ -88,7 +109,8 @@ def _solve(curvature: np.ndarray, gradient: np.ndarray, held: np.ndarray) -> np.
     """Newton's step in the coordinates that are not held. Each is scaled first, so units do not matter."""
     scale = 1 / np.sqrt(_diagonal(curvature))
     scale = np.where(held | ~np.isfinite(scale), 0.0, scale)
-    scaled = np.nan_to_num(curvature * scale[:, :, None] * scale[:, None], posinf=0.0, neginf=0.0)
+    scaled = curvature * scale[:, :, None] * scale[:, None]
+    scaled[~np.isfinite(scaled)] = 0.0
     _diagonal(scaled)[:] = 1 + 1e-12
     return scale * np.linalg.solve(scaled, (scale * gradient)[..., None])[..., 0]
 
@@ -124,7 +146,7 @@ def is_finite(totals: Totals) -> np.ndarray:
     return np.isfinite(totals.value + totals.gradient.sum(axis=1) + totals.information.sum(axis=(1, 2)))
 
 
-def _moved(search: _Search, trial: np.ndarray, totals: Totals) -> _Search:
+def _moved(search: _Search, trial: np.ndarray, totals: Totals, pace: Pace) -> _Search:
     """The search after seeing the totals at its trial point."""
     move, old = trial - search.z, search.totals
     gain, slope, end_slope = totals.value - old.value, _dot(old.gradient, move), _dot(totals.gradient, move)
@@ -143,12 +165,15 @@ def _moved(search: _Search, trial: np.ndarray, totals: Totals) -> _Search:
         falls=np.concatenate([search.falls[:, 1:], (old.gradient - totals.gradient)[:, None]], axis=1),
         radius=np.minimum(radius, _MAX_RADIUS),
         damping=np.ones(len(move)),
-        floor=_FADE * np.maximum(search.floor, _diagonal(old.information)),
+        floor=pace.fade * np.maximum(search.floor, _diagonal(old.information)),
     )
+    if pace.forgets:
+        met_wall = (((trial <= search.box.low) | (trial >= search.box.high)) & (move != 0)).any(axis=1)
+        accepted.moves[met_wall] = accepted.falls[met_wall] = 0.0
     if not accept.all():
         accepted = take(accepted, np.arange(len(move)))
         put(accepted, ~accept, take(search._replace(damping=search.damping * shorter), ~accept))
-    return accepted._replace(idle=np.where(slope < 0.1 * _TOLERANCE, search.idle + 1, 0))
+    return accepted._replace(idle=np.where(slope < 0.1 * pace.tolerance, search.idle + 1, 0))
 
 
 def _is_bound_for(known: Peak, search: _Search, step: np.ndarray) -> np.ndarray:
@@ -158,10 +183,12 @@ def _is_bound_for(known: Peak, search: _Search, step: np.ndarray) -> np.ndarray:
     return near & known.settled & (search.totals.value <= known.totals.value)
 
 
-def climb(evaluate: Evaluate, z: np.ndarray, box: Box, known: Peak | None = None) -> Peak:
+def climb(
+    evaluate: Evaluate, z: np.ndarray, box: Box, known: Peak | None = None, pace: Pace = OUTER_PRODUCT
+) -> Peak:
     """Maximise from each row of `z`. A search that heads for its `known` peak is dropped, unsettled."""
     count, size = z.shape
-    number, history = np.arange(count), np.zeros((count, _MEMORY, size))
+    number, history = np.arange(count), np.zeros((count, pace.memory, size))
     totals = evaluate(z, number)
     peak = Peak(z.copy(), take(totals, number), np.zeros(count, bool), np.zeros_like(z))
     ones = np.ones(count)
@@ -174,8 +201,8 @@ def climb(evaluate: Evaluate, z: np.ndarray, box: Box, known: Peak | None = None
             break
         step = _full_step(search)
         decrement = _dot(search.totals.gradient, step)
-        short = _longest(step, search.box) < 1e-2
-        settled = (decrement < _TOLERANCE) & (short | (search.idle >= 3))
+        short = _longest(step, search.box) < pace.last_step
+        settled = (decrement < pace.tolerance) & (short | (search.idle >= 3))
         leaving = settled | (search.damping < 1e-10) | (rounds_left == 0)
         if known is not None:
             leaving |= _is_bound_for(take(known, search.number), search, step)
@@ -185,5 +212,5 @@ def climb(evaluate: Evaluate, z: np.ndarray, box: Box, known: Peak | None = None
             search, step = take((search, step), ~leaving)
         if len(search.number):
             trial = _trial(search, step)
-            search = _moved(search, trial, evaluate(trial, search.number))
+            search = _moved(search, trial, evaluate(trial, search.number), pace)
     return peak

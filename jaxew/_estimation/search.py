@@ -11,6 +11,7 @@ from jaxew._estimation.panel import Block
 from jaxew._estimation.problem import Box, Problem
 from jaxew._estimation.scoring import Peak
 from jaxew._models.contract import Values
+from jaxew._models.innovations import Innovations
 
 # Another start is climbed too if its log-likelihood is already this close to the first peak's.
 _CLOSE = 6.0
@@ -63,7 +64,11 @@ class Search:
         return self._call(kernels.decode, z, lanes)
 
     def climb(self, z: np.ndarray, box: Box, lanes: np.ndarray, known: Peak | None = None) -> Peak:
-        return scoring.climb(lambda z, numbers: self._call(kernels.totals, z, lanes[numbers]), z, box, known)
+        def evaluate(z: np.ndarray, numbers: np.ndarray) -> Any:
+            return self._call(kernels.totals, z, lanes[numbers])
+
+        pace = scoring.FISHER if isinstance(self.problem.model, Innovations) else scoring.OUTER_PRODUCT
+        return scoring.climb(evaluate, z, box, known, pace)
 
     def _measure(self, lanes: np.ndarray, size: int) -> evolution.Measure:
         """The objective, in blocks that suit `size` points for each lane."""
@@ -140,6 +145,9 @@ class Search:
         on_edge = ((peak.z <= box.low) ^ (peak.z >= box.high)).any(axis=1, keepdims=True)
         worth = (heights > top - _CLOSE) | (heights[:, :1] > top - _CLOSE) | on_edge
         worth[rows, first] = False
+        if (most := self.problem.model._most_rivals) is not None:
+            ranks = np.where(worth, -heights, np.inf)[:, 1:].argsort(axis=1, kind="stable").argsort(axis=1)
+            worth &= np.hstack([heights[:, :1] > top - _CLOSE, ranks < most])
         owner, other = np.nonzero(worth & np.isfinite(heights))
         if len(owner):
             # The static fit is held static, so that what it leaves unidentified is not left to chance.

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxew._estimation.problem import Problem
 from jaxew._models.base import Model
+from jaxew._models.selector import Selector
 from jaxew._models.steps import Inputs
 from jaxew._results.batch import Batch
 from jaxew._results.fit import Fit, Fits
@@ -18,7 +19,7 @@ from jaxew._tables.dataset import Columns
 
 def problem_of(model: Any, method: str, given: Given) -> Problem:
     """The problem, with its own float64 copy of every number in the model."""
-    if not isinstance(model, Model):
+    if not isinstance(model, Model | Selector):
         raise TypeError(f"model must be a model, such as EW(Poisson()), but it is {model!r}")
     copied = jax.tree.map(
         lambda leaf: np.array(leaf, np.float64)[()] if eqx.is_inexact_array(leaf) else leaf, model
@@ -27,7 +28,7 @@ def problem_of(model: Any, method: str, given: Given) -> Problem:
 
 
 def fit(
-    model: Model,
+    model: Model | Selector,
     y: Any,
     n: Any = None,
     x: Any = None,
@@ -63,7 +64,7 @@ def fit(
 
 
 def fit_many(
-    model: Model,
+    model: Model | Selector,
     data: Any,
     n: Any = None,
     x: Any = None,

@@ -59,7 +59,7 @@ class Model(Contract):
         inputs = self._inputs(whole_number("length", length), n, x, anchor)
         event = self._event_shape(inputs)
         self._check_shapes(event, inputs)
-        return _simulate(self._sized(length, event, {}), jax.random.split(key, length), inputs)
+        return _simulate(self._general()._sized(length, event, {}), jax.random.split(key, length), inputs)
 
     def _require_values(self, inputs: Inputs) -> None:
         require_values(self, self._unused(inputs))
@@ -107,7 +107,7 @@ class Model(Contract):
             )
         inputs = self._inputs(len(y), n, x, anchor)
         self._check_shapes(y.shape[1:], inputs)
-        return self._sized(len(y), y.shape[1:], {}), y, inputs
+        return self._general()._sized(len(y), y.shape[1:], {}), y, inputs
 
 
 def _real(values: Any) -> Array:
@@ -130,20 +130,26 @@ def _floats(model: Model) -> Model:
     return jax.tree.map(lambda leaf: as_float(leaf) if eqx.is_inexact_array(leaf) else leaf, model)
 
 
+def _prepared(model: Model, y: Array, inputs: Inputs) -> tuple[Steps, Array]:
+    """The steps, and whether they and the parameters are valid."""
+    steps, valid = prepare(model.dist, y, inputs)
+    return steps, valid & model._in_range(steps.inputs) & ~(model._needs_positive & (y <= 0).any())
+
+
 @eqx.filter_jit
 def _path(model: Model, y: Array, inputs: Inputs, kind: str | int) -> Path:
     model = _floats(model)
-    steps, valid = prepare(model.dist, y, inputs)
+    steps, valid = _prepared(model, y, inputs)
     states = states_for(model, steps, kind)
     chex.assert_tree_shape_prefix(states, (len(y),))
-    return TracedPath(model, states, steps.inputs, valid & model._in_range(steps.inputs))
+    return TracedPath(model, states, steps.inputs, valid)
 
 
 @eqx.filter_jit
 def _log_likelihood(model: Model, y: Array, inputs: Inputs) -> Array:
     model = _floats(model)
-    steps, valid = prepare(model.dist, y, inputs)
-    return spoil_unless(valid & model._in_range(steps.inputs), scan.log_likelihood(model, steps))
+    steps, valid = _prepared(model, y, inputs)
+    return spoil_unless(valid, scan.log_likelihood(model, steps))
 
 
 @eqx.filter_jit

@@ -83,6 +83,56 @@ class Contract(eqx.Module):
         """Whether the objective has many local peaks, or jumps. It is then searched without slopes."""
         return False
 
+    @property
+    def _needs_positive(self) -> Any:
+        """Whether the data must be above 0, though the law's support is wider. It may differ by series."""
+        return False
+
+    @property
+    def _least_nobs(self) -> Any:
+        """The fewest observations that can be fitted, whatever the number of parameters."""
+        return 0
+
+    @property
+    def _breadth(self) -> int:
+        """About how many numbers a pass holds for each number of y."""
+        return 1
+
+    @property
+    def _most_rivals(self) -> int | None:
+        """How many more of its starts a search may climb, besides the best and the static fit."""
+        return None
+
+    def _charts(self) -> list[tuple[Self, dict[str, dict[int, int]]]] | None:
+        """For a profile likelihood: variants, and the entry that each of their coordinates alone decides.
+
+        None means that every parameter can be searched as it stands.
+        """
+        return None
+
+    @property
+    def _components(self) -> tuple[str, ...]:
+        """The names in a law's `params` that its mean is made of."""
+        return ()
+
+    def _general(self) -> Self:
+        """The model as it is run: with its options as data, where that lets them share compiled programs."""
+        return self
+
+    def _stated(self, values: Values) -> Self:
+        """The inverse of `_general`. `values` holds the estimates that are not reported."""
+        return self
+
+    @property
+    def _idle(self) -> dict[str, Any]:
+        """By name, the series that have no use for a parameter which the general model searches."""
+        return {}
+
+    @property
+    def _plugged_in(self) -> tuple[str, ...]:
+        """The parameters that keep their first guess. They are not searched, but count as estimated."""
+        return ()
+
     def _unused(self, inputs: Inputs) -> tuple[str, ...]:
         """The parameters that play no part, given which inputs are None. They stay None."""
         return ()

@@ -167,6 +167,13 @@ class Interval(Constraint):
         return Interval(_times(self.low, n), _times(self.high, n), self.closed)
 
 
+class Capped(Interval):
+    """A closed range whose high end is an arbitrary stop. A search need not slow down as it nears that."""
+
+    def __init__(self, low: Any, high: Any) -> None:
+        super().__init__(low, high, closed=True)
+
+
 class Circle(Interval):
     """Angles in radians. Negative ones are moved up by a turn, into [0, 2π]."""
 
@@ -279,6 +286,32 @@ class Simplex(Constraint):
 
     def inverse(self, x: Array) -> Array:
         return jnp.log(x[..., :-1]) - jnp.log(x[..., -1:])
+
+    def free_count(self, shape: tuple[int, ...]) -> int:
+        return shape[-1] - 1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FixedSum(Constraint):
+    """Vectors whose last entry makes up the `total`. That binds a search alone: `check` lets it pass."""
+
+    total: Any
+    event_ndim = 1
+
+    def __repr__(self) -> str:
+        return "a vector of finite numbers"
+
+    def check(self, x: Any) -> Any:
+        return namespace(x).isfinite(x).all(axis=-1)
+
+    def forward(self, z: Array) -> Array:
+        return jnp.append(z, self.total - z.sum())
+
+    def inverse(self, x: Array) -> Array:
+        return x[:-1]
+
+    def linear(self, shape: tuple[int, ...]) -> np.ndarray:
+        return np.ones(shape, bool)
 
     def free_count(self, shape: tuple[int, ...]) -> int:
         return shape[-1] - 1

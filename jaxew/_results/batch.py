@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from jaxew._distributions.parameters import assign, slots, values_of
-from jaxew._estimation import covariance, estimator
+from jaxew._estimation import covariance, estimator, selection
 from jaxew._estimation.blocks import take
 from jaxew._estimation.estimator import Estimates
 from jaxew._estimation.problem import Problem
 from jaxew._estimation.status import CODE, STATUSES, Status
 from jaxew._models.contract import Values
+from jaxew._models.steps import along_time
 from jaxew._tables import writing
 from jaxew._tables.dataset import Dataset
 from jaxew._tables.errors import DataError
@@ -34,6 +35,8 @@ class Batch:
     problem: Problem
     data: Dataset
     estimates: Estimates
+    #: True behind a `Fit`, which leaves out the parameters that its own series has no use for.
+    alone: bool = False
 
     def __len__(self) -> int:
         return len(self.data)
@@ -45,7 +48,10 @@ class Batch:
         if single and data.errors:
             raise DataError(data.errors[0])
         with progress(len(data), "Fitting") as report:
-            problem, estimates = estimator.estimate(problem, data.panel, report)
+            if problem.selector is None:
+                problem, estimates = estimator.estimate(problem, data.panel, report)
+            else:
+                estimates = selection.select(problem, problem.selector, data.panel, report)
         return cls(problem, data, estimates)
 
     def with_room(self, length: int) -> "Batch":
@@ -54,7 +60,7 @@ class Batch:
         return self if problem is self.problem else Batch(problem, self.data, estimates)
 
     def take(self, members: np.ndarray) -> "Batch":
-        return Batch(self.problem, self.data.take(members), take(self.estimates, members))
+        return Batch(self.problem, self.data.take(members), take(self.estimates, members), self.alone)
 
     @cached_property
     def valid(self) -> np.ndarray:
@@ -63,12 +69,30 @@ class Batch:
 
     @cached_property
     def values(self) -> Values:
-        """Every parameter that has a value, given or not, with a row for each series."""
+        """Every parameter that has a value, given or not, with a row for each series: NaN if it is unused."""
         given = {
             n: np.broadcast_to(v, (len(self), *np.shape(v))) for n, v in values_of(self.problem.model).items()
         }
         merged = given | self.estimates.values
-        return {name: merged[name] for name in slots(self.problem.model) if name in merged and name[0] != "_"}
+        for name, idle in self.bound._idle.items():
+            if np.all(idle) and (self.alone or not np.ndim(idle) or name in given):
+                merged.pop(name, None)
+            elif np.any(idle):
+                merged[name] = np.where(along_time(idle, merged[name]), np.nan, merged[name])
+        return {
+            name: merged[name]
+            for name, slot in slots(self.problem.model).items()
+            if name in merged and not any(part[0] == "_" for part in slot.path)
+        }
+
+    @cached_property
+    def bound(self) -> Any:
+        """The model with every series' estimates."""
+        return assign(self.problem.model, self.estimates.values)
+
+    @property
+    def is_combined(self) -> bool:
+        return self.problem.selector is not None and self.problem.selector.combine
 
     def spread(self, name: str, rows: np.ndarray) -> dict[Any, np.ndarray]:
         """A parameter or a quantity as labelled columns."""
@@ -85,10 +109,10 @@ class Batch:
 
     @property
     def estimated(self) -> tuple[str, ...]:
-        return self.problem.estimated
+        return tuple(name for name in self.problem.estimated if name in self.values)
 
     @cached_property
-    def parameter_count(self) -> int:
+    def parameter_count(self) -> Any:
         return estimator.parameter_count(self.problem, self.estimates.values)
 
     @cached_property
@@ -99,7 +123,9 @@ class Batch:
 
     @cached_property
     def covariance(self) -> np.ndarray:
-        return covariance.covariance(self.problem, self.sample, self.estimates)
+        names, values = self.problem.estimated, self.estimates.values
+        shown = np.flatnonzero([name in self.values for name in names for _ in range(values[name][0].size)])
+        return covariance.covariance(self.problem, self.sample, self.estimates)[:, shown[:, None], shown]
 
     def model_of(self, member: int) -> Any:
         return assign(self.problem.model, take(self.estimates.values, member))
@@ -107,10 +133,13 @@ class Batch:
     def messages(self) -> np.ndarray:
         """What each series' status means for it."""
         status, edges = self.estimates.status, self.estimates.edges
+        least = estimator.least_nobs(self.problem, self.estimates.values)
+        if self.problem.selector is not None:
+            least = self.estimates.candidates["parameters"][:, 0] + 2
         texts = _MESSAGES | {
-            Status.too_short: f"fewer than {self.parameter_count + 2} observations, so the fit is static"
+            Status.too_short: f"fewer than {np.max(least)} observations, so the fit is static"
         }
-        if not self.problem.searched:
+        if not (self.problem.searched or self.is_combined):
             texts[Status.converged] = "no search was needed"
         messages = np.array([texts.get(s, "") for s in STATUSES], object)[status]
         on_edge = status == CODE[Status.boundary]

@@ -15,6 +15,7 @@ import pandas as pd
 from jaxew._distributions.base import Distribution
 from jaxew._distributions.parameters import replace
 from jaxew._models.contract import Contract
+from jaxew._models.selector import Selector
 
 # Types that are kept as text: their tag, and the ways there and back.
 _TEXTS: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
@@ -85,7 +86,12 @@ def rebuild(described: Any, types: dict[str, Any]) -> Any:
     if tag in _TEXTS:
         return _TEXTS[tag][2](content)
     if tag == "class":
-        ours = {c.__name__: c for base in (Distribution, Contract) for c in _descendants(base) if _is_ours(c)}
+        ours = {
+            c.__name__: c
+            for base in (Distribution, Contract, Selector)
+            for c in _descendants(base)
+            if _is_ours(c)
+        }
         if content not in ours:
             raise ValueError(f"it uses {content}, which this version of jaxew does not have")
         found = ours[content]

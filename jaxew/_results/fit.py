@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from jaxew._distributions.parameters import assign
-from jaxew._estimation import profile
+from jaxew._estimation import profile, selection
 from jaxew._estimation.status import CODE, STATUSES, Status
 from jaxew._models.arguments import percentage, whole_number
 from jaxew._results import plots, saving, summary, updating
@@ -28,7 +28,7 @@ class _Result:
     _single: ClassVar[bool]
 
     def __init__(self, batch: Batch) -> None:
-        self._batch = batch
+        self._batch = replace(batch, alone=self._single)
 
     def _shaped(self, rows: np.ndarray) -> Any:
         """The caller's own copy, so that writing to it changes nothing here."""
@@ -37,7 +37,25 @@ class _Result:
     @property
     def model(self) -> Any:
         """The model with every parameter filled in."""
-        return assign(self._batch.problem.model, self.params)
+        params, estimates = self.params, self._batch.estimates.values
+        others = {name: self._shaped(rows) for name, rows in estimates.items() if name not in params}
+        return assign(self._batch.problem.model, params)._stated(others)
+
+    @property
+    def candidates(self) -> Any:
+        """A frame of the forms that `AutoETS` considered, with the status, AICc and Akaike weight of each."""
+        batch = self._batch
+        if batch.problem.selector is None:
+            raise AttributeError(
+                f"only AutoETS has candidates, and this is a fit of {summary.model_name(batch)}"
+            )
+        columns = {name: batch.estimates.candidates[name] for name in selection.COLUMNS}
+        codes = np.full_like(columns["status"], CODE[Status.invalid_data])
+        codes[batch.valid] = columns["status"][batch.valid]
+        columns["status"] = np.array([str(s) for s in STATUSES], object)[codes]
+        return writing.by_label(
+            batch.data, "form", batch.problem.selector._names, columns, single=self._single
+        )
 
     @property
     def params(self) -> dict[str, Any]:
@@ -107,6 +125,7 @@ class _Result:
             ends = profile.intervals(
                 batch.problem, batch.sample, batch.estimates, np.flatnonzero(searched), level
             )
+            ends = {name: ends[name] for name in batch.estimated}
         table = np.concatenate(
             [np.empty((len(batch), 0, 2)), *(e.reshape(len(batch), -1, 2) for e in ends.values())], 1
         )
@@ -164,7 +183,7 @@ class _Result:
 
     def _criterion(self, penalty: Any) -> np.ndarray:
         batch = self._batch
-        known = 1.0 if batch.problem.model.dist._is_normalized else np.nan
+        known = 1.0 if batch.problem.model.dist._is_normalized and not batch.is_combined else np.nan
         return known * (penalty * batch.parameter_count - 2 * batch.estimates.log_likelihood)
 
     def _errors(self) -> dict[str, np.ndarray]:
@@ -201,6 +220,16 @@ class Fit(_Result):
         if self.status != Status.not_converged:
             batch.warn_of_failures(single=True)
         return type(self)(batch)
+
+    def plot_components(self) -> Any:
+        """For `ETS`: a matplotlib figure of the filtered level, trend and season, and the one-step errors."""
+        names = self._batch.model_of(0)._components
+        if not names:
+            raise ValueError(
+                f"{summary.model_name(self._batch)} has no components: use filter().plot('params')"
+            )
+        filtered = self.filter().params
+        return plots.components(self._batch, {name: filtered[name] for name in names}, self.predict().mean)
 
     def plot_likelihood(self, level: float = 95) -> Any:
         """A matplotlib figure of the profile likelihood over alpha and lam, with its confidence region."""
@@ -264,6 +293,8 @@ class Fits(_Result):
             ID: batch.data.ids,
             "status": np.array([str(s) for s in STATUSES], object)[batch.estimates.status],
         }
+        if batch.problem.selector is not None:
+            columns["form"] = summary.chosen(batch)
         for name, rows in batch.values.items():
             columns |= batch.spread(name, rows)
         return columns | {

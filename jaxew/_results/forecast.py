@@ -13,6 +13,7 @@ from jaxew._distributions.law import Law
 from jaxew._estimation.blocks import blank, float64, put, slabs_of_length, take
 from jaxew._estimation.estimator import has_point
 from jaxew._models.arguments import probabilities, whole_number
+from jaxew._models.outlook import Moments, Outlook
 from jaxew._models.path import quantiles_of, shortfalls_of
 from jaxew._models.steps import Inputs, along_time
 from jaxew._numerics.sets import Circle
@@ -96,6 +97,21 @@ class Forecast:
     def mu(self) -> np.ndarray:
         """The conditional mean of h(Y)."""
         return self._shaped(self._summed(self._expected("mu", Law.mu)))
+
+    @property
+    def variance(self) -> np.ndarray:
+        """The conditional variance. Where it has no formula, it is that of the simulated paths."""
+        if isinstance(self._model.dist.support, Circle):
+            raise ValueError("a variance has no meaning for angles")
+        result = self._exact_spreads[0] ** 2
+        lacking = np.flatnonzero(np.isnan(result).reshape(len(result), -1).any(axis=1))
+        with float64():
+            for members, time, drawn in self._paths(lacking):
+                known = result[members, time]
+                result[members, time] = np.where(np.isnan(known), drawn.var(axis=-1), known)
+        result[has_point(self._batch.estimates)] = 0.0
+        result[unknown_spread(self._batch)] = np.nan
+        return self._shaped(result)
 
     def quantile(self, q: Any) -> np.ndarray:
         """Quantiles, with several levels on the last axis. Those of counts are whole numbers."""
@@ -203,8 +219,24 @@ class Forecast:
         length = max(16, 2 ** math.ceil(math.log2(self._horizon)))
         return take(self._by_formula(kernel, length, *options, length=length), np.s_[:, : self._horizon])
 
-    def _simulated(self, quantity: Any = None) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:
-        members = self._batch.valid
+    @cached_property
+    def _own_moments(self) -> Moments:
+        return self._over_horizon(forecaster.own_moments, self._cumulative)
+
+    @cached_property
+    def _exact_spreads(self) -> tuple[np.ndarray, np.ndarray]:
+        """Standard deviations, NaN where they have no formula, and the series whose law is Gaussian."""
+        if isinstance(self._model, Outlook):
+            return np.sqrt(self._own_moments.variance), self._own_moments.is_gaussian[:, 0] == 1
+        is_gaussian = np.full(len(self._batch), self._model._is_linear_gaussian)
+        if is_gaussian.all():
+            return self._over_horizon(forecaster.gaussian_spreads, self._cumulative), is_gaussian
+        return np.broadcast_to(np.nan, self._shape), is_gaussian
+
+    def _simulated(
+        self, quantity: Any = None, wanted: np.ndarray | None = None
+    ) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:
+        members = self._batch.valid if wanted is None else np.intersect1d(self._batch.valid, wanted)
         with progress(len(members), "Simulating") as report:
             steps = forecaster.simulate(
                 self._model, self._origin, members, self._horizon, self._draws, self._seed, quantity
@@ -213,13 +245,15 @@ class Forecast:
                 yield own, time, np.moveaxis(drawn, 1, -1)
                 report(len(own) * (time + 1 == self._horizon))
 
-    def _paths(self) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:
+    def _paths(self, wanted: np.ndarray | None = None) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:
         total = np.zeros(())
-        for members, time, drawn in self._simulated():
+        for members, time, drawn in self._simulated(wanted=wanted):
             total = total + drawn if time and self._cumulative else drawn
             yield members, time, total
 
     def _expected(self, name: str, quantity: Callable[..., Any]) -> np.ndarray:
+        if isinstance(self._model, Outlook):  # its law is Gaussian, or a mixture of such, so h(y) is y
+            return self._own_moments.mean.copy()
         result = self._over_horizon(forecaster.expectations)[name]
         if result is None:
             result = self._by_formula(forecaster.first_step, quantity, ())[:, None].repeat(
@@ -238,16 +272,17 @@ class Forecast:
         self, q: Any, of_law: Callable[..., Any], of_normal: Callable[..., Any], of_draws: Callable[..., Any]
     ) -> np.ndarray:
         q = probabilities(q)
-        if self._model._is_linear_gaussian:
-            spreads = self._over_horizon(forecaster.gaussian_spreads, self._cumulative)
-            result = np.multiply.outer(spreads, of_normal(q))
-            return self._with_points(result + along_time(self._mean, result), spread=True)
         result, is_scalar = np.full(self._shape + q.shape, np.nan), len(self._shape) == 2
+        spreads, is_gaussian = self._exact_spreads
+        if is_gaussian.any():
+            result = np.multiply.outer(spreads, of_normal(q))
+            result += along_time(self._mean, result)
+        others = np.flatnonzero(~is_gaussian)
         with float64():
-            for members, time, drawn in self._paths() if self._horizon > 1 or not is_scalar else ():
+            for members, time, drawn in self._paths(others) if self._horizon > 1 or not is_scalar else ():
                 ordered = np.sort(drawn, axis=-1)
                 found = of_draws(ordered, q)
                 result[members, time] = np.where(along_time(np.isnan(ordered[..., -1]), found), np.nan, found)
-        if is_scalar:
-            result[:, 0] = self._by_formula(forecaster.first_step, of_law, (q,))
+        if is_scalar and len(others):
+            result[others, 0] = self._by_formula(forecaster.first_step, of_law, (q,))[others]
         return self._with_points(result, spread=True)

@@ -1,5 +1,6 @@
 """The forecaster's compiled programs, for any model: formulas where they exist, and simulation."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -15,11 +16,14 @@ from jaxew._distributions.parameters import assign
 from jaxew._estimation.blocks import slabs_of_length, take
 from jaxew._models import scan
 from jaxew._models.contract import Contract, State, Values
+from jaxew._models.outlook import Moments, Outlook, Sampler
 from jaxew._models.steps import Inputs, select
 from jaxew._numerics.sets import Circle
 
 # Simulated values held at once: few enough for the cache, and enough to share the cost of the random numbers.
 _SIMULATED_CELLS = 2**17
+# The steps that a model's own sampler takes in one call.
+_STRIDE = 6
 
 
 class Origin(NamedTuple):
@@ -32,6 +36,11 @@ class Origin(NamedTuple):
 
 def _row(inputs: Inputs, index: Any) -> Inputs:
     return jax.tree.map(lambda rows: rows[index], inputs)
+
+
+def _bound(model: Contract, values: Values) -> Any:
+    bound = assign(model, values)
+    return bound._widened() if isinstance(bound, Outlook) else bound
 
 
 def _exposed(u: Inputs) -> Array:
@@ -92,12 +101,24 @@ def gaussian_spreads(shared: tuple[Contract, int, bool], origin: Origin) -> Arra
 
 
 @eqx.filter_jit
+def own_moments(shared: tuple[Contract, int, bool], origin: Origin) -> Moments:
+    """The means and variances of a model that has its own formulas."""
+    model, horizon, cumulative = shared
+
+    def one(origin: Origin) -> Moments:
+        found = _bound(model, origin.values)._forecast_moments(origin.state, horizon, cumulative)
+        return found._replace(is_gaussian=jnp.broadcast_to(found.is_gaussian, horizon).astype(float))
+
+    return jax.vmap(one)(origin)
+
+
+@eqx.filter_jit
 def first_step(shared: tuple[Contract, Callable[..., Any], tuple[Any, ...]], origin: Origin) -> Array:
     """A quantity of the next step's law, which is known exactly."""
     model, quantity, arguments = shared
 
     def one(origin: Origin) -> Array:
-        bound, u = assign(model, origin.values), _row(origin.inputs, 0)
+        bound, u = _bound(model, origin.values), _row(origin.inputs, 0)
         return quantity(bound._law(bound._advance(origin.state, u), u), *arguments)
 
     return jax.vmap(one)(origin)
@@ -119,6 +140,31 @@ def _simulated_step(
     return jax.vmap(jax.vmap(one, (None, 0, 0, None)), (0, 0, None, 0))(values, states, keys, u)
 
 
+@eqx.filter_jit
+def _sampler(model: Contract, draws: int, values: Values, states: State) -> Sampler:
+    return jax.vmap(lambda v, state: _bound(model, v)._sampler(state, draws), out_axes=-2)(values, states)
+
+
+@eqx.filter_jit
+def _sampled_steps(sampler: Sampler, draws: int, key: Array, time: Any) -> tuple[Sampler, Array]:
+    return sampler.advanced(jax.random.normal(jax.random.fold_in(key, time), (_STRIDE, draws)))
+
+
+def _steps(model: Contract, origin: Origin, key: Array, draws: int, quantity: Any) -> Iterator[np.ndarray]:
+    """One block's draws [series, draws, ...] at each step in turn."""
+    values, states, inputs = origin
+    if isinstance(model, Outlook):
+        sampler = _sampler(model, draws, values, states)
+        for time in itertools.count(0, _STRIDE):
+            sampler, drawn = _sampled_steps(sampler, draws, key, np.int64(time))
+            yield from np.asarray(drawn)
+    states = jax.tree.map(lambda leaf: np.repeat(leaf[:, None], draws, axis=1), states)
+    for time in itertools.count():
+        u = _row(inputs, (slice(None), time))
+        states, drawn = _simulated_step(model, quantity, key, np.int64(time), values, states, u)
+        yield np.asarray(drawn)
+
+
 def simulate(
     model: Contract,
     origin: Origin,
@@ -133,13 +179,11 @@ def simulate(
     With `quantity`, each draw is that quantity of its path's law rather than an observation.
     """
     key = jax.random.key(seed, impl="threefry2x32")
-    cells = draws * max(leaf[0].size for leaf in jax.tree.leaves(origin.state))
+    sizes = [leaf[0].size for leaf in jax.tree.leaves(origin.state)]
+    cells = draws * (max(model._path_size, _STRIDE) if isinstance(model, Outlook) else max(sizes))
     for slab in slabs_of_length(members, horizon, cells, _SIMULATED_CELLS):
         for start in range(0, len(slab.members), slab.width):
             own = slab.members[start : start + slab.width]
-            values, states, inputs = take(origin, own[np.minimum(np.arange(slab.width), len(own) - 1)])
-            states = jax.tree.map(lambda leaf: np.repeat(leaf[:, None], draws, axis=1), states)
-            for time in range(horizon):
-                u = _row(inputs, (slice(None), time))
-                states, drawn = _simulated_step(model, quantity, key, np.int64(time), values, states, u)
-                yield own, time, np.asarray(drawn)[: len(own)]
+            block = take(origin, own[np.minimum(np.arange(slab.width), len(own) - 1)])
+            for time, drawn in zip(range(horizon), _steps(model, block, key, draws, quantity), strict=False):
+                yield own, time, drawn[: len(own)]

@@ -74,7 +74,7 @@ def _law_rows(
                 shared, take(batch.estimates.values, [0]), None if y is None else block.y, block
             )
             return blank(take(example, 0), len(panel.y))
-        for slab in slabs(panel, members, cost=4):
+        for slab in slabs(panel, members, cost=4 * batch.problem.model._breadth):
             rows = panel.padded_rows(slab.members, slab.length)
             own = (
                 take(batch.estimates.values, slab.members),

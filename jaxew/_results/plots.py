@@ -108,6 +108,21 @@ def path(
     return _finish(figure, axes, batch)
 
 
+def components(batch: Batch, named: dict[str, np.ndarray], predicted: np.ndarray) -> Any:
+    y, times, label = batch.data.panel.y, _times(batch, batch.data.all_ticks()), _label(batch, 0, None, True)
+    columns = named | {"one-step error": y - predicted}
+    figure, grid = _pyplot().subplots(
+        len(columns), sharex=True, figsize=(9, 1.3 + 1.7 * len(columns)), layout="constrained"
+    )
+    figure.suptitle(f"{model_name(batch)}: components" + f" of {label}" * bool(label))
+    grid[0].plot(times, y, ".", color=_DATA, markersize=4 if len(y) < 300 else 1.5, label="data")
+    grid[-1].axhline(0, color=_DATA, linewidth=0.7)
+    for panel, (name, values) in zip(grid, columns.items(), strict=True):
+        panel.plot(times, values, color=_LINE, linewidth=1.2, label="filtered")
+        panel.set_title(name, loc="left", fontsize="medium")
+    return _finish(figure, list(grid), batch)
+
+
 def fan(
     batch: Batch, ticks: np.ndarray, mean: np.ndarray, bands: Bands, *, cumulative: bool, single: bool
 ) -> Any:
@@ -165,7 +180,12 @@ def diagnostics(pit: np.ndarray, correlations: np.ndarray) -> Any:
 
 def likelihood(batch: Batch, level: float) -> Any:
     names, status = batch.problem.model._traded_names, STATUSES[batch.estimates.status[0]]
-    if len(names) != 2 or not set(names) <= set(batch.problem.searched):
+    if len(names) != 2:
+        raise ValueError(
+            f"the likelihood is drawn over a pair of weights, which {model_name(batch)} does not have; "
+            "use conf_int(method='profile')"
+        )
+    if not set(names) <= set(batch.problem.searched):
         raise ValueError(f"the likelihood is drawn over {' and '.join(names)}, so both must be estimated")
     if status not in (Status.converged, Status.boundary):
         raise ValueError(f"there is no likelihood surface for a fit that is {status}")

@@ -15,6 +15,7 @@ from jaxew._estimation.blocks import float64, take
 from jaxew._estimation.estimator import Estimates, stand_in
 from jaxew._estimation.panel import Panel, offsets_of
 from jaxew._estimation.problem import Problem
+from jaxew._estimation.selection import COLUMNS
 from jaxew._estimation.status import CODE, STATUSES, Status
 from jaxew._models.steps import Inputs
 from jaxew._results import archive
@@ -125,7 +126,7 @@ def write(path: str | os.PathLike[str], batch: Batch, single: bool) -> None:
     header = {
         "format": FORMAT,
         "single": single,
-        "model": describe(batch.problem.model),
+        "model": describe(batch.problem.stated),
         "method": "two_step" if batch.problem.moments else "mle",
         "statuses": [str(status) for status in STATUSES],
         "clock": _describe_clock(data.clock),
@@ -138,7 +139,7 @@ def write(path: str | os.PathLike[str], batch: Batch, single: bool) -> None:
     arrays |= {name: getattr(estimates, name) for name in _PLAIN} | (
         {} if data.ticks is None else {"ticks": data.ticks}
     )
-    for prefix in ("values", "edges", "state"):
+    for prefix in ("values", "edges", "state", "candidates"):
         arrays |= _by_path(prefix, getattr(estimates, prefix))
     archive.write(Path(path), header, arrays | _by_path("inputs", data.panel.inputs))
 
@@ -171,9 +172,15 @@ def _batch(header: dict[str, Any], arrays: dict[str, np.ndarray], types: dict[st
     state = jax.tree.unflatten(
         jax.tree.structure(layout), [arrays[name] for name in _by_path("state", layout)]
     )
-    status = np.array([CODE[Status(name)] for name in header["statuses"]], np.int8)[arrays["status"]]
+    codes = np.array([CODE[Status(name)] for name in header["statuses"]], np.int8)
+    status, candidates = codes[arrays["status"]], None
+    if problem.selector is not None:
+        candidates = {name: arrays[f"candidates/{name}"] for name in COLUMNS}
+        candidates["status"] = codes[candidates["status"]]
     edges = {name: arrays[f"edges/{name}"] for name in problem.estimated}
-    estimates = Estimates(values, status, edges, state=state, **{name: arrays[name] for name in _PLAIN})
+    estimates = Estimates(
+        values, status, edges, state=state, candidates=candidates, **{name: arrays[name] for name in _PLAIN}
+    )
     counts = {len(rows) for rows in jax.tree.leaves((estimates, panel.lengths))} | {len(data)}
     lengths = {len(rows) for rows in jax.tree.leaves((panel.y, panel.inputs, data.ticks))} | {
         panel.offsets[-1]

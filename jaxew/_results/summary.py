@@ -25,11 +25,25 @@ class Summary(str):
 
 
 def model_name(batch: Batch) -> str:
-    return batch.problem.model._title
+    name = batch.problem.stated._title
+    if batch.problem.selector is None:
+        return name
+    if batch.is_combined:
+        return f"{name}, combined"
+    return f"{name}: {batch.model_of(0)._title}" if batch.alone and len(batch.valid) else name
+
+
+def chosen(batch: Batch) -> np.ndarray:
+    """The name of each series' best candidate, or None for an invalid series."""
+    selector: Any = batch.problem.selector
+    names = np.full(len(batch), None, object)
+    best = batch.estimates.candidates["weight"][batch.valid].argmax(axis=1)
+    names[batch.valid] = np.array(selector._names, object)[best]
+    return names
 
 
 def _method(batch: Batch) -> str:
-    if not batch.estimated:
+    if not (batch.estimated or batch.is_combined):
         return "all parameters given"
     if batch.problem.moments:
         return "two-step method"
@@ -96,6 +110,25 @@ def _estimate_rows(batch: Batch, errors: dict[str, np.ndarray]) -> list[list[str
     return rows
 
 
+def _candidate_rows(batch: Batch) -> list[list[str]]:
+    """A selector's candidates, the best first."""
+    selector: Any = batch.problem.selector
+    table = {name: column[0] for name, column in batch.estimates.candidates.items()}
+    rows = [["Candidate", "Parameters", "Log-likelihood", "AICc", "Weight"]]
+    for i in np.argsort(table["aicc"], kind="stable"):
+        figures = [f"{table[name][i]:,.3f}" for name in ("log_likelihood", "aicc", "weight")]
+        if np.isnan(table["aicc"][i]):
+            figures[:2] = str(STATUSES[table["status"][i]]), "-"
+        rows.append([selector._names[i], str(table["parameters"][i]), *figures])
+    return rows
+
+
+def _tables(batch: Batch, errors: dict[str, np.ndarray]) -> list[list[list[str]]]:
+    has_candidates = batch.problem.selector is not None and len(batch.valid)
+    tables = [] if batch.is_combined else [_estimate_rows(batch, errors)]
+    return [*tables, _candidate_rows(batch)] if has_candidates else tables
+
+
 def _remarks(batch: Batch, errors: dict[str, np.ndarray]) -> tuple[dict[str, str], list[str]]:
     """Derived figures, and the notes under the table."""
     status = STATUSES[batch.estimates.status[0]]
@@ -127,17 +160,20 @@ def of_one(batch: Batch, errors: dict[str, np.ndarray], criteria: dict[str, Any]
     derived, notes = _remarks(batch, errors)
     sections = [
         _two_columns(*_facts(batch, criteria)),
-        _table(_estimate_rows(batch, errors)),
+        *map(_table, _tables(batch, errors)),
         _two_columns(derived, {}),
     ]
     return _document(_title(batch, batch.data.names.series), sections, notes)
 
 
 def html_of_one(batch: Batch, errors: dict[str, np.ndarray], criteria: dict[str, Any]) -> str:
-    (header, *rows), (derived, notes) = _estimate_rows(batch, errors), _remarks(batch, errors)
+    derived, notes = _remarks(batch, errors)
     facts, figures = _facts(batch, criteria)
     lines = ["; ".join(f"{k} {v}" for k, v in part.items()) for part in (facts | figures, derived)] + notes
-    table = pd.DataFrame(rows, columns=header).to_html(index=False, border=0)
+    table = "".join(
+        pd.DataFrame(rows, columns=header).to_html(index=False, border=0)
+        for header, *rows in _tables(batch, errors)
+    )
     title = html.escape(_title(batch, batch.data.names.series))
     return f"<p><b>{title}</b></p>{table}<p>{'<br>'.join(html.escape(line) for line in lines if line)}</p>"
 
@@ -152,4 +188,8 @@ def of_many(batch: Batch) -> Summary:
             column = column[np.isfinite(column)]
             spread = np.percentile(column, [5, 25, 50, 75, 95]) if len(column) else [np.nan] * 5
             rows.append([label, *map(_number, spread)])
-    return _document(_title(batch), [_two_columns(facts, statuses), _table(rows)], [])
+    sections = [_two_columns(facts, statuses), _table(rows)]
+    if batch.problem.selector is not None:
+        tally = pd.Series(chosen(batch)).value_counts()
+        sections.append(_table([["Best candidate", "Series"], *([k, f"{n:,}"] for k, n in tally.items())]))
+    return _document(_title(batch), sections, [])

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxew._distributions.parameters import assign
 from jaxew._estimation import estimator
-from jaxew._estimation.blocks import float64, put
+from jaxew._estimation.blocks import float64, put, take
 from jaxew._estimation.status import CODE, Status
 from jaxew._models.steps import Inputs
 from jaxew._results.batch import Batch
@@ -154,6 +155,9 @@ def extended(batch: Batch, new: Dataset, targets: np.ndarray, *, single: bool = 
     put(estimates, np.arange(len(old)), batch.estimates)
     flawed = np.isin(targets, list(joined.errors))
     afresh = np.isin(estimates.status[targets], _FITTED_AFRESH) | flawed
+    if problem.selector is not None:  # the new rows may rule out what was chosen
+        chosen = assign(problem.model, take(estimates.values, targets))
+        afresh |= chosen._needs_positive & (new.panel.reduce(np.fmin, new.panel.y, np.nan) <= 0)
     estimator.carry_on(problem, estimates, targets[~afresh], new.panel.take(np.flatnonzero(~afresh)))
     errors = old.errors
     if afresh.any():

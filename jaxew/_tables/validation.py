@@ -79,6 +79,8 @@ def _faults(model: Contract, panel: Panel, tidy: Panel, is_whole: bool) -> Itera
         return f"the support of {type(dist).__name__}{given} needs {support}"
 
     yield present & ~np.asarray(dist._support_given(n).check(y)), "y", off_support
+    if model._needs_positive:
+        yield y <= 0, "y", lambda _: f"{model._title} multiplies, so it needs values greater than 0"
     size = np.abs(y).max(axis=event_axes) if event_axes else np.abs(y)
     largest = panel.reduce(np.fmax, size, np.nan)
     extreme = (largest > _LARGEST) | ((largest > 0) & (largest < _SMALLEST) & is_whole)

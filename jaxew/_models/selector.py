@@ -1,0 +1,49 @@
+"""What chooses among models. The estimator fits every candidate, and weighs them by AICc."""
+
+import abc
+from typing import Any, NamedTuple, NoReturn
+
+import equinox as eqx
+import numpy as np
+
+from jaxew._models.contract import Contract, Values
+
+
+class Group(NamedTuple):
+    """Candidates that one compiled program can fit side by side."""
+
+    model: Contract
+    #: Their places among the selector's `_names`.
+    positions: np.ndarray
+    #: What tells them apart, with a row for each.
+    presets: Values
+
+
+class Selector(eqx.Module):
+    #: Whether to average the candidates, rather than to keep the best.
+    combine: eqx.AbstractVar[bool]
+
+    @property
+    def _title(self) -> str:
+        return type(self).__name__
+
+    @property
+    @abc.abstractmethod
+    def _names(self) -> tuple[str, ...]:
+        """The candidates. The first takes any data, and is the choice when none can be fitted."""
+
+    @abc.abstractmethod
+    def _groups(self) -> list[Group]:
+        """The first has every parameter, and the others' arrays broadcast to the shapes of its own."""
+
+    @abc.abstractmethod
+    def _general(self) -> Contract:
+        """The model that takes the chosen candidate's values, or all of theirs and a `weight` for each."""
+
+    def _refuse(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        """A selector has no core methods: they belong to the `.model` of its fit."""
+        raise ValueError(
+            f"{self._title} is not a model until it has seen data: use the `.model` of `jaxew.fit`"
+        )
+
+    filter = predict = smooth = log_likelihood = simulate = _refuse
