@@ -15,6 +15,7 @@ from jaxew._tables.errors import DataError, check_size
 
 #: Between the names of columns that together make the id or the time.
 JOINT = " + "
+_IN_FILE_ORDER = "no column holds dates or whole times, so rows are taken in the order of the file"
 
 
 @dataclass(frozen=True)
@@ -133,6 +134,24 @@ class _Parts:
         return DataError(f"no column has observations; the columns are {listed(table.names)}")
 
 
+def _from_calendar(parts: _Parts, years: pd.Index, months: dict[int, int]) -> Reading:
+    """One series, from a row for each year and a column for each month or quarter."""
+    table = parts.table
+    if years.has_duplicates:
+        raise roles.repeated_time(table, years, "remove one of them")
+    _leave_out(
+        table, [column for column in parts.free if column not in months], "they are not months or quarters"
+    )
+    table.notes.append(
+        "years down and their parts across are read as one series; value= keeps the columns apart"
+    )
+    counted = (years.to_numpy()[:, None] - 1970) * 12 + np.array(list(months.values())) - 1
+    times = pd.DatetimeIndex(counted.ravel().astype("M8[M]").astype("M8[us]"), name="ds")
+    frame = pd.DataFrame({"y": parts.numbers(list(months)).ravel()}, times).sort_index()
+    # The rest of the last year is still to come, rather than missing.
+    return Reading(frame.loc[: frame.last_valid_index()], None, "ds", ["y"], [], table.notes)
+
+
 def _wide(parts: _Parts, times: pd.Index | None) -> Reading:
     table, values = parts.table, parts.value
     if not values:
@@ -142,6 +161,10 @@ def _wide(parts: _Parts, times: pd.Index | None) -> Reading:
             raise parts.no_values()
         texts = [column for column in parts.free if table.kinds[column] not in roles.NUMERIC]
         _leave_out(table, sorted(codes + texts), "they are not series (id= or time= gives one a role)")
+    if times is None and any(
+        table.kinds[c] not in roles.NUMERIC and headings.is_time(table.names[c]) for c in parts.free
+    ):
+        table.notes.append(_IN_FILE_ORDER)
     inputs = [column for column in parts.inputs if column not in values]
     names = _distinct_names(table, values + inputs)
     check_size(len(values), len(table), len(table) * len(values))
@@ -186,9 +209,7 @@ def _long(parts: _Parts, times: pd.Index | None) -> Reading:
     if times is None:
         times = pd.Index(pd.Series(codes).groupby(codes).cumcount())
         if len(columns) > len(strict) or len(values) > 1:
-            table.notes.append(
-                "no column holds times, so rows are taken in the file's order; time= names one"
-            )
+            table.notes.append(f"{_IN_FILE_ORDER}; time= names one")
     frame = pd.DataFrame({id: ids.take(codes), time: times} | columns, copy=False)
     ticks = times.to_numpy() if times.dtype.kind == "i" else times.asi8
     if ((codes[1:] < codes[:-1]) | ((codes[1:] == codes[:-1]) & (ticks[1:] < ticks[:-1]))).any():
@@ -233,6 +254,13 @@ def arranged(table: Table) -> Reading:
     parts.time = parts.time or roles.likely_time(table, parts.free)
     times = _times(parts, is_given)
     parts.id = parts.id or roles.id_columns(table, parts.free, times)
+    has_years = times is not None and times.dtype.kind == "i" and 1000 < times.min() <= times.max() < 3000
+    if (
+        has_years
+        and not (parts.id or parts.value or parts.inputs)
+        and (months := roles.months_across(table, parts.numeric))
+    ):
+        return _from_calendar(parts, times, months)
     if not parts.id:
         return _wide(parts, times)
     is_row_each = times is None and len(table.joined(parts.id, ["/{}"] * len(parts.id))[1]) == len(table)

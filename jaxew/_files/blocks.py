@@ -9,8 +9,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxew._files import headings
-from jaxew._files.grid import CLOCK, DATE, EMPTY, TEXT, Grid, column_kinds
+from jaxew._files.grid import CLOCK, DATE, EMPTY, MISSING, TEXT, Grid, column_kinds
 from jaxew._files.numerals import NUMBER
+from jaxew._files.shapes import is_mostly_digits
 from jaxew._files.wording import quoted
 from jaxew._tables.errors import DataError
 
@@ -44,6 +45,8 @@ class _Start:
     repeats: list[int] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     is_sure: bool = False
+    #: Whether the header has periods, so that a row of words is a series with no values.
+    is_across: bool = False
 
     @property
     def top(self) -> int:
@@ -56,6 +59,7 @@ class _Finder:
         self.grid, self.rows = grid, np.flatnonzero(kinds[skipped:]) + skipped
         self.kinds = kinds[self.rows]
         self.is_words = (self.kinds & TEXT > 0) & (self.kinds & _VALUE == 0)
+        self.is_dated_data = (self.kinds & DATE > 0) & (self.kinds & NUMBER > 0)
         self.after_gap = np.diff(self.rows, prepend=-1) > 1
 
     def texts(self, place: int) -> list[str]:
@@ -67,8 +71,14 @@ class _Finder:
     def cells(self, place: int, width: int) -> np.ndarray:
         return column_kinds(self.grid.kinds[self.grid.rectangle(self.rows[place : place + 1], width)])
 
+    def next_valued(self, place: int) -> int:
+        while place < len(self.rows) and self.is_words[place]:
+            place += 1
+        return place
+
     def columns(self, first: int, stop: int | None = None) -> np.ndarray:
         """The kind of each column in the data that start at `first`."""
+        first = self.next_valued(first)
         places = np.arange(first, min(first + _SAMPLE, len(self.rows) if stop is None else stop))
         rows = self.rows[places[self.is_words[places].cumsum() == 0]]
         return column_kinds(
@@ -84,10 +94,22 @@ class _Finder:
     def names_a_time(self, place: int | None) -> bool:
         return place is not None and any(map(headings.is_time, self.texts(place)[:_MARGIN]))
 
+    def names_periods(self, place: int) -> bool:
+        """Whether the row has a period over each of several columns, and the rows below do not."""
+        texts = self.texts(place)
+        own, below = self.cells(place, len(texts)), self.columns(place + 1)[: len(texts)]
+        numerals = [text for text, kind in zip(texts, own, strict=True) if kind == NUMBER]
+        is_period = own == (NUMBER if numerals else DATE)
+        if is_period.sum() < 2 or is_period[0] or (numerals and not headings.are_periods(numerals)):
+            return False
+        return not (below == DATE).any() and bool((below[is_period[: len(below)]] == NUMBER).any())
+
     def heads_with_values(self, place: int) -> bool:
         """Whether a row with numbers or dates is a header all the same: of part numbers, or of months."""
+        if self.is_words[place + 1 : place + 2].any():
+            return self.names_periods(place)
         below = self.columns(place + 1)
-        if not (below & _VALUE).any() or not self.covers(place, below):
+        if not self.kinds[place] & _VALUE or not (below & _VALUE).any() or not self.covers(place, below):
             return False
         own, first = self.cells(place, len(below)), (below != EMPTY).argmax()
         if (below == DATE).any():
@@ -144,10 +166,13 @@ class _Finder:
             return None
         if is_sure and top == place and (old is None or self.texts(old)[0] != self.texts(place)[0]):
             return None
+        if is_sure and top < place and (self.kinds[top:place] & MISSING).all():
+            return None
         under_words = self.start_under_words(top, place) if top < place else None
         rival = under_words.header if under_words else None if is_sure else old
         if self.heads_with_values(place) and not self.goes_on_under(rival, place):
-            return _Start(place, place + 1)
+            is_across = self.names_periods(place)
+            return _Start(place, place + 1, is_sure=is_across, is_across=is_across)
         if under_words or current is not None:
             return under_words
         # Names that are too few for the cells below are still a header, and those rows are then at fault.
@@ -162,7 +187,7 @@ class _Finder:
 
     def starts(self, given: _Start | None) -> list[_Start]:
         after_words = np.r_[False, self.is_words[:-1]]
-        is_dated_data = (self.kinds & DATE > 0) & (self.kinds & NUMBER > 0)
+        is_dated_data = self.is_dated_data
         may_start = after_words | (self.after_gap & ~is_dated_data & (self.kinds & TEXT > 0))
         may_start[:_MARGIN] = True
         # A header of part numbers or months comes again with no gap where files were joined.
@@ -184,12 +209,16 @@ class _Finder:
         if not len(below):
             return np.arange(start.first, stop)
         key = (below == (DATE if (below == DATE).any() else NUMBER)).argmax()
-        full = self.grid.lengths(self.rows[start.first : min(stop, start.first + _SAMPLE)]).min()
+        key = np.flatnonzero(below == NUMBER)[-1] if start.is_across else key
+        lengths = self.grid.lengths(self.rows[start.first : min(stop, start.first + _SAMPLE)])
+        full = np.quantile(lengths, 0.5, method="higher")
 
         def is_odd(place: int) -> bool:
             own = self.cells(place, len(below))[key]
             if self.grid.separator is not None and self.grid.lengths(self.rows[place]) < full:
                 return True
+            if start.is_across:
+                return bool(own == TEXT)
             is_total = any(map(_TOTAL.match, self.texts(place)[:_MARGIN]))
             return own != DATE if below[key] == DATE else own == TEXT or (own != NUMBER and is_total)
 
@@ -200,14 +229,17 @@ class _Finder:
         for place in range(end, stop):
             is_apart |= bool(self.after_gap[place])
             if self.is_words[place]:
-                if not is_apart and (self.cells(place, len(below)) != EMPTY)[below != EMPTY].all():
+                is_full = (self.cells(place, len(below)) != EMPTY)[below != EMPTY].all()
+                if not is_apart and (
+                    is_full or start.is_across or is_mostly_digits(self.grid.line(self.rows[place]))
+                ):
                     start.notes.append(f"{self.shown(place)} is read as a note, and left out")
                 is_apart = True
             elif any(map(_TOTAL.match, self.texts(place)[:_MARGIN])) and not self.kinds[place] & DATE:
                 start.notes.append(f"{self.shown(place)} is read as a total, and left out")
             elif not is_apart and (self.kinds[place] & NUMBER or self.cells(place, key + 1)[key] != TEXT):
                 kept.append(place)
-            elif self.kinds[place] & NUMBER:
+            elif self.kinds[place] & NUMBER or not is_apart:
                 start.notes.append(f"{self.shown(place)} is read as a note, and left out")
         return np.r_[start.first : end, kept].astype(np.int64)
 
@@ -231,10 +263,9 @@ class _Finder:
     def given_start(self, header: int) -> _Start:
         if header and (not len(self.rows) or self.rows[0] != header - 1):
             raise DataError(f"header={header} names a row that is empty or is past the end")
-        first = int(header > 0)
-        while first < len(self.rows) and self.is_words[first]:
-            first += 1
-        start = _Start(0 if header else None, first, is_sure=True)
+        is_across = header > 0 and self.names_periods(0)
+        first = 1 if is_across else self.next_valued(int(header > 0))
+        start = _Start(0 if header else None, first, is_sure=True, is_across=is_across)
         if header and 1 < first < len(self.rows):
             start.notes.append(f"{self.shown(1)} has no numbers, and is skipped")
         return start
@@ -249,7 +280,11 @@ def find(grid: Grid, header: int | None) -> list[Block]:
     longest = max((stop - start.first for start, stop in spans), default=0)
     if any(finder.is_table(*span) for span in spans):
         spans = [
-            (s, stop) for s, stop in spans if finder.is_table(s, stop) or stop - s.first == longest > _SAMPLE
+            (start, stop)
+            for start, stop in spans
+            if finder.is_table(start, stop)
+            or stop - start.first == longest > _SAMPLE
+            or finder.is_dated_data[start.first : stop].any()
         ]
     blocks, above = [], 0
     for start, stop in spans:

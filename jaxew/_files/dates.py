@@ -149,6 +149,8 @@ def _whole_numbers(texts: np.ndarray, is_whole: np.ndarray, heading: str, notes:
 def parse(texts: np.ndarray, heading: str, order: str | None, notes: list[str]) -> pd.Index:
     """The time of each of a column's distinct texts, which are in the order that they first appear."""
     which, shapes = shapes_of(texts)
+    if re.search("week", heading, re.IGNORECASE) and list(shapes) == ["999999"]:  # a year and its week
+        texts, shapes = np.array([f"{text[:4]}W{text[4:]}" for text in texts], object), np.array(["9999W99"])
     written = _parts(texts, which, shapes)
     is_numeral = np.array([bool(_WHOLE.fullmatch(shape)) for shape in shapes])[which]
     chosen = order or _order(texts, written, heading, notes)
@@ -156,7 +158,7 @@ def parse(texts: np.ndarray, heading: str, order: str | None, notes: list[str]) 
     times = _composed(parts)
     is_unlikely = is_numeral & ((parts["y"] < _LIKELY_YEARS[0]) | (parts["y"] > _LIKELY_YEARS[1]))
     wrong = np.isnat(times) | is_unlikely
-    if 2 * (wrong & is_numeral).sum() > len(texts):
+    if 2 * ((wrong | (heading.lower() in ("step", "t"))) & is_numeral).sum() > len(texts):
         has_fraction = np.array([bool(text.partition(".")[2].strip("0")) for text in texts])
         return _whole_numbers(texts, is_numeral & ~has_fraction, heading, notes)
     if wrong.any():

@@ -16,7 +16,7 @@ from jaxew._files import charsets
 from jaxew._files.grid import CLOCK, DATE, TEXT, Grid, kind_of, tidy
 from jaxew._files.numerals import NUMBER
 from jaxew._files.options import Options
-from jaxew._files.shapes import shape_of
+from jaxew._files.shapes import is_mostly_digits, shape_of
 from jaxew._files.source import BLOCK_BYTES, FORMATS
 from jaxew._files.wording import quoted
 from jaxew._tables.errors import MAX_DIMENSIONS, MAX_SERIES, DataError, check_size
@@ -41,18 +41,23 @@ def _separator(lines: list[str], options: Options) -> str:
     if declared := re.fullmatch(r'"?sep=([^"])"?\1*', lines[0], re.IGNORECASE):
         return declared[1]
 
-    def score(separator: str) -> tuple[int, int]:
+    def score(separator: str) -> tuple[int, int, int]:
         rows = [row for line in lines if len(row := _split(line, separator)) > 1]
-        filled = sum(len(tidy(cell)) for row in rows for cell in row if _is_value(cell))
-        return filled, 0 if filled or separator == " " else sum(map(len, rows))
+        filled = [sum(len(tidy(cell)) for cell in row if _is_value(cell)) for row in rows]
+        cells = 0 if any(filled) or separator == " " else sum(map(len, rows))
+        return sum(filled), cells, sum(map(bool, filled))
 
     scores = {separator: score(separator) for separator in _SEPARATORS}
+    # A space also parts words, as in "Week 3,5", so it must serve far more rows than any other.
+    if 2 * max(scores[other][2] for other in _SEPARATORS[:-1]) >= scores[" "][2]:
+        del scores[" "]
     best = max(scores, key=scores.__getitem__)
     whole = [i for i, line in enumerate(lines) if _is_value("".join(_split(line, _NO_SEPARATOR)))]
     if sum(len(lines[i]) for i in whole) <= scores[best][0] and (any(scores[best]) or not whole):
         return best
     # Most lines are one value each, though a comma or a space in it would also part it in two.
-    above = next((line for line in reversed(lines[: whole[0]]) if line.strip()), None)
+    titles = [line for line in lines[: whole[0]] if line.strip()]
+    above = next((line for line in titles[::-1] if not is_mostly_digits(line)), None)
     has_parts = [i for i in whole if len(_split(lines[i], best)) > 1]
     if not has_parts or (above is not None and len(_split(above, best)) == 1):
         return _NO_SEPARATOR

@@ -52,16 +52,18 @@ def tidy(text: str) -> str:
 
 def _classified(cells: list[Any], missing: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
     """The cells tidied, and their kinds. A float is a number that a workbook stored as one."""
-    is_stored = np.fromiter((type(cell) is float for cell in cells), bool, len(cells))
-    texts = np.array([tidy(cell) if type(cell) is not float else "" for cell in cells], object)
+    stored = [i for i, cell in enumerate(cells) if type(cell) is float] if float in map(type, cells) else []
+    written = ["" if type(cell) is float else cell for cell in cells] if stored else cells
+    whole = "".join(written)
+    is_plain = whole.isascii() and whole.isprintable() and "=" not in whole and "'" not in whole
+    texts = np.array(list(map(str.strip if is_plain else tidy, written)), object)
     which, shapes = shapes_of(texts)
     kinds = np.array([kind_of(shape) for shape in shapes], np.uint8)[which]
     unclear = np.flatnonzero(kinds & DIFFERS)
     kinds[unclear] = list(map(numerals.without_grouping, texts[unclear], kinds[unclear].tolist()))
     for mark in missing:
         kinds[(texts == tidy(mark)) & (kinds & NUMBER == 0) & (kinds != EMPTY)] = MISSING
-    if is_stored.any():
-        texts[is_stored], kinds[is_stored] = np.array(cells, object)[is_stored], NUMBER
+    texts[stored], kinds[stored] = np.array([cells[i] for i in stored], object), NUMBER
     return texts, kinds
 
 

@@ -75,9 +75,8 @@ def _parquet_table(source: Any, options: Options) -> Table:
     return parquet.table()
 
 
-def read(source: Any, options: Options) -> Reading:
+def read(source: Any, options: Options, name: str) -> Reading:
     """The table under the file's own names. Errors and notes begin with the file's."""
-    name = name_of(source)
     try:
         with opened(source) as (file, kind):
             if kind in ("xlsx", "xls"):
@@ -140,7 +139,8 @@ def read_table(
         DataError: A cell is bad, the file is ambiguous or damaged, or it is past a limit.
     """
     names = as_names(id), as_names(time), as_names(value)
-    reading = read(source, Options(*names, table, header, decimal, date_order, as_names(missing), encoding))
+    options = Options(*names, table, header, decimal, date_order, as_names(missing), encoding)
+    reading = read(source, options, name_of(source))
     for note in reading.notes:
         warnings.warn(note, stacklevel=2)
     return _with_usual_names(reading)

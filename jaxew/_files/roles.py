@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxew._files import headings
+from jaxew._files.date_forms import month_of
 from jaxew._files.grid import CLOCK, DATE, EMPTY, MISSING, TEXT, kind_of
 from jaxew._files.numerals import NUMBER
 from jaxew._files.shapes import shape_of
@@ -81,7 +82,11 @@ def likely_time(table: Table, free: list[int]) -> list[int]:
     if is_unnamed(table.names[0]):
         return [0]
     texts = table.labels(0)[1]
-    if len(texts) < 3 or headings.is_code(table.names[0]) or not headings.are_periods(texts.tolist()):
+    if (
+        len(texts) < 3
+        or headings.is_code(table.names[0])
+        or not any(headings.are_periods(texts[::way].tolist()) for way in (1, -1))
+    ):
         return []
     if len(texts) < len(table) and len(texts[0]) < 6:
         return []
@@ -104,6 +109,19 @@ def periods_across(table: Table, free: list[int]) -> list[int]:
         return []
     has_labels = table.options.id or TEXT in table.kinds or any(map(headings.is_label, table.names))
     return counted if has_labels else []
+
+
+def months_across(table: Table, columns: list[int]) -> dict[int, int]:
+    """By column, the first month of each, if they are named after all the months or quarters of a year."""
+    names = {column: table.names[column].upper().rstrip(".") for column in columns[:20]}
+    quarters = {
+        column: 3 * int(name[1]) - 2 for column, name in names.items() if re.fullmatch("Q[1-4]", name)
+    }
+    months = {column: month for column, name in names.items() if name.isalpha() and (month := month_of(name))}
+    for found, count in ((months, 12), (quarters, 4)):
+        if len(found) == len(set(found.values())) == count:
+            return found
+    return {}
 
 
 def id_of_rows(table: Table, free: list[int]) -> list[int]:

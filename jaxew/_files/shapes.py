@@ -16,3 +16,8 @@ def shapes_of(texts: Sequence[str] | np.ndarray) -> tuple[np.ndarray, np.ndarray
     """Which shape each text has, and the distinct shapes. No text may hold a NUL."""
     shapes = shape_of("\0".join(texts)).split("\0") if len(texts) else []
     return pd.factorize(np.array(shapes, object))
+
+
+def is_mostly_digits(text: str) -> bool:
+    """Whether a text that reads as nothing is more likely damaged data than a title or a note."""
+    return shape_of(text).count("9") > sum(map(str.isalpha, text))

@@ -40,14 +40,25 @@ def name_of(source: Any) -> str:
     return name if isinstance(name, str) else "the table"
 
 
+def copy(stream: Any, file: IO[bytes]) -> None:
+    while block := stream.read(BLOCK_BYTES):
+        file.write(block.encode() if isinstance(block, str) else block)
+        check_bytes(file.tell(), "has at least")
+
+
 def _copied(stream: Any, stack: contextlib.ExitStack) -> IO[bytes]:
     """A stream as a file that can be read twice."""
-    copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-    while block := stream.read(BLOCK_BYTES):
-        copy.write(block.encode() if isinstance(block, str) else block)
-        check_bytes(copy.tell(), "has at least")
-    copy.seek(0)
-    return copy
+    file = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+    copy(stream, file)
+    file.seek(0)
+    return file
+
+
+def is_parquet(path: Path) -> bool:
+    if not path.is_file():
+        return path.is_dir()
+    with path.open("rb") as file:
+        return _format(file) == "parquet"
 
 
 def _format(file: IO[bytes]) -> str:

@@ -33,7 +33,7 @@ class TextTable(Table):
         has_data = (kinds & ~np.uint8(MISSING)).any(axis=1)
         self._rows, self.kinds = rows, column_kinds(kinds)
         if grid.separator is not None:
-            self._check_lengths(len(names) or int(lengths[0]), lengths, kinds, block.header is not None)
+            self._check_lengths(names, lengths, kinds)
         if block.header is None:
             names = [f"column {i + 1}" * (kind != EMPTY) for i, kind in enumerate(self.kinds.tolist())]
         names = [" ".join(name.split()) for name in names] + [""] * (width - len(names))
@@ -46,9 +46,14 @@ class TextTable(Table):
         if (self.kinds == DATE).any() and not has_data.all():  # such as a row of dashes for units
             self._rows, self._codes = rows[has_data], self._codes[has_data]
 
-    def _check_lengths(self, width: int, lengths: np.ndarray, kinds: np.ndarray, has_header: bool) -> None:
+    def _check_lengths(self, names: list[str], lengths: np.ndarray, kinds: np.ndarray) -> None:
         """A lost or an extra separator would move values to other columns."""
+        width, has_header = len(names) or int(lengths[0]), bool(names)
+        named = max((i + 1 for i, name in enumerate(names) if name), default=width)
+        if self._grid.separator == "," and (self.kinds[named:] == NUMBER).any():
+            width = named  # the second half of 1,234 may lie under a separator that ends the header
         needed = np.flatnonzero(self.kinds[:width] & (NUMBER | DATE)).max(initial=-1) + 1
+        needed = named if lengths.max() < named else needed
         too_long = kinds[:, width:].max(axis=1, initial=EMPTY) != EMPTY
         if (wrong := too_long | (lengths < needed)).any():
             row = wrong.argmax()

@@ -87,6 +87,8 @@ def test_an_option_settles_what_is_ambiguous(text, message, options, expected):
         ("t;a\n1;1,5\n2;2,5\n3;3.5", "row 4, column 'a': '3.5' is not a number with the decimal comma"),
         ("t,a\n1,5%\n2,5", "row 3, column 'a': '5' is not in %"),
         ("t,a\n1,$5\n2,€5", "row 2, column 'a'"),
+        (WIDE_TEXT.replace("007\n", "007"), "row 2 .* has 3 cells, but the header has 5"),
+        ("date,a,\n2020-01-01,1,234\n2020-01-02,2,", "row 2 .* has 3 cells, but the header has 2"),
         ("y\n1\nabc\n3", "row 3, column 'y'"),
         ("date,y\n2020-01-01,1,234,567\n2020-01-02,2,345,678", "row 2 .* has 4 cells"),
         (WIDE_TEXT.encode().replace(b"2.25", b"\xff"), "not all UTF-8.*encoding="),
@@ -108,6 +110,12 @@ def test_faults_are_placed(text, message):
     ("text", "message", "expected"),
     [
         (WIDE_TEXT + "Total,1203.5,9\n", "row 5 .* is read as a total", WIDE),
+        (WIDE_TEXT + "2021-01-0234\n", "row 5 .* is read as a note", WIDE),
+        (
+            "t,a\n1;1\n2,2\n3,3",
+            "row 2 .* is skipped",
+            pd.DataFrame({"a": [2.0, 3]}, pd.Index([2, 3], name="ds")),
+        ),
         (LONG_TEXT + "Total,,9\n", "row 8 .* is read as a total", LONG),
         (WIDE_TEXT + "\nLast year,5,9\n", "row 6 .* is read as a note", WIDE),
         (WIDE_TEXT.replace("007", "b\n,EUR,kg"), "row 2 .* is skipped", WIDE.rename(columns={"007": "b"})),
@@ -147,6 +155,15 @@ def test_a_judgement_of_dates_is_told(cells, message, expected):
     with pytest.warns(UserWarning, match=message):
         found = read("d,a\n" + "".join(f"{cell},1\n" for cell in cells))
     assert found.index.tolist() == list(map(pd.Timestamp, expected))
+
+
+def test_years_down_and_quarters_across_are_one_series():
+    text = "Year,Q1,Q2,Q3,Q4\n2021,5,6,,\n2020,1,,3,4\n"
+    with pytest.warns(UserWarning, match="one series; value="):
+        found = read(text)
+    quarters = pd.date_range("2020-01", periods=6, freq="QS", name="ds", unit="us")
+    same(found, pd.DataFrame({"y": [1, nan, 3, 4, 5, 6]}, quarters))
+    assert read(text, value=["Q1", "Q3"]).shape == (2, 2)
 
 
 def test_columns_with_no_dates_are_steps_if_each_id_has_one_row():

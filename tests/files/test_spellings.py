@@ -149,6 +149,25 @@ def test_years_across():
     same(read(text), pd.DataFrame(expected))
 
 
+@pytest.mark.parametrize("empty", [",,", ",NA,NA"])
+def test_series_in_rows_may_be_empty_or_have_any_name(empty):
+    found = read(f"sku,2020-01,2020-02\na{empty}\nb{empty}\n1,1,2\nc{empty}\nd{empty}\n2,3,4\n\nmax,,6\n")
+    assert found["unique_id"][::2].tolist() == [*"12abcd", "max"]
+    np.testing.assert_array_equal(found["y"], [1, 2, 3, 4, *[nan] * 9, 6])
+
+
+def test_six_digits_are_what_their_name_says():
+    assert read("week,y\n202001,1\n202053,2").index.tolist() == list(
+        pd.to_datetime(["2019-12-30", "2020-12-28"])
+    )
+    assert read("step,y\n202001,1\n202002,2").index.tolist() == [202001, 202002]
+
+
+def test_a_space_in_a_label_is_not_the_separator():
+    found = read("shop,y\nShop 1,5\nShop 1,6\n")
+    assert found.to_dict("list") == {"unique_id": ["Shop 1"] * 2, "ds": [0, 1], "y": [5, 6]}
+
+
 def test_other_columns_of_a_long_file_are_kept():
     text = "shop,day,sold,hours,zip,y\na,1,5,8,01,x\na,2,6,9,02,x\nb,1,7,8,01,z\n"
     expected = {"unique_id": [*"aab"], "ds": [1, 2, 1], "y": [5, 6, 7], "hours": [8, 9, 8]}
