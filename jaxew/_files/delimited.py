@@ -176,7 +176,7 @@ class Delimited:
                     length, cells = len(block) - last, block.count(mark, last)
         return count
 
-    def column(self, position: int, skipped: int) -> Generator[pd.Series]:
+    def column(self, position: int, skipped: int, *, is_repetitive: bool) -> Generator[pd.Series]:
         """One column in pieces, as fast as can be and with no checks."""
         with self._text("replace") as text, contextlib.suppress(ValueError):
             pieces = pd.read_csv(
@@ -185,7 +185,7 @@ class Delimited:
                 header=None,
                 skiprows=skipped,
                 usecols=[position],
-                dtype=object,
+                dtype="category" if is_repetitive else object,
                 na_filter=False,
                 skipinitialspace=True,
                 chunksize=2**19,

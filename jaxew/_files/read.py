@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import replace
 from typing import IO, Any
 
@@ -56,15 +56,25 @@ def _chosen(grids: list[Grid], options: Options) -> Block:
     )
 
 
+def _check_limits(text: Delimited, top: Block, lines: int) -> None:
+    head, above = TextTable(top, text.options), int(top.rows[0])
+
+    def pieces_of(column: int) -> Generator[pd.Series]:
+        is_repetitive = 10 * len(head.labels(column)[1]) < len(head)
+        return text.column(head.position(column), above, is_repetitive=is_repetitive)
+
+    limits.check(head, lines - above, pieces_of)
+
+
 def _text_table(file: IO[bytes], options: Options) -> Table:
     text = Delimited.sniffed(file, options)
     size = file.seek(0, os.SEEK_END)
     # A row or a cell takes two bytes at least, so a small file is within every limit.
     lines = text.count_lines() if size > MAX_SERIES else 0
-    if lines > MAX_SERIES or size > MAX_OBSERVATIONS:
-        for block in blocks.find(text.head(), options.header)[-1:]:
-            head, above = TextTable(block, options), int(block.rows[0])
-            limits.check(head, lines - above, lambda column: text.column(head.position(column), above))  # noqa: B023
+    if (lines > MAX_SERIES or size > MAX_OBSERVATIONS) and (
+        found := blocks.find(text.head(), options.header)
+    ):
+        _check_limits(text, found[-1], lines)
     return TextTable(_chosen([text.grid()], options), options)
 
 
