@@ -9,7 +9,7 @@ from jaxew._files import headings
 from jaxew._files.date_forms import month_of
 from jaxew._files.grid import CLOCK, DATE, EMPTY, MISSING, TEXT, kind_of
 from jaxew._files.numerals import NUMBER
-from jaxew._files.shapes import shape_of
+from jaxew._files.shapes import is_mostly_digits, shape_of
 from jaxew._files.table import Table
 from jaxew._files.wording import listed, quoted
 from jaxew._tables.errors import DataError
@@ -64,6 +64,9 @@ def clear_time(table: Table, free: list[int]) -> list[int]:
         found = plain
     if found or dated:
         return found and _with_time_of_day(table, _the_one(table, found)[0], free)
+    for column in named:  # dates in a form that is not known must not pass for labels
+        if table.kinds[column] == TEXT and is_mostly_digits(table.labels(column)[1][0]):
+            return [column]
     by_name = {headings.plain(table.names[column]): column for column in free}
     for parts in _SPLIT_TIMES:
         if set(parts) <= by_name.keys():

@@ -89,6 +89,7 @@ def test_an_option_settles_what_is_ambiguous(text, message, options, expected):
         ("t,a\n1,$5\n2,€5", "row 2, column 'a'"),
         (WIDE_TEXT.replace("007\n", "007"), "row 2 .* has 3 cells, but the header has 5"),
         ("date,a,\n2020-01-01,1,234\n2020-01-02,2,", "row 2 .* has 3 cells, but the header has 2"),
+        ("date,a\n2020-01-02 10:00 EST,1\n2020-01-01 10:00 EST,2", "row 2, column 'date'.*not a date"),
         ("y\n1\nabc\n3", "row 3, column 'y'"),
         ("date,y\n2020-01-01,1,234,567\n2020-01-02,2,345,678", "row 2 .* has 4 cells"),
         (WIDE_TEXT.encode().replace(b"2.25", b"\xff"), "not all UTF-8.*encoding="),
