@@ -1,6 +1,6 @@
 """Every public name of `jaxew`."""
 
-from jaxew import constraints, datasets
+from jaxew import constraints, datasets, losses, penalties
 from jaxew._distributions.base import Distribution
 from jaxew._distributions.checking import check_family
 from jaxew._distributions.conway_maxwell import ConwayMaxwellPoisson
@@ -27,6 +27,7 @@ from jaxew._models.adaptive_epd import AdaptiveEPD
 from jaxew._models.ets.auto import AutoETS
 from jaxew._models.ets.model import ETS
 from jaxew._models.ew import EW
+from jaxew._models.ewmm import EWMM
 from jaxew._models.gas import GAS
 from jaxew._models.path import Path
 from jaxew._models.propar import ProPar
@@ -38,6 +39,7 @@ from jaxew._tables.errors import DataError
 __all__ = [
     "ETS",
     "EW",
+    "EWMM",
     "GAS",
     "HCR",
     "AdaptiveEPD",
@@ -94,6 +96,8 @@ __all__ = [
     "fit",
     "fit_many",
     "load",
+    "losses",
     "param",
+    "penalties",
     "read_table",
 ]

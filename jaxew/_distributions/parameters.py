@@ -1,6 +1,5 @@
 """Static parameters: declaring them, finding them in a model, and setting them."""
 
-import copy
 import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
@@ -102,10 +101,10 @@ def unset(module: eqx.Module) -> tuple[str, ...]:
 
 def replace(module: M, **fields: Any) -> M:
     """A copy with other fields. It skips the constructor's checks: a fit may lie on an edge or be NaN."""
-    module = copy.copy(module)
-    for name, value in fields.items():
-        object.__setattr__(module, name, value)
-    return module
+    # Not `copy.copy`: equinox would take the copy for one under construction, and hold it for ever.
+    other = object.__new__(type(module))
+    vars(other).update(vars(module), **fields)
+    return other
 
 
 def assign(module: M, values: Mapping[str, Param]) -> M:

@@ -27,6 +27,9 @@ def _searches(
     chosen = {
         name: values[name] for name in (problem.selector._groups()[0].presets if problem.selector else ())
     }
+    # The search may go beyond the estimates, which are all that the model's window is sized for.
+    wider = problem.model._sized(int(panel.lengths.max()), panel.y.shape[1:], None)
+    problem = replace(problem, model=wider) if wider._window > problem.model._window else problem
     for slab in slabs(panel, members, problem.model._breadth):
         block = panel.block(slab.members, slab.length)
         starts = slab.map(kernels.starts, problem, take(chosen, slab.members), block)
@@ -153,4 +156,4 @@ def surface(problem: Problem, panel: Panel, values: Values, grid: Values) -> np.
         start = wide.map(kernels.encode, search.problem, take(values, lanes) | grid, lanes=np.arange(count))
         box = take(search.box, lanes).holding(np.isin(search.problem.owners, list(grid)), start)
         found = search.decoded(search.climb(start, box, lanes).z, lanes)
-        return wide.map(kernels.run, problem.model, found, None, search.block, lanes=lanes)[1]
+        return wide.map(kernels.run, search.problem.model, found, None, search.block, lanes=lanes)[1]

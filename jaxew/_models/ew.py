@@ -1,16 +1,18 @@
 """The exponentially weighted model of Donker van Heel and Shephard (2025)."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Self, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxew import constraints
 from jaxew._distributions.base import average, units
 from jaxew._distributions.exponential_family import ExponentialFamily, Means
+from jaxew._distributions.frames import Regression
 from jaxew._distributions.gaussian import GaussianMean
 from jaxew._distributions.law import Law
 from jaxew._distributions.parameters import (
@@ -23,7 +25,7 @@ from jaxew._distributions.parameters import (
     slots,
     unset,
 )
-from jaxew._models import scan
+from jaxew._models import general_frames, scan, static_fit, windows
 from jaxew._models.base import Model
 from jaxew._models.contract import Values
 from jaxew._models.half_life import half_life
@@ -55,19 +57,22 @@ class EW(Model):
     For an exponential family, E[h(Y)] is then a weighted average of the centre and of the past h(y).
 
     Args:
-        dist: An exponential family.
+        dist: An exponential family, a `Regression` on one, or a family whose `h` and `psi` take `x`.
         alpha: The weight on the data, in [0, 1]. At 0 nothing moves; at 1 there is no pull to the centre.
         lam: The discount on the past, in [0, 1].
-        center: The long-run E[h(Y)], per unit of n.
+        center: The long-run E[h(Y)], per unit of n. Where the law depends on `x`, the theta that gives it.
         start: "exact" sums from the first observation. "steady" gives the centre the weight of an endless
             past, so that the steady-state recursion (GARCH's, for a variance) holds from the first step.
+        prior: A smooth, concave log density of theta, which is added to what each step maximises.
     """
 
-    dist: ExponentialFamily
+    dist: Any
     alpha: Param = param(constraints.unit_interval)
     lam: Param = param(constraints.unit_interval)
     center: Param = param(constraints.real)
     start: str = eqx.field(static=True, default="exact")
+    prior: Callable[[Array], Array] | None = eqx.field(static=True, default=None)
+    _window: int = eqx.field(static=True, default=0, kw_only=True, repr=False)  # type: ignore[misc]
 
     _moment_names = ("center",)
     _traded_names = ("alpha", "lam")
@@ -77,10 +82,18 @@ class EW(Model):
     )
 
     def __check_init__(self) -> None:
-        if not isinstance(self.dist, ExponentialFamily):
+        if not isinstance(
+            self.dist.dist if isinstance(self.dist, Regression) else self.dist, ExponentialFamily
+        ):
             raise TypeError(f"EW needs an exponential family, such as Poisson(), but dist is {self.dist!r}")
         if self.start not in ("exact", "steady"):
             raise ValueError(f"start must be 'exact' or 'steady', but it is {self.start!r}")
+        if self.prior is not None and (isinstance(self.prior, type) or not callable(self.prior)):
+            raise TypeError(
+                f"prior must be a function that gives a log density of theta, but it is {self.prior!r}"
+            )
+        if self.dist._needs_x:
+            return
         means = self.dist._means
         if self.center is not None and not (unset(self.dist) and isinstance(means, Means)):
             if not self.dist.support.event_ndim:
@@ -90,7 +103,9 @@ class EW(Model):
     def _anchor(self, u: Inputs) -> Array:
         return self.center if u.anchor is None else u.anchor
 
-    def _init(self, u: Inputs) -> Sums:
+    def _init(self, u: Inputs) -> Any:
+        if self.dist._needs_x:
+            return general_frames.init(self, u)
         weight = jnp.zeros(())
         total = jnp.zeros(jnp.shape(self._anchor(u)))
         if self.start == "steady":
@@ -98,7 +113,9 @@ class EW(Model):
             total = weight * self._anchor(u)
         return Sums(weight, None if u.anchor is None else total, weight, total)
 
-    def _advance(self, state: Sums, u: Inputs) -> Sums:
+    def _advance(self, state: Any, u: Inputs) -> Any:
+        if self.dist._needs_x:
+            return general_frames.advance(self, state, u)
         # A negligible weight stops shrinking. Were it to underflow, its sum's ratio to it would be lost,
         # and that ratio is the whole answer when alpha is 1 or the exposure stays 0.
         negligible = floats().tiny ** 0.25
@@ -117,17 +134,22 @@ class EW(Model):
     def _add(self, state: Sums, statistic: Array, u: Inputs) -> Sums:
         return state._replace(data_weight=state.data_weight + units(u.n), data_sum=state.data_sum + statistic)
 
-    def _absorb(self, state: Sums, y: Array, u: Inputs) -> Sums:
+    def _absorb(self, state: Any, y: Array, u: Inputs) -> Any:
+        if self.dist._needs_x:
+            return general_frames.absorb(self, state, y, u)
         return self._add(state, self.dist.h(y), u)
 
-    def _expect(self, state: Sums, u: Inputs) -> Sums:
-        return self._add(state, self._law(state, u).mu(), u)
+    def _expect(self, state: Sums, u: Inputs) -> Sums | None:
+        is_linear = self.prior is None and not self.dist._needs_x
+        return self._add(state, self._law(state, u).mu(), u) if is_linear else None
 
     @property
     def _is_linear_gaussian(self) -> bool:
-        return type(self.dist) is GaussianMean
+        return type(self.dist) is GaussianMean and self.prior is None
 
-    def _law(self, state: Sums, u: Inputs) -> Law:
+    def _law(self, state: Any, u: Inputs) -> Law:
+        if self.dist._needs_x:
+            return general_frames.law(self, state, u)
         pull = (1 - self.alpha) * state.anchor_weight
         weight = pull + self.alpha * state.data_weight
         # With no weight at all (alpha = 1 before any data) the limit is the anchor.
@@ -137,7 +159,36 @@ class EW(Model):
         if state.anchor_sum is not None:
             anchor = jnp.where(empty, anchor, state.anchor_sum / jnp.where(empty, 1.0, state.anchor_weight))
         mu = jnp.where(empty, anchor, pull / weight * anchor + self.alpha * state.data_sum / weight)
+        if self.prior is not None:
+            return Law(self.dist, self._most_probable(mu, jnp.where(empty, floats().eps, weight)), u.n)
         return Law(self.dist, self.dist.theta(mu), u.n, mu)
+
+    def _most_probable(self, mu: Array, weight: Array) -> Array:
+        dist, prior = self.dist, cast(Callable[[Array], Array], self.prior)
+
+        def objective(theta: Array) -> Array:
+            return (weight * (dist.psi(theta) - jnp.sum(theta * mu)) - jnp.sum(prior(theta))) / (1 + weight)
+
+        return ExponentialFamily._minimize(dist, objective, mu)
+
+    def _sized(self, length: int, event: tuple[int, ...], values: Values | None) -> Self:
+        return (
+            replace(self, _window=general_frames.window(self, length, values)) if self.dist._needs_x else self
+        )
+
+    def _rewindowed(self, states: Any) -> Any:
+        if not self.dist._needs_x:
+            return states
+        return states._replace(rows=windows.resized(states.rows, self._window, ("statistic", "weight")))
+
+    def _visible(self, state: Any) -> Any:
+        return state._replace(unsolved=None, rows=None) if self.dist._needs_x else state
+
+    def _unsolved(self, state: Any) -> Any:
+        return state.unsolved if self.dist._needs_x else 0
+
+    def _own_states(self, steps: Steps, kind: str | int) -> Any:
+        return general_frames.states(self, steps, kind) if self.dist._needs_x else None
 
     def _smoothed_states(self, steps: Steps) -> Sums:
         backward = jax.tree.map(lambda rows: rows[::-1], steps._replace(live=jnp.ones_like(steps.live)))
@@ -149,56 +200,83 @@ class EW(Model):
         filtered = scan.filtered_states(self, steps)
         return select(steps.live, jax.tree.map(lambda a, b: a + self.lam * b, filtered, later), filtered)
 
-    def _statistic_shape(self, event: tuple[int, ...]) -> tuple[int, ...]:
+    def _statistic_shape(self, event: tuple[int, ...], x: Any = None) -> tuple[int, ...]:
+        """The shape of the centre, and of theta."""
+        if isinstance(self.dist, Regression):
+            return x.shape[1:]
+
         def statistic(y: Array) -> Array:
-            return self.dist._started(y[None], jnp.ones(1, bool), None).h(y)
+            dist = self.dist._started(y[None], jnp.ones(1, bool), None)
+            return dist._at(y, None if x is None else jnp.zeros(x.shape[1:]))[0].h(y)
 
         return jnp.shape(jax.eval_shape(statistic, jax.ShapeDtypeStruct(event, jnp.result_type(float))))
 
     def _shape(self, name: str, event: tuple[int, ...]) -> tuple[int, ...] | None:
-        return self._statistic_shape(event) if name == "center" else super()._shape(name, event)
+        if name != "center":
+            return super()._shape(name, event)
+        return None if self.dist._needs_x else self._statistic_shape(event)
 
     def _check_shapes(self, event: tuple[int, ...], inputs: Inputs) -> None:
         super()._check_shapes(event, inputs)
-        if inputs.anchor is not None and inputs.anchor.shape[1:] != (shape := self._statistic_shape(event)):
+        if inputs.anchor is None and inputs.x is None:
+            return
+        shape = self._statistic_shape(event, inputs.x)
+        is_lone = isinstance(self.dist, Regression) and shape == (1,)
+        if self.center is not None and np.shape(self.center) not in (shape, () if is_lone else shape):
+            raise ValueError(f"center must have the shape {shape}, but it has {np.shape(self.center)}")
+        if inputs.anchor is not None and inputs.anchor.shape[1:] != shape:
             raise ValueError(f"each row of anchor must have the shape {shape}, not {inputs.anchor.shape[1:]}")
 
     def _require_values(self, inputs: Inputs) -> None:
         require_values(self if inputs.anchor is None else replace(self, center=0.0))
 
     def _range(self, name: str) -> Constraint:
-        return self.dist._means if name == "center" else super()._range(name)
+        if name != "center" or isinstance(self.dist, Regression):
+            return super()._range(name)
+        return self.dist.domain if self.dist._needs_x else self.dist._means
 
     def _in_range(self, inputs: Inputs) -> Array:
-        anchored = inputs.anchor is None or jnp.all(self.dist._means.closure().check(inputs.anchor))
+        anchored = inputs.anchor is None or jnp.all(self._range("center").closure().check(inputs.anchor))
         return super()._in_range(inputs) & anchored
 
     def _moments(self, steps: Steps) -> Values:
+        if self.dist._needs_x:
+            return {"center": general_frames.static_center(self.dist, steps)}
         return {"center": average(jax.vmap(self.dist.h)(steps.y), steps.observed, steps.inputs.n)}
 
-    def _moment_errors(self, predicted: Sums, steps: Steps) -> Values:
+    def _moment_errors(self, predicted: Any, steps: Steps) -> Values:
         # A surprise in h(y) echoes through later steps, so it moves the sample mean (1 − λ)/(1 − ρ) times
         # its own share. Gaps thin the echo in proportion.
-        expected = jax.vmap(lambda state, u: self._law(state, u).mu())(predicted, steps.inputs)
-        surprises = jax.vmap(self.dist.h)(steps.y) - expected
         span = len(steps.y) - jnp.argmax(steps.observed) - jnp.argmax(steps.observed[::-1])
         echo = 1 + steps.observed.sum() / span * self.alpha * self.lam / (1 - self.alpha)
+        if self.dist._needs_x:
+            return {"center": echo * general_frames.center_errors(self, predicted, steps)}
+        expected = jax.vmap(lambda state, u: self._law(state, u).mu())(predicted, steps.inputs)
+        surprises = jax.vmap(self.dist.h)(steps.y) - expected
         exposure = jnp.where(steps.observed, units(steps.inputs.n), 0.0).sum()
         return {"center": jnp.where(along_time(steps.observed, surprises), surprises, 0.0) * echo / exposure}
 
-    def _guess(self, steps: Steps) -> list[Self]:
+    def _static(self, steps: Steps) -> Self:
+        """The model with a starting value for the centre and for the distribution's parameters."""
+        if self.dist._needs_x:
+            dist, _, state = static_fit.started(self.dist, self.center, steps)
+            return replace(self, dist=dist, center=dist.link(state) if self.center is None else self.center)
         dist = self.dist._started(steps.y, steps.observed, steps.inputs.n, in_range=self.center is not None)
         model = replace(self, dist=dist)
         if self.center is None:
             model = replace(model, dist=model.dist._with_origin(steps.y, steps.observed))
             model = assign(model, model._moments(steps))
+        return model
+
+    def _guess(self, steps: Steps) -> list[Self]:
+        model = self._static(steps)
         free = [name for name in ("alpha", "lam") if slots(self)[name].value is None]
         static = {"alpha": 0.0, "lam": 0.5 if self.alpha is None else 0.0}
         starts = [self._from_search({"alpha": share, "lam": lam}) for share, lam in _STARTS if free]
         guesses = [
             assign(model, {name: jnp.array(s[name], float) for name in free}) for s in [static, *starts]
         ]
-        if self.center is None and self.alpha is None:
+        if self.center is None and self.alpha is None and not self.dist._needs_x:
             # With no pull the centre only predicts the first observation, which makes a peak of its own.
             first = jnp.argmax(steps.observed)
             early = model.dist.h(steps.y[first]) / units(steps.first_inputs.n)

@@ -37,11 +37,12 @@ class Solution(NamedTuple):
     #: The start again, if the search failed.
     point: Array
     found: Array
-    #: Whether it was found, and no other point is as good.
-    unique: Array
+    #: Whether the curvature leaves no direction flat, so that a minimiser is the only one.
+    is_definite: Array
 
 
-def _expanded(task: Task, point: Array) -> tuple[Array, Array, Array]:
+def expanded(task: Task, point: Array) -> tuple[Array, Array, Array]:
+    """The smooth part's value, gradient and Hessian."""
     if task.expand is not None:
         return task.expand(point)
     gradient, linear, value = jax.linearize(
@@ -57,14 +58,14 @@ def _matrix(linear: Callable[[Array], Array], size: int) -> Array:
 def search(task: Task, start: Array) -> Solution:
     """The minimiser, or a local one below the start if the task is not convex. It has no derivatives."""
     if task.is_quadratic:
-        _, gradient, hessian = _expanded(task, start)
+        _, gradient, hessian = expanded(task, start)
         target, loose = quadratic.minimize(start, gradient, hessian, task.rough)
         unique = jnp.isfinite(target).all() & quadratic.is_definite(hessian, loose)
         return Solution(jnp.where(unique, target, start), unique, unique)
 
     def propose(parts: newton.Parts) -> newton.Proposal:
         (point,) = parts
-        value, gradient, hessian = _expanded(task, point)
+        value, gradient, hessian = expanded(task, point)
         hessian = hessian if task.metric is None else hessian + _DAMPING * task.metric
         if task.rough is None:
             step = quadratic.downhill(gradient / task.unit, hessian / task.unit)
@@ -82,11 +83,13 @@ def search(task: Task, start: Array) -> Solution:
         value, gradient, decrement, rise = (part / task.unit for part in (value, gradient, decrement, rise))
         return newton.Proposal(value, (gradient,), (step,), decrement, size, rise, (hessian, loose))
 
+    # The second start is for a gradient that is NaN at the first, as a norm's is at 0.
+    aside = (1.0 if task.scale is None else task.scale) * jnp.cos(jnp.arange(1.0, len(start) + 1)) / 10
     (point,), found, (hessian, loose) = newton.descend(
-        propose, (start,), (jnp.zeros_like(start),), task.evaluations, is_convex=task.is_convex
+        propose, (start,), (aside,), task.evaluations, is_convex=task.is_convex
     )
     found &= jnp.isfinite(point).all()
-    return Solution(jnp.where(found, point, start), found, found & quadratic.is_definite(hessian, loose))
+    return Solution(jnp.where(found, point, start), found, quadratic.is_definite(hessian, loose))
 
 
 def _tangent(linear: Callable[[Array], Array], vector: Array) -> Array:
@@ -102,8 +105,8 @@ def implicit(residual: Callable[[Array], Array], start: Array, find: Callable[[A
     """What `find` finds from `start`, with the derivatives of a zero of `residual`."""
 
     def with_flags(_: object, start: Array) -> tuple[Array, Array]:
-        point, found, unique = find(start)
-        return point, jnp.stack([found, unique]).astype(point.dtype)
+        point, *flags = find(start)
+        return point, jnp.stack(flags).astype(point.dtype)
 
     point, flags = lax.custom_root(residual, lax.stop_gradient(start), with_flags, _tangent, has_aux=True)
     return Solution(point, flags[0] > 0, flags[1] > 0)

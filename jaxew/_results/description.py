@@ -16,6 +16,7 @@ from jaxew._distributions.base import Distribution
 from jaxew._distributions.parameters import replace
 from jaxew._models.contract import Contract
 from jaxew._models.selector import Selector
+from jaxew._objectives.penalty import Penalty
 
 # Types that are kept as text: their tag, and the ways there and back.
 _TEXTS: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
@@ -88,7 +89,7 @@ def rebuild(described: Any, types: dict[str, Any]) -> Any:
     if tag == "class":
         ours = {
             c.__name__: c
-            for base in (Distribution, Contract, Selector)
+            for base in (Distribution, Contract, Selector, Penalty)
             for c in _descendants(base)
             if _is_ours(c)
         }

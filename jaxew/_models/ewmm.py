@@ -1,0 +1,219 @@
+"""The exponentially weighted moving model of Luxenberg and Boyd (2024)."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxew import constraints
+from jaxew._distributions.base import as_float
+from jaxew._distributions.law import Law
+from jaxew._distributions.parameters import Param, constant, replace
+from jaxew._models import windows
+from jaxew._models.arguments import whole_number
+from jaxew._models.base import Model
+from jaxew._models.contract import Values
+from jaxew._models.steps import Inputs, Steps, select
+from jaxew._numerics.convex import Solution
+from jaxew._objectives import solving
+from jaxew._objectives.loss import Loss, LossAt, as_loss
+from jaxew._objectives.penalty import Penalty, UserPenalty, as_penalty
+from jaxew._objectives.solving import Layout
+from jaxew._objectives.window import TAIL, Rows, Tail, Windowed
+from jaxew.losses import Pinball
+
+
+class Memory(NamedTuple):
+    #: The last minimiser that was found, as `Layout` packs it.
+    point: Array
+    #: 1 if that is the latest step's one answer, ½ if it is one of several, and 0 if the search failed.
+    standing: Array
+    #: How many observed steps have had no answer.
+    unsolved: Array | None = None
+    #: The sum of the observations' weights.
+    weight: Array | None = None
+    #: For an exact loss, the weighted means of its statistics. For any other, the window and a Taylor tail.
+    means: tuple[Array, ...] | None = None
+    rows: Rows | None = None
+    tail: Tail | None = None
+
+
+class EWMM(Model):
+    """Minimises, at each step, an exponentially weighted mean of a convex loss, plus a penalty.
+
+    The minimiser is a path's `.theta`. It is NaN at a step that has no unique one, or whose search failed.
+    There is no law, and so no forecast.
+
+    Args:
+        loss: One of `jaxew.losses`, or a function `loss(theta, y)` or `loss(theta, y, x)`.
+        halflife: After how many steps an observation's weight has halved.
+        penalty: One of `jaxew.penalties`, a function `penalty(theta)`, or a proximal step
+            `prox(theta, step)`, which minimises the penalty plus the squared distance over 2·step.
+        memory: For a loss that sums cannot stand for, how many earlier observations are used exactly. A
+            quadratic stands for older ones. By default, the half-life.
+    """
+
+    loss: Loss = eqx.field(converter=as_loss)
+    halflife: Param = constant(constraints.positive, dataclasses.MISSING)
+    penalty: Penalty | None = eqx.field(default=None, converter=as_penalty)
+    memory: int | None = eqx.field(static=True, default=None)
+    _window: int = eqx.field(static=True, default=0, kw_only=True, repr=False)  # type: ignore[misc]
+    _event: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
+
+    def __post_init__(self) -> None:
+        if self.memory is not None:
+            self.memory = whole_number("memory", self.memory)
+        elif not as_loss(self.loss)._is_exact:
+            if isinstance(self.halflife, jax.core.Tracer):
+                raise ValueError("memory sets the size of the state, so give it where halflife is traced")
+            if np.ndim(self.halflife) == 0 and constraints.positive.check(np.asarray(self.halflife, float)):
+                self.memory = min(math.ceil(self.halflife), 2**62)
+
+    def __check_init__(self) -> None:
+        if self.halflife is None:
+            raise ValueError("halflife must be given: EWMM has no likelihood to estimate it by")
+
+    @property  # type: ignore[misc]
+    def dist(self) -> Loss:  # type: ignore[override]
+        """The loss, which says where y lies."""
+        return self.loss
+
+    @property
+    def _takes_x(self) -> bool:
+        return self.loss._allows_x
+
+    def _check_inputs(self, inputs: Inputs) -> None:
+        super()._check_inputs(inputs)
+        if inputs.anchor is not None:
+            raise ValueError(f"{self._title} has no use for anchor")
+
+    def _check_shapes(self, event: tuple[int, ...], inputs: Inputs) -> None:
+        super()._check_shapes(event, inputs)
+        if self.penalty is not None:
+            row = None if inputs.x is None else np.zeros(inputs.x.shape[1:])
+            self.penalty._check_shape(self.loss._layout(event, row).shape)
+
+    def _shape(self, name: str, event: tuple[int, ...]) -> tuple[int, ...] | None:
+        return None if name in ("weight", "matrix") else super()._shape(name, event)
+
+    def _layout(self, u: Inputs) -> Layout:
+        return self.loss._layout(self._event, u.x)
+
+    def _sized(self, length: int, event: tuple[int, ...], values: Values | None) -> Self:
+        # One row marks an exact loss as having a state that paths should not keep.
+        rows = (
+            1 if self.loss._is_exact else min((1 + TAIL) * (self.memory or 0) + 1, windows.room_for(length))
+        )
+        return replace(self, _window=rows, _event=event)
+
+    def _rewindowed(self, states: Memory) -> Memory:
+        if states.rows is None:
+            return states
+        size = self._window if states.tail is None else self._near
+        return states._replace(rows=windows.resized(states.rows, size, ("weight",)))
+
+    @property
+    def _near(self) -> int:
+        return min((self.memory or 0) + 1, self._window)
+
+    def _init(self, u: Inputs) -> Memory:
+        layout, zero = self._layout(u), jnp.zeros(())
+        y = self.loss._support_given(u.n).example(self._event)
+        state = Memory(layout.pack(0.0), zero, zero, zero)
+        if self.loss._is_exact:
+            means = tuple(map(jnp.zeros_like, self.loss._statistics(y, u.n, u.x)))
+            return state._replace(means=means, point=layout.pack(self.loss._task(means, layout, True)[1]))
+        is_smooth, size = self.loss._is_smooth(jnp.zeros(layout.shape), u.x), len(state.point)
+        count = self._near if is_smooth else self._window
+        rows = jax.tree.map(lambda a: jnp.zeros((count, *jnp.shape(a))), Rows(zero, y, u.n, u.x))
+        return state._replace(
+            rows=rows, tail=Tail(jnp.zeros(size), jnp.zeros((size, size))) if is_smooth else None
+        )
+
+    def _visible(self, state: Memory) -> Memory:
+        return Memory(state.point, state.standing)
+
+    def _unsolved(self, state: Memory) -> Any:
+        return state.unsolved
+
+    def _advance(self, state: Memory, u: Inputs) -> Memory:
+        # All else is kept as a share of this weight, which a gap can take to 0 without harm.
+        return (
+            state
+            if state.weight is None
+            else state._replace(weight=state.weight * 0.5 ** (1 / self.halflife))
+        )
+
+    def _absorb(self, state: Any, y: Array, u: Inputs) -> Memory:
+        weight = state.weight + 1
+        absorb = self._summed if self.loss._is_exact else self._windowed
+        following, (point, found, is_definite) = absorb(state, y, u, state.weight / weight, 1 / weight)
+        point, unique = jnp.where(found, point, state.point), found & is_definite
+        if following.tail is not None:
+            slope, curvature = following.tail
+            following = following._replace(tail=Tail(slope + curvature @ (point - state.point), curvature))
+        standing = jnp.where(unique, 1.0, jnp.where(found, 0.5, 0.0))
+        return following._replace(
+            point=point, standing=standing, unsolved=state.unsolved + ~unique, weight=weight
+        )
+
+    def _summed(self, state: Any, y: Array, u: Inputs, kept: Array, share: Array) -> tuple[Memory, Solution]:
+        loss, penalty, layout = self.loss, self.penalty, self._layout(u)
+        means = tuple(
+            kept * old + share * new
+            for old, new in zip(state.means, loss._statistics(y, u.n, u.x), strict=True)
+        )
+        if penalty is None and (formula := loss._formula(means)) is not None:
+            return state._replace(means=means), Solution(layout.pack(formula[0]), formula[1], formula[1])
+        task, cold = loss._task(means, layout, penalty is None or penalty._ignores_level)
+        start = jnp.where(state.standing == 1, state.point, layout.pack(cold))
+        task = solving.penalized(task, penalty, layout)
+        return state._replace(means=means), solving.solve(
+            task, start, may_have_kinks=isinstance(penalty, UserPenalty)
+        )
+
+    def _windowed(
+        self, state: Any, y: Array, u: Inputs, kept: Array, share: Array
+    ) -> tuple[Memory, Solution]:
+        old, origin, newest = (
+            state.rows._replace(weight=kept * state.rows.weight),
+            state.point,
+            Rows(share, y, u.n, u.x),
+        )
+        rows = windows.pushed(old, newest)
+
+        def problem(rows: Rows) -> Windowed:
+            # An empty row borrows the newest's data, as the loss may not be finite at just any.
+            filled = select(rows.weight > 0, rows, newest._replace(weight=jnp.zeros(())))
+            return Windowed(self.loss, self.penalty, self._layout(u), filled, self._near)
+
+        now, size = problem(rows), len(origin)
+        tail = Tail(jnp.zeros(size), jnp.zeros((size, size)))
+        if state.tail is not None:
+            leaving = problem(jax.tree.map(lambda a: a[:1], old)).taylor(origin)
+            is_sound = jnp.isfinite(leaving.curvature).all() | (old.weight[0] > 0)
+            tail = jax.tree.map(lambda a, b: kept * a + jnp.where(is_sound, b, 0.0), state.tail, leaving)
+        elif self._window > self._near:
+            tail = select(rows.weight[-self._near - 1] > 0, now.fitted_tail(origin), tail)
+        start = lax.stop_gradient(lax.cond(state.standing == 1, lambda last: last, now.first_guess, origin))
+        solution = now.solve(
+            tail, origin, start, as_float(self.loss.q) if isinstance(self.loss, Pinball) else None
+        )
+        return state._replace(rows=rows, tail=None if state.tail is None else tail), solution
+
+    def _law(self, state: Memory, u: Inputs) -> Law:
+        return Law(
+            LossAt(self.loss, u.x), self._layout(u).unpack(state.point), u.n, known=state.standing == 1
+        )
+
+    def _guess(self, steps: Steps) -> list[Self]:
+        return [self]
+
+    def _remarks(self, nobs: int, estimated: tuple[str, ...]) -> tuple[dict[str, str], list[str]]:
+        is_exact = self.loss._is_exact or nobs <= self._near
+        return {"Memory": "exact" if is_exact else f"{self.memory:,} steps"}, []

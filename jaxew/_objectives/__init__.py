@@ -1,0 +1,1 @@
+"""What `EWMM` minimises: the bases of losses and penalties, and their solution together."""

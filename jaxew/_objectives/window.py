@@ -1,0 +1,157 @@
+"""Finite memory (Luxenberg and Boyd, section 4): the latest rows exactly, and a quadratic for the rest."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxew._numerics import convex, quadratic
+from jaxew._numerics.convex import Solution, Task
+from jaxew._numerics.precision import floats
+from jaxew._objectives import pinball, solving
+from jaxew._objectives.loss import Loss, UserLoss
+from jaxew._objectives.penalty import Penalty, UserPenalty
+from jaxew._objectives.solving import Layout
+
+#: A fitted tail looks this many times further back than the memory.
+TAIL = 3
+
+
+class Rows(NamedTuple):
+    """Observed steps, oldest first. One that is not there yet has the weight 0."""
+
+    weight: Array
+    y: Array
+    n: Array | None
+    x: Array | None
+
+
+class Tail(NamedTuple):
+    """A quadratic, about the last estimate so that nothing cancels."""
+
+    slope: Array
+    curvature: Array
+
+
+def _typical(sizes: Array, weights: Array) -> Array:
+    """A weighted mean with outliers cut back."""
+    mean = jnp.sum(weights * sizes)
+    for _ in range(3):
+        mean = jnp.sum(weights * jnp.minimum(sizes, 5 * mean))
+    return mean
+
+
+@dataclass(frozen=True)
+class Windowed:
+    """One step's problem. The rows' weights are shares of the total, and the last `near` are used exactly."""
+
+    loss: Loss
+    penalty: Penalty | None
+    layout: Layout
+    rows: Rows
+    near: int
+
+    def _total(self, rows: Rows, value: Callable[..., Array] | None = None) -> Callable[[Array], Array]:
+        def total(point: Array) -> Array:
+            each = jax.vmap(value or self.loss._value, (0, None, 0, 0))
+            return jnp.sum(rows.weight * each(rows.y, self.layout.unpack(point), rows.n, rows.x))
+
+        return total
+
+    def _part(self, index: slice) -> Rows:
+        return jax.tree.map(lambda rows: rows[index], self.rows)
+
+    @property
+    def _design(self) -> Array:
+        return jnp.ones((len(self.rows.y), 1)) if self.rows.x is None else self.rows.x
+
+    @property
+    def _shares(self) -> Array:
+        return self.rows.weight / self.rows.weight.sum()
+
+    @property
+    def _gram(self) -> Array:
+        return jnp.ones((1, 1)) if self.rows.x is None else (self._design.T * self._shares) @ self._design
+
+    def _reach(self, point: Array) -> Array:
+        """A telling change in x·theta. It follows the data's spread, never their distance from 0."""
+        fitted, y = (self._design * point).sum(axis=1), self.rows.y
+        least = floats().eps ** 0.6 * jnp.sum(self._shares * jnp.abs(y))
+        spread = jnp.maximum(_typical(jnp.abs(y - fitted), self._shares), least)
+        return lax.stop_gradient(self.loss._reach(jnp.where(spread > 0, spread, 1.0), self._shares @ fitted))
+
+    def taylor(self, point: Array) -> Tail:
+        """The expansion of all the rows about `point`."""
+        return Tail(*convex.expanded(Task(self._total(self.rows)), point)[1:])
+
+    def fitted_tail(self, origin: Array) -> Tail:
+        """The older rows' own slope at `origin`, and the curvature that fits their slopes around it."""
+        total, size = self._total(self._part(slice(None, -self.near))), len(origin)
+        # The trial moves are one spread long in x·theta, and at right angles in that sense.
+        scaled, factors = quadratic.unit_diagonal(lax.stop_gradient(self._gram))
+        if size == 1:
+            moves = (self._reach(origin) * factors)[None]
+            back = 1 / moves
+        else:
+            root = jnp.linalg.cholesky(scaled + floats().eps ** 0.5 * jnp.eye(size))
+            back = root / (self._reach(origin) * factors[:, None])
+            moves = jnp.linalg.inv(back)
+        points = origin + jnp.concatenate([moves, -moves, jnp.zeros((1, size))])
+        values, slopes = jax.vmap(jax.value_and_grad(total))(points)
+        bend = (slopes[:size] - slopes[size:-1]) @ moves.T / 2
+        bend = (bend + bend.T) / 2
+        if size > 1:
+            sizes, axes = jnp.linalg.eigh(lax.stop_gradient(bend))
+            bend -= (axes * jnp.minimum(sizes, 0.0)) @ axes.T
+        # After a jump all the old rows may lie to one side, out of reach. This keeps their pull finite.
+        slope, value = slopes[-1], values[-1]
+        floor = jnp.outer(slope, slope) / jnp.where(value > 0, value, jnp.inf)
+        return Tail(slope, back @ bend @ back.T + floor)
+
+    def first_guess(self, last: Array) -> Array:
+        """Where a search starts if the last one failed."""
+        cross = (self._design.T * self._shares) @ self.rows.y
+        least_squares = (
+            quadratic.downhill(-cross / (size := jnp.abs(self.rows.y).max() + floats().tiny), self._gram)
+            * size
+        )
+        trials = jnp.stack([last, least_squares, 0 * last, 0 * last + 1])
+        values = jax.vmap(self._total(self.rows))(trials)
+        return trials[jnp.argmin(jnp.where(jnp.isfinite(values), values, jnp.inf))]
+
+    def solve(self, tail: Tail, origin: Array, start: Array, q: Any = None) -> Solution:
+        """The minimiser. `q` is given for the pinball loss."""
+        near = self._part(slice(-self.near, None))
+        if q is not None and near.x is None and self.penalty is None:
+            return pinball.location(near.y, near.weight, q, origin[0], tail.slope[0], tail.curvature[0, 0])
+        reach, gram = self._reach(start), lax.stop_gradient(self._gram)
+        scale, exact = reach * quadratic.unit_diagonal(gram)[1], self._total(near)
+        bend = jax.vmap(self._total(self.rows))(
+            start + scale / len(scale) ** 0.5 * jnp.array([[-1], [0], [1]])
+        )
+        unit = lax.stop_gradient(bend[0] + bend[2] - 2 * bend[1])
+        unit = reach if q is not None else jnp.where(jnp.isfinite(unit) & (unit > 0), unit, reach)
+
+        def task(total: Callable[[Array], Array], **options: Any) -> Task:
+            def smooth(point: Array) -> Array:
+                move = point - origin
+                return total(point) + jnp.sum(move * (tail.slope + (tail.curvature * move).sum(axis=1) / 2))
+
+            plain = Task(smooth, unit=unit, scale=scale, metric=gram * unit / reach**2)._replace(**options)
+            return solving.penalized(plain, self.penalty, self.layout)
+
+        is_users = isinstance(self.loss, UserLoss) or isinstance(self.penalty, UserPenalty)
+        if q is None or (is_users and self.penalty._step is None):  # type: ignore[union-attr]
+            return solving.solve(task(exact), start, may_have_kinks=is_users)
+
+        def sharpened(start: Array, width: Array) -> Solution:
+            def value(y: Array, theta: Array, n: None, x: Array | None) -> Array:
+                return pinball.rounded(y - (theta if x is None else jnp.sum(theta * x)), q, width)
+
+            precision = {"unit": width / self.near, "scale": scale * width / reach / floats().eps ** 0.4}
+            return solving.solve(task(self._total(near, value), **precision), start)
+
+        return pinball.by_sharpening(sharpened, start, reach)
