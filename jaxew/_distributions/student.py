@@ -116,6 +116,11 @@ class StudentTScale(_MovingScale):
     def _scalar_law(self, theta: Array, n: Array | None) -> laws.Student:
         return laws.Student(as_float(self.df), as_float(self.loc), theta, theta)
 
+    def _state_kernel(self, y: Array, state: Array, n: Array | None) -> Array:
+        if not self._is_written_with("_state_kernel", "link", "log_prob"):
+            return super()._state_kernel(y, state, n)
+        return -state - (self.df + 1) / 2 * log1p((y - self.loc) ** 2 / self.df * jnp.exp(-2 * state))
+
     def _information(self, state: Array, n: Array | None) -> Array:
         return as_float(2 * self.df / (self.df + 3))
 

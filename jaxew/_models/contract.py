@@ -183,6 +183,10 @@ class Contract(eqx.Module):
         """NumPy states, a row a series, padded or cut to this model's `_window`."""
         return states
 
+    def _absorb_step(self, state: State, step: Steps) -> State:
+        """`_absorb`, for a model that can spare its work at a missing step, whose result is unused."""
+        return self._absorb(state, step.y, step.inputs)
+
     def _visible(self, state: State) -> State:
         """The part of a state that `_law` reads, which is all that a path keeps of each step."""
         return state

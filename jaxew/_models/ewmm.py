@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxew import constraints
 from jaxew._distributions.base import as_float
 from jaxew._distributions.law import Law
-from jaxew._distributions.parameters import Param, constant, replace
+from jaxew._distributions.parameters import Param, check_range, constant, replace
 from jaxew._models import windows
 from jaxew._models.arguments import whole_number
 from jaxew._models.base import Model
@@ -24,8 +24,12 @@ from jaxew._objectives import solving
 from jaxew._objectives.loss import Loss, LossAt, as_loss
 from jaxew._objectives.penalty import Penalty, UserPenalty, as_penalty
 from jaxew._objectives.solving import Layout
-from jaxew._objectives.window import TAIL, Rows, Tail, Windowed
+from jaxew._objectives.window import Rows, Tail, Windowed
 from jaxew.losses import Pinball
+
+
+# A fitted tail covers this many half-lives, which leaves out 0.4% of the weight.
+_HALFLIVES = 8
 
 
 class Memory(NamedTuple):
@@ -63,16 +67,21 @@ class EWMM(Model):
     penalty: Penalty | None = eqx.field(default=None, converter=as_penalty)
     memory: int | None = eqx.field(static=True, default=None)
     _window: int = eqx.field(static=True, default=0, kw_only=True, repr=False)  # type: ignore[misc]
+    #: How many rows a fitted tail reaches back over, the memory included.
+    _depth: int = eqx.field(static=True, default=0, kw_only=True, repr=False)
     _event: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
-        if self.memory is not None:
-            self.memory = whole_number("memory", self.memory)
-        elif not as_loss(self.loss)._is_exact:
-            if isinstance(self.halflife, jax.core.Tracer):
+        memory = None if self.memory is None else whole_number("memory", self.memory)
+        halflife = memory
+        if not isinstance(self.halflife, jax.core.Tracer):
+            check_range("halflife", self.halflife, constraints.positive)
+            halflife = math.ceil(min(np.max(1 if self.halflife is None else self.halflife), 2.0**50))
+        if not as_loss(self.loss)._is_exact:
+            if halflife is None:
                 raise ValueError("memory sets the size of the state, so give it where halflife is traced")
-            if np.ndim(self.halflife) == 0 and constraints.positive.check(np.asarray(self.halflife, float)):
-                self.memory = min(math.ceil(self.halflife), 2**62)
+            self.memory = memory or halflife
+            self._depth = max(self.memory, _HALFLIVES * halflife) + 1
 
     def __check_init__(self) -> None:
         if self.halflife is None:
@@ -106,9 +115,7 @@ class EWMM(Model):
 
     def _sized(self, length: int, event: tuple[int, ...], values: Values | None) -> Self:
         # One row marks an exact loss as having a state that paths should not keep.
-        rows = (
-            1 if self.loss._is_exact else min((1 + TAIL) * (self.memory or 0) + 1, windows.room_for(length))
-        )
+        rows = 1 if self.loss._is_exact else min(self._depth, windows.room_for(length))
         return replace(self, _window=rows, _event=event)
 
     def _rewindowed(self, states: Memory) -> Memory:
@@ -149,10 +156,13 @@ class EWMM(Model):
             else state._replace(weight=state.weight * 0.5 ** (1 / self.halflife))
         )
 
-    def _absorb(self, state: Any, y: Array, u: Inputs) -> Memory:
+    def _absorb(self, state: Memory, y: Array, u: Inputs) -> Memory:
+        return self._absorb_step(state, Steps(y, jnp.array(True), jnp.array(True), u))
+
+    def _absorb_step(self, state: Any, step: Steps) -> Memory:
         weight = state.weight + 1
         absorb = self._summed if self.loss._is_exact else self._windowed
-        following, (point, found, is_definite) = absorb(state, y, u, state.weight / weight, 1 / weight)
+        following, (point, found, is_definite) = absorb(state, step, state.weight / weight, 1 / weight)
         point, unique = jnp.where(found, point, state.point), found & is_definite
         if following.tail is not None:
             slope, curvature = following.tail
@@ -162,7 +172,8 @@ class EWMM(Model):
             point=point, standing=standing, unsolved=state.unsolved + ~unique, weight=weight
         )
 
-    def _summed(self, state: Any, y: Array, u: Inputs, kept: Array, share: Array) -> tuple[Memory, Solution]:
+    def _summed(self, state: Any, step: Steps, kept: Array, share: Array) -> tuple[Memory, Solution]:
+        y, u = step.y, step.inputs
         loss, penalty, layout = self.loss, self.penalty, self._layout(u)
         means = tuple(
             kept * old + share * new
@@ -174,12 +185,11 @@ class EWMM(Model):
         start = jnp.where(state.standing == 1, state.point, layout.pack(cold))
         task = solving.penalized(task, penalty, layout)
         return state._replace(means=means), solving.solve(
-            task, start, may_have_kinks=isinstance(penalty, UserPenalty)
+            task, start, step.observed, may_have_kinks=isinstance(penalty, UserPenalty)
         )
 
-    def _windowed(
-        self, state: Any, y: Array, u: Inputs, kept: Array, share: Array
-    ) -> tuple[Memory, Solution]:
+    def _windowed(self, state: Any, step: Steps, kept: Array, share: Array) -> tuple[Memory, Solution]:
+        y, u = step.y, step.inputs
         old, origin, newest = (
             state.rows._replace(weight=kept * state.rows.weight),
             state.point,
@@ -202,7 +212,11 @@ class EWMM(Model):
             tail = select(rows.weight[-self._near - 1] > 0, now.fitted_tail(origin), tail)
         start = lax.stop_gradient(lax.cond(state.standing == 1, lambda last: last, now.first_guess, origin))
         solution = now.solve(
-            tail, origin, start, as_float(self.loss.q) if isinstance(self.loss, Pinball) else None
+            tail,
+            origin,
+            start,
+            step.observed,
+            as_float(self.loss.q) if isinstance(self.loss, Pinball) else None,
         )
         return state._replace(rows=rows, tail=None if state.tail is None else tail), solution
 

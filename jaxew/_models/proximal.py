@@ -13,7 +13,7 @@ from jaxew._distributions.gaussian import GaussianMean, GaussianVariance
 from jaxew._distributions.positive import Exponential
 from jaxew._distributions.scales import ExponentialPowerScale, LaplaceScale
 from jaxew._models.score_driven import times
-from jaxew._numerics import convex
+from jaxew._numerics import convex, newton
 from jaxew._numerics.logarithm import log, wright_omega
 
 # Each evaluation may only undo one e-folding of a huge surprise.
@@ -43,12 +43,28 @@ CLOSED_FORMS: dict[type, Callable[..., Array]] = {
 }
 
 
+def _climbed_scalar(kernel: Callable[[Array], Array], prediction: Array, root: Array) -> Array:
+    def propose(parts: newton.Parts) -> newton.Proposal:
+        (u,) = parts
+        (value, score), (_, bend) = jax.jvp(jax.value_and_grad(kernel), (prediction + root * u,), (root,))
+        slope = u - root * score
+        step = -slope / jnp.maximum(jnp.abs(1 - root * bend), 0.01)
+        size = jnp.abs(step) / (jnp.abs(u) + lax.rsqrt(1 + jnp.abs(root * bend)))
+        return newton.Proposal(u**2 / 2 - value, (slope,), (step,), -slope * step, size, jnp.zeros_like(u))
+
+    zero = (jnp.zeros_like(prediction),)
+    (u,), found, _ = newton.descend(propose, zero, zero, _EVALUATIONS, is_convex=False)
+    return jnp.where(found, prediction + root * u, jnp.nan)
+
+
 def _climbed(kernel: Callable[[Array], Array], prediction: Array, rate: Array) -> Array:
     """A local maximum uphill from the prediction, searched in coordinates that make the penalty ½‖u‖²."""
+    if not prediction.ndim:
+        return _climbed_scalar(kernel, prediction, jnp.sqrt(rate))
     root = jnp.linalg.cholesky(rate) if rate.ndim == 2 else jnp.sqrt(rate)
 
     def state(point: Array) -> Array:
-        return prediction + times(root, point.reshape(prediction.shape))
+        return prediction + times(root, point)
 
     task = convex.Task(
         lambda point: jnp.sum(point**2) / 2 - kernel(state(point)), is_convex=False, evaluations=_EVALUATIONS

@@ -16,7 +16,7 @@ from jaxew._models.steps import Inputs, Steps, select
 
 def after(model: Contract, predicted: State, step: Steps) -> State:
     """The state once the step's observation, if it has one, is taken in."""
-    return select(step.observed, model._absorb(predicted, step.y, step.inputs), predicted)
+    return select(step.observed, model._absorb_step(predicted, step), predicted)
 
 
 def run(model: Contract, state: State, steps: Steps) -> tuple[State, State]:

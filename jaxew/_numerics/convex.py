@@ -30,7 +30,7 @@ class Task(NamedTuple):
     is_quadratic: bool = False
     #: The value, gradient and Hessian, where autodiff would be slow.
     expand: Callable[[Array], tuple[Array, Array, Array]] | None = None
-    evaluations: int = 200
+    evaluations: Any = 200
 
 
 class Solution(NamedTuple):

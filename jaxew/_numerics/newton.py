@@ -90,7 +90,7 @@ class _Iterate(NamedTuple):
 
 
 def descend(
-    propose: Callable[[Parts], Proposal], start: Parts, aside: Parts, limit: int, *, is_convex: bool = True
+    propose: Callable[[Parts], Proposal], start: Parts, aside: Parts, limit: Any, *, is_convex: bool = True
 ) -> tuple[Parts, Array, Any]:
     """Follow the proposed steps, halving each until it gains: the end, whether it settled, and the notes.
 

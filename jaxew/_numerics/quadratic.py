@@ -94,7 +94,7 @@ def _with_kinks(point: Array, gradient: Array, hessian: Array, kinks: Kinks) -> 
     def pull_at(z: Array) -> tuple[Array, Array]:
         """Minus the smooth part's gradient, and how much of it could be rounding."""
         terms = jnp.abs(gradient) + (jnp.abs(hessian) * (jnp.abs(z) + jnp.abs(point))).sum(axis=1)
-        return -gradient - (hessian * (z - point)).sum(axis=1), _noise(len(point)) * terms
+        return -gradient - (hessian * (z - point)).sum(axis=1), 8 * floats().eps * terms
 
     def one_round(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         z, signs, pull, _, count = carry

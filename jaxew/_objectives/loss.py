@@ -19,8 +19,6 @@ from jaxew._objectives.penalty import required_arguments
 from jaxew._objectives.solving import Layout
 
 _KINKS = {"abs", "max", "min", "select_n", "sign", "clamp", "reduce_max", "reduce_min", "sort", "cond"}
-# Smooth functions that are written with kinks, for their range's sake.
-_SMOOTH = {"logaddexp", "softplus", "log_sigmoid"}
 
 
 class Loss(Distribution):
@@ -121,10 +119,10 @@ class LossAt(Distribution):
 
 
 def _has_kinks(jaxpr: Any) -> bool:
-    return any(
+    # logaddexp, which is behind softplus, is smooth though it is written with kinks.
+    return "logaddexp" not in jaxpr.debug_info.func_name and any(
         equation.primitive.name in _KINKS or any(map(_has_kinks, jaxprs_in_params(equation.params)))
         for equation in jaxpr.eqns
-        if equation.params.get("name") not in _SMOOTH
     )
 
 

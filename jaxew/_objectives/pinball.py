@@ -42,7 +42,7 @@ def rounded(residual: Array, q: Any, width: Array) -> Array:
 
 def by_sharpening(solve: Callable[[Array, Array], Solution], start: Array, spread: Array) -> Solution:
     """`solve(start, width)` for ever smaller widths, each starting from the last answer."""
-    widths = 0.1 ** np.arange(1, -np.log10(float(floats().eps)) * 0.6)
+    widths = 0.1 ** np.arange(1, -np.log10(float(floats().eps)) * 0.55)
 
     def sharpen(last: Solution, width: Array) -> tuple[Solution, None]:
         return solve(last.point, width * spread), None

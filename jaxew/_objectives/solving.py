@@ -108,11 +108,14 @@ def _by_cuts(task: Task, start: Array, wanted: Array) -> tuple[Array, Array]:
     return jnp.where(is_zero, 0.0, point), found
 
 
-def solve(task: Task, start: Array, *, may_have_kinks: bool = False) -> Solution:
-    """The minimiser. If the smooth part turns out to have kinks, it is found by cuts, and has no slope."""
+def solve(task: Task, start: Array, wanted: Array, *, may_have_kinks: bool = False) -> Solution:
+    """The minimiser. If the smooth part turns out to have kinks, it is found by cuts, and has no slope.
+
+    Unless it is `wanted`, no search is made.
+    """
     if not may_have_kinks or isinstance(task.rough, Proximal):
-        return convex.minimize(task, start)
-    solution = convex.minimize(task._replace(evaluations=60), start)
+        return convex.minimize(task._replace(evaluations=task.evaluations * wanted), start)
+    solution = convex.minimize(task._replace(evaluations=60 * wanted), start)
     is_needed = ~solution.found & solution.is_definite
     found = jax.lax.stop_gradient(
         convex.implicit(

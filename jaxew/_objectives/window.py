@@ -16,9 +16,6 @@ from jaxew._objectives.loss import Loss, UserLoss
 from jaxew._objectives.penalty import Penalty, UserPenalty
 from jaxew._objectives.solving import Layout
 
-#: A fitted tail looks this many times further back than the memory.
-TAIL = 3
-
 
 class Rows(NamedTuple):
     """Observed steps, oldest first. One that is not there yet has the weight 0."""
@@ -76,11 +73,19 @@ class Windowed:
     def _gram(self) -> Array:
         return jnp.ones((1, 1)) if self.rows.x is None else (self._design.T * self._shares) @ self._design
 
+    @property
+    def _rounding(self) -> Array:
+        """A residual that is well above rounding error."""
+        return lax.stop_gradient(100 * floats().eps * jnp.sum(self._shares * jnp.abs(self.rows.y)))
+
     def _reach(self, point: Array) -> Array:
         """A telling change in x·theta. It follows the data's spread, never their distance from 0."""
         fitted, y = (self._design * point).sum(axis=1), self.rows.y
-        least = floats().eps ** 0.6 * jnp.sum(self._shares * jnp.abs(y))
-        spread = jnp.maximum(_typical(jnp.abs(y - fitted), self._shares), least)
+        spread = _typical(jnp.abs(y - fitted), self._shares)
+        if self.rows.x is not None:  # the first few rows can be fitted exactly
+            variation = _typical(jnp.abs(y - y[-1]), self._shares)
+            spread = jnp.maximum(spread, 1e-2 * jnp.where(variation > 0, variation, jnp.abs(y[-1])))
+        spread = jnp.maximum(spread, self._rounding)
         return lax.stop_gradient(self.loss._reach(jnp.where(spread > 0, spread, 1.0), self._shares @ fitted))
 
     def taylor(self, point: Array) -> Tail:
@@ -99,15 +104,19 @@ class Windowed:
             root = jnp.linalg.cholesky(scaled + floats().eps ** 0.5 * jnp.eye(size))
             back = root / (self._reach(origin) * factors[:, None])
             moves = jnp.linalg.inv(back)
-        points = origin + jnp.concatenate([moves, -moves, jnp.zeros((1, size))])
-        values, slopes = jax.vmap(jax.value_and_grad(total))(points)
-        bend = (slopes[:size] - slopes[size:-1]) @ moves.T / 2
+        # The spread of clustered data is far too long, and too little curvature makes the estimates swing.
+        # So shorter moves are tried too, and the most curvature is kept.
+        lengths = jnp.array([1.0, 1 / 4, 1 / 16])[:, None, None]
+        points = origin + jnp.stack([lengths * moves, -lengths * moves])
+        above, below = jax.vmap(jax.grad(total))(points.reshape(-1, size)).reshape(points.shape)
+        bends = (above - below) @ moves.T / (2 * lengths)
+        bend = bends[jnp.argmax(jnp.nan_to_num(jnp.trace(bends, axis1=1, axis2=2), nan=-1.0, posinf=-1.0))]
         bend = (bend + bend.T) / 2
         if size > 1:
             sizes, axes = jnp.linalg.eigh(lax.stop_gradient(bend))
             bend -= (axes * jnp.minimum(sizes, 0.0)) @ axes.T
         # After a jump all the old rows may lie to one side, out of reach. This keeps their pull finite.
-        slope, value = slopes[-1], values[-1]
+        value, slope = jax.value_and_grad(total)(origin)
         floor = jnp.outer(slope, slope) / jnp.where(value > 0, value, jnp.inf)
         return Tail(slope, back @ bend @ back.T + floor)
 
@@ -122,7 +131,7 @@ class Windowed:
         values = jax.vmap(self._total(self.rows))(trials)
         return trials[jnp.argmin(jnp.where(jnp.isfinite(values), values, jnp.inf))]
 
-    def solve(self, tail: Tail, origin: Array, start: Array, q: Any = None) -> Solution:
+    def solve(self, tail: Tail, origin: Array, start: Array, wanted: Array, q: Any = None) -> Solution:
         """The minimiser. `q` is given for the pinball loss."""
         near = self._part(slice(-self.near, None))
         if q is not None and near.x is None and self.penalty is None:
@@ -145,13 +154,15 @@ class Windowed:
 
         is_users = isinstance(self.loss, UserLoss) or isinstance(self.penalty, UserPenalty)
         if q is None or (is_users and self.penalty._step is None):  # type: ignore[union-attr]
-            return solving.solve(task(exact), start, may_have_kinks=is_users)
+            return solving.solve(task(exact), start, wanted, may_have_kinks=is_users)
 
         def sharpened(start: Array, width: Array) -> Solution:
+            width = jnp.maximum(width, self._rounding)
+
             def value(y: Array, theta: Array, n: None, x: Array | None) -> Array:
                 return pinball.rounded(y - (theta if x is None else jnp.sum(theta * x)), q, width)
 
             precision = {"unit": width / self.near, "scale": scale * width / reach / floats().eps ** 0.4}
-            return solving.solve(task(self._total(near, value), **precision), start)
+            return solving.solve(task(self._total(near, value), **precision), start, wanted)
 
         return pinball.by_sharpening(sharpened, start, reach)

@@ -85,6 +85,10 @@ def test_a_regression_equals_cvxpy(loss, penalty):
         assert_array_equal(path[t] == 0, np.abs(exact) < 1e-7)
     if penalty == "none":
         assert np.isnan(path[:3]).all() and np.isfinite(path[3:]).all()
+    else:
+        assert np.isfinite(
+            path[3 * (loss == "poisson" or penalty == "nonnegative") + 2 * (penalty == "laplacian") :]
+        ).all()
     if penalty in ("lasso", "nonnegative"):
         assert (path[TIMES, :] == 0).any()
 
@@ -155,7 +159,7 @@ def test_ten_industries_equal_the_graphical_lasso(paper_data):
     assert path.shape == (1027, 10, 10) and np.isfinite(path).all()
     for t in (30, 55, 500, 1026):
         y = returns.to_numpy()[: t + 1]
-        exact = graphical_lasso((y.T * weights(t, 63)) @ y, 0.5, tol=1e-10, enet_tol=1e-12, max_iter=1000)[1]
+        exact = graphical_lasso((y.T * weights(t, 63)) @ y, 0.5, tol=1e-7, enet_tol=1e-12, max_iter=1000)[1]
         assert_allclose(path[t], exact, atol=1e-6)
         assert_array_equal(path[t] == 0, exact == 0)
 
