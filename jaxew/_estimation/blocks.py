@@ -87,28 +87,38 @@ class Slab:
 
 
 def slabs_of_length(
-    members: np.ndarray, length: int, cells: int, budget: int = _BLOCK_CELLS, kept: int | None = None
+    members: np.ndarray,
+    length: int,
+    cells: int,
+    budget: int = _BLOCK_CELLS,
+    *,
+    kept: int | None = None,
+    width: int | None = None,
 ) -> Iterator[Slab]:
-    """Split series of one length, for which a kernel holds `cells` numbers each, and its caller `kept`."""
-    width = 1 if len(members) <= 4 else _NARROW if len(members) <= 6 * _NARROW else _WIDE
+    """Split series of one length, for which a kernel holds `cells` numbers each, and its caller `kept`.
+
+    A `width` is used however many series there are, as far as the budget allows, so that it compiles once.
+    """
+    has_tail = width is None and len(members) * cells >= budget
+    width = width or (1 if len(members) <= 4 else _NARROW if len(members) <= 6 * _NARROW else _WIDE)
     while width * cells > budget and width > 1:
         width //= 2
-    tail_width = min(width, _NARROW) if len(members) * cells >= budget else width
     size = width * max(1, min(_SLAB_CELLS // (kept or cells), _SLAB_SERIES) // width)
     for start in range(0, len(members), size):
-        yield Slab(members[start : start + size], length, width, tail_width)
+        yield Slab(members[start : start + size], length, width, min(width, _NARROW) if has_tail else width)
 
 
-def slabs(panel: Panel, members: np.ndarray, cost: int = 1, kept: int | None = None) -> Iterator[Slab]:
+def slabs(
+    panel: Panel, members: np.ndarray, cost: int = 1, *, kept: int | None = None, width: int | None = None
+) -> Iterator[Slab]:
     """Split series into slabs. `cost` is how many numbers a kernel holds for each number of y.
 
     `kept` is how many the caller holds for each series between calls, if that is not as many.
     """
     lengths = standard_length(panel.lengths[members])
     for length in np.unique(lengths).tolist():
-        size = length * math.prod(panel.y.shape[1:])
-        own = members[lengths == length]
-        yield from slabs_of_length(own, length, size * cost, kept=kept and max(kept, size))
+        size, own = length * math.prod(panel.y.shape[1:]), members[lengths == length]
+        yield from slabs_of_length(own, length, size * cost, kept=kept and max(kept, size), width=width)
 
 
 def steps_of(dist: Distribution, row: Block) -> Steps:

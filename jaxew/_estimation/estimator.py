@@ -35,6 +35,17 @@ class Estimates(NamedTuple):
     candidates: Any = None
 
 
+class Plan(NamedTuple):
+    """How a selector has its candidates fitted."""
+
+    #: Values that are neither given nor estimated, with a row for each series.
+    presets: Values
+    #: How many series a kernel takes, however many there are.
+    width: int | None = None
+    #: False to climb from the best start alone.
+    thorough: bool = True
+
+
 def parameter_count(problem: Problem, values: Values) -> Any:
     """How many numbers are estimated, for all series or each. A symmetric matrix counts each pair once."""
     model, idle = assign(problem.model, take(values, 0)), assign(problem.model, values)._idle
@@ -73,15 +84,15 @@ def fit_panel(
     problem: Problem,
     panel: Panel,
     report: Callable[[int], Any] = lambda count: None,
-    presets: Values | None = None,
+    plan: Plan | None = None,
 ) -> Estimates:
-    """The estimates with the model as it is sized. `presets` are values with a row for each series."""
+    """The estimates with the model as it is sized."""
     members = np.flatnonzero(panel.nobs)
     report(len(panel) - len(members))
     estimates = None
-    breadth = problem.model._breadth
-    for slab in slabs(panel, members, breadth, kept=3 * breadth**2):
-        part = _fit_slab(problem, panel, slab, take(presets or {}, slab.members))
+    breadth, plan = problem.model._breadth, plan or Plan({})
+    for slab in slabs(panel, members, breadth, kept=3 * breadth**2, width=plan.width):
+        part = _fit_slab(problem, panel, slab, plan._replace(presets=take(plan.presets, slab.members)))
         estimates = estimates or invalid(part, len(panel))
         put(estimates, slab.members, part)
         report(len(slab.members))
@@ -117,10 +128,10 @@ def stand_in(problem: Problem, panel: Panel) -> Panel:
     return Panel(y, np.array([0, 1]), jax.tree.map(lambda rows: np.ones((1, *rows.shape[1:])), panel.inputs))
 
 
-def _fit_slab(problem: Problem, panel: Panel, slab: Slab, presets: Values) -> Estimates:
+def _fit_slab(problem: Problem, panel: Panel, slab: Slab, plan: Plan) -> Estimates:
     block, count = panel.block(slab.members, slab.length), len(slab.members)
     estimates = Estimates(
-        values=presets,
+        values=plan.presets,
         status=np.full(count, CODE[Status.converged], np.int8),
         edges={name: np.zeros(count, np.int8) for name in problem.estimated},
         point=np.full((count, *panel.y.shape[1:]), np.nan),
@@ -129,7 +140,7 @@ def _fit_slab(problem: Problem, panel: Panel, slab: Slab, presets: Values) -> Es
         log_likelihood=np.empty(count),
     )
     if problem.estimated or problem.model._plugged_in:
-        estimates = _estimated(problem, slab, block, panel.nobs[slab.members], estimates)
+        estimates = _estimated(problem, slab, block, panel.nobs[slab.members], estimates, plan.thorough)
     state, log_likelihood = slab.map(kernels.run, problem.model, estimates.values, None, block)
     settled = np.isin(estimates.status, [CODE[Status.converged], CODE[Status.boundary]])
     estimates.status[settled & bool(problem.searched) & ~np.isfinite(log_likelihood)] = CODE[
@@ -160,7 +171,7 @@ def has_point(estimates: Estimates) -> np.ndarray:
 
 
 def _estimated(
-    problem: Problem, slab: Slab, block: Block, nobs: np.ndarray, estimates: Estimates
+    problem: Problem, slab: Slab, block: Block, nobs: np.ndarray, estimates: Estimates, thorough: bool
 ) -> Estimates:
     """`estimates` with the values, and what the search has to say of them."""
     concentrated = problem.concentrated()
@@ -171,7 +182,7 @@ def _estimated(
     is_static, collapsed = status != CODE[Status.converged], ~starts.in_range
 
     if problem.searched:
-        search = Search.of(concentrated, slab, block, starts)
+        search = replace(Search.of(concentrated, slab, block, starts), thorough=thorough)
         owners = search.problem.owners
         if len(lanes := np.flatnonzero(~is_static)):
             found = search.best(lanes)
@@ -181,7 +192,7 @@ def _estimated(
                 own = found.edges[:, owners == name]
                 estimates.edges[name][lanes] = own[np.arange(len(lanes)), np.abs(own).argmax(axis=1)]
             if concentrated.solved:
-                scale, exact = slab.map(kernels.solved_scale, concentrated, found.values, block, lanes=lanes)
+                _, scale, exact = search.assessed(found.z, lanes)
                 values["scale"][lanes], estimates.edges["scale"][lanes[exact]] = scale, -1
                 status[lanes[exact]] = CODE[Status.boundary]
         if problem.frees_distribution and len(lanes := np.flatnonzero(is_static & starts.in_range)):

@@ -88,21 +88,28 @@ def decode(problem: Problem, z: Array, base: Values, block: Block) -> Values:
     return jax.vmap(problem.decode)(z, base, block)
 
 
+class Assessment(NamedTuple):
+    value: Any
+    #: For a model with Gaussian errors: their scale, and whether that is at its floor as the fit is exact.
+    scale: Any = None
+    is_exact: Any = None
+
+
 @eqx.filter_jit
-def value(problem: Problem, z: Array, base: Values, block: Block) -> Array:
-    """The objective at the coordinates `z`."""
+def assess(problem: Problem, z: Array, base: Values, block: Block) -> Assessment:
     values = decode(problem, z, base, block)
     if isinstance(problem.model, Innovations):
-        return gauss_newton.errors(problem, values, block).log_likelihood()
+        found = gauss_newton.errors(problem, values, block)
+        return Assessment(found.log_likelihood(), jnp.broadcast_to(found.scale, len(z)), found.is_exact)
     state = sweep.initial_state(problem.model, values, block)
-    return sweep.log_likelihood(problem.model, values, state, block, problem.frees_distribution)[1]
+    return Assessment(
+        sweep.log_likelihood(problem.model, values, state, block, problem.frees_distribution)[1]
+    )
 
 
-@eqx.filter_jit
-def solved_scale(problem: Problem, values: Values, block: Block) -> tuple[Array, Array]:
-    """The scale that a search left out, and whether it is at its floor because the fit is exact."""
-    found = gauss_newton.errors(problem, values, block)
-    return found.scale, found.is_exact
+def value(problem: Problem, z: Array, base: Values, block: Block) -> Array:
+    """The objective at the coordinates `z`."""
+    return assess(problem, z, base, block).value
 
 
 def chart(

@@ -150,6 +150,10 @@ class Problem(eqx.Module):
         constraint = assign(self.model, values)._range(name)
         return Interval() if name in self.plain and not isinstance(constraint, Interval) else constraint
 
+    def _unsearched(self, values: Values) -> Contract:
+        """The model with those of one series' values that the search does not move."""
+        return assign(self.model, {name: values[name] for name in values if name not in self.searched})
+
     def _trade(self, trade: Callable[[Values], Values], values: Values) -> Values:
         return values | trade({name: values[name] for name in self.searched if name not in self.plain})
 
@@ -159,7 +163,7 @@ class Problem(eqx.Module):
 
     def encode(self, values: Values) -> dict[str, Array]:
         """The coordinates of one series' values, by name."""
-        traded = self._trade(self.model._to_search, values)
+        traded = self._trade(self._unsearched(values)._to_search, values)
         traded = traded | {name: traded[name] / unit for name, unit in self._units(values).items()}
         return {name: _encode(self._range(values, name), traded[name]) for name in self.searched}
 
@@ -176,7 +180,7 @@ class Problem(eqx.Module):
         for name in sorted(self.searched, key=lambda name: -depth[name]):
             traded[name] = _decode(self._range(base | traded, name), parts[name])
         traded |= {name: traded[name] * unit for name, unit in self._units(base | traded).items()}
-        values = base | self._trade(self.model._from_search, traded)
+        values = base | self._trade(self._unsearched(base)._from_search, traded)
         if self.moments and self.frees_distribution:
             model = assign(self.model, values)
             values |= model._moments(steps_of(model.dist, row))

@@ -22,6 +22,7 @@ _EXPLORERS, _FINISHERS = 128, 32
 
 
 class Found(NamedTuple):
+    z: np.ndarray
     values: Values
     settled: np.ndarray
     #: For each coordinate: −1 at the low end of its range, 1 at the high end, and otherwise 0.
@@ -46,6 +47,8 @@ class Search:
     #: [series, candidate, coordinate]. Candidate 0 is the static fit.
     candidates: np.ndarray
     box: Box
+    #: False to climb from the best candidate alone, and by scoring alone.
+    thorough: bool = True
 
     @classmethod
     def of(cls, problem: Problem, slab: Slab, block: Block, starts: kernels.Starts) -> "Search":
@@ -62,6 +65,9 @@ class Search:
 
     def decoded(self, z: np.ndarray, lanes: np.ndarray) -> Values:
         return self._call(kernels.decode, z, lanes)
+
+    def assessed(self, z: np.ndarray, lanes: np.ndarray) -> kernels.Assessment:
+        return self._call(kernels.assess, z, lanes)
 
     def climb(self, z: np.ndarray, box: Box, lanes: np.ndarray, known: Peak | None = None) -> Peak:
         def evaluate(z: np.ndarray, numbers: np.ndarray) -> Any:
@@ -113,7 +119,7 @@ class Search:
         gone = z - self.candidates[lanes, 0]
         far = ~box.linear & (np.abs(gone) > 10)
         edges = np.where(far & (step * np.sign(gone) > 0.05), np.sign(gone), edges).astype(np.int8)
-        return Found(self.decoded(z, lanes), settled, edges, far.any(axis=1))
+        return Found(z, self.decoded(z, lanes), settled, edges, far.any(axis=1))
 
     def static(self, lanes: np.ndarray) -> Found:
         """The best model that does not move."""
@@ -130,7 +136,8 @@ class Search:
         if self.problem.model._is_rugged:
             return self._explored(lanes)
         box = take(self.box, lanes)
-        peak = self._settle(self.highest(self.candidates[lanes], box, lanes), box, lanes)
+        peak = self.highest(self.candidates[lanes], box, lanes)
+        peak = self._settle(peak, box, lanes) if self.thorough else peak
         return self._found(peak.z, peak.settled, peak.step, lanes)
 
     def highest(self, candidates: np.ndarray, box: Box, lanes: np.ndarray) -> Peak:
@@ -140,14 +147,13 @@ class Search:
         heights = np.nan_to_num(heights.reshape(-1, count), nan=-np.inf, neginf=-np.inf)
         first = 1 + heights[:, 1:].argmax(axis=1) if count > 1 else 0 * rows
         peak = self.climb(candidates[rows, first], box, lanes)
+        if not self.thorough:
+            return peak
 
         top = np.where(peak.settled, peak.totals.value, -np.inf)[:, None]
         on_edge = ((peak.z <= box.low) ^ (peak.z >= box.high)).any(axis=1, keepdims=True)
         worth = (heights > top - _CLOSE) | (heights[:, :1] > top - _CLOSE) | on_edge
         worth[rows, first] = False
-        if (most := self.problem.model._most_rivals) is not None:
-            ranks = np.where(worth, -heights, np.inf)[:, 1:].argsort(axis=1, kind="stable").argsort(axis=1)
-            worth &= np.hstack([heights[:, :1] > top - _CLOSE, ranks < most])
         owner, other = np.nonzero(worth & np.isfinite(heights))
         if len(owner):
             # The static fit is held static, so that what it leaves unidentified is not left to chance.

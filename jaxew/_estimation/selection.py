@@ -9,15 +9,20 @@ import numpy as np
 from jaxew._distributions.parameters import assign
 from jaxew._estimation import estimator, kernels
 from jaxew._estimation.blocks import float64, put, slabs, take
-from jaxew._estimation.estimator import Estimates
+from jaxew._estimation.estimator import Estimates, Plan
 from jaxew._estimation.panel import Panel
 from jaxew._estimation.problem import Problem
 from jaxew._estimation.status import CODE, Status
-from jaxew._models.selector import Selector
+from jaxew._models.contract import Values
+from jaxew._models.selector import Group, Selector
 from jaxew._models.steps import Inputs
 
 # Each candidate has its own copy of the data, so only this much is taken at a time.
 _SERIES, _ROWS = 2**11, 2**20
+# One width for one series or many: a second would take longer to compile than it saves.
+_WIDTH = 64
+# A candidate drops its caution if that raises the log-likelihood by more than this.
+_DECISIVE = 8.0
 #: Those of the table of candidates.
 COLUMNS = ("status", "parameters", "log_likelihood", "aicc", "weight")
 
@@ -31,36 +36,77 @@ def _parts(panel: Panel, members: np.ndarray) -> Iterator[np.ndarray]:
         yield part
 
 
-def _fit_candidates(selector: Selector, panel: Panel) -> tuple[Estimates, np.ndarray]:
-    """Estimates with the axes [series, candidate], and each candidate's number of parameters."""
-    shape, every, counts = (len(panel), len(selector._names)), None, np.empty(len(selector._names), int)
-    is_positive = panel.reduce(np.fmin, panel.y, np.nan) > 0
-    for model, positions, presets in selector._groups():
-        problem = Problem.of(model, "mle", Inputs())
-        series, own = np.nonzero(is_positive[:, None] | ~assign(model, presets)._needs_positive)
-        found = estimator.fit_panel(problem, panel.take(series), presets=take(presets, own))
-        if every is None:
-            every = jax.tree.map(lambda rows: np.zeros(shape + rows.shape[1:], rows.dtype), found)
-            every.status[:], every.log_likelihood[:] = CODE[Status.invalid_data], np.nan
-        shared = every._replace(
-            values={name: every.values[name] for name in found.values},
-            edges={name: every.edges[name] for name in found.edges},
+def _is_searched(status: np.ndarray) -> np.ndarray:
+    return np.isin(status, [CODE[Status.converged], CODE[Status.boundary]])
+
+
+class _Contest:
+    """Every candidate's estimates for some series, with the axes [series, candidate]."""
+
+    def __init__(self, selector: Selector, panel: Panel) -> None:
+        self.selector, self.panel = selector, panel
+        self.every: Any = None
+        self.counts = np.empty(len(selector._names), int)
+
+    def _fit(self, group: Group, series: np.ndarray, presets: Values, *, thorough: bool = False) -> Estimates:
+        plan = Plan(presets, _WIDTH, thorough)
+        return estimator.fit_panel(
+            Problem.of(group.model, "mle", Inputs()), self.panel.take(series), plan=plan
         )
-        put(shared, (series, positions[own]), found)
-        counts[positions] = estimator.parameter_count(problem, take(found.values, 0 * positions) | presets)
-    assert every is not None
-    return every, counts
 
+    def _keep(self, cells: tuple[np.ndarray, np.ndarray], found: Estimates) -> None:
+        if self.every is None:
+            shape = len(self.panel), len(self.counts)
+            self.every = jax.tree.map(lambda rows: np.zeros(shape + rows.shape[1:], rows.dtype), found)
+            self.every.status[:], self.every.log_likelihood[:] = CODE[Status.invalid_data], np.nan
+        values = {name: self.every.values[name] for name in found.values}
+        edges = {name: self.every.edges[name] for name in found.edges}
+        put(self.every._replace(values=values, edges=edges), cells, found)
 
-def _table(every: Estimates, counts: np.ndarray, nobs: np.ndarray) -> dict[str, np.ndarray]:
-    searched = np.isin(every.status, [CODE[Status.converged], CODE[Status.boundary]])
-    log_likelihood = np.where(searched, every.log_likelihood, np.nan)
-    aicc = -2 * log_likelihood + 2 * counts * nobs[:, None] / (nobs[:, None] - counts - 1)
-    weight = np.nan_to_num(np.exp((np.fmin.reduce(aicc, axis=1, keepdims=True) - aicc) / 2))
-    weight[~searched.any(axis=1), 0] = 1.0
-    weight /= weight.sum(axis=1, keepdims=True)
-    columns = every.status, np.broadcast_to(counts, aicc.shape), log_likelihood, aicc, weight
-    return dict(zip(COLUMNS, columns, strict=True))
+    def enter(self, group: Group) -> None:
+        """Climb once for each candidate that the data allow, and again if its caution has held it back."""
+        is_positive = self.panel.reduce(np.fmin, self.panel.y, np.nan) > 0
+        series, own = np.nonzero(is_positive[:, None] | ~assign(group.model, group.presets)._needs_positive)
+        found = self._fit(group, series, take(group.presets, own))
+        held, freed = self.selector._released(found.values)
+        if len(lanes := np.flatnonzero(held)):
+            free = self._fit(group, series[lanes], take(freed, lanes))
+            wins = _is_searched(free.status) & (free.log_likelihood > found.log_likelihood[lanes] + _DECISIVE)
+            put(found, lanes[wins], take(free, wins))
+        self._keep((series, group.positions[own]), found)
+        examples = take(found.values, 0 * group.positions) | group.presets
+        self.counts[group.positions] = estimator.parameter_count(
+            Problem.of(group.model, "mle", Inputs()), examples
+        )
+
+    def _aicc(self, counted: np.ndarray) -> np.ndarray:
+        nobs = self.panel.nobs[:, None]
+        aicc = 2 * self.counts * nobs / (nobs - self.counts - 1) - 2 * self.every.log_likelihood
+        return np.where(counted & np.isfinite(aicc), aicc, np.nan)
+
+    def review(self, groups: list[Group]) -> None:
+        """Search each series' leading candidate in full, as if it were fitted alone."""
+        climbed = _is_searched(self.every.status) | (self.every.status == CODE[Status.not_converged])
+        leaders = np.nan_to_num(self._aicc(climbed), nan=np.inf).argmin(axis=1)
+        for group in groups:
+            series = np.flatnonzero(np.isin(leaders, group.positions) & climbed.any(axis=1))
+            if len(series):
+                cells = series, leaders[series]
+                presets = {name: self.every.values[name][cells] for name in group.presets}
+                self._keep(cells, self._fit(group, series, presets, thorough=True))
+
+    def table(self) -> dict[str, np.ndarray]:
+        aicc = self._aicc(_is_searched(self.every.status))
+        weight = np.nan_to_num(np.exp((np.fmin.reduce(aicc, axis=1, keepdims=True) - aicc) / 2))
+        weight[np.isnan(aicc).all(axis=1), 0] = 1.0
+        columns = (
+            self.every.status,
+            np.broadcast_to(self.counts, aicc.shape),
+            np.where(np.isnan(aicc), np.nan, self.every.log_likelihood),
+            aicc,
+            weight / weight.sum(axis=1, keepdims=True),
+        )
+        return dict(zip(COLUMNS, columns, strict=True))
 
 
 def _combined(problem: Problem, panel: Panel, every: Estimates, best: Estimates) -> Estimates:
@@ -79,8 +125,11 @@ def _combined(problem: Problem, panel: Panel, every: Estimates, best: Estimates)
 
 
 def _selected(problem: Problem, selector: Selector, panel: Panel) -> Estimates:
-    every, counts = _fit_candidates(selector, panel)
-    table = _table(every, counts, panel.nobs)
+    contest, groups = _Contest(selector, panel), selector._groups()
+    for group in groups:
+        contest.enter(group)
+    contest.review(groups)
+    every, table = contest.every, contest.table()
     best = take(every, (np.arange(len(panel)), table["weight"].argmax(axis=1)))._replace(candidates=table)
     return _combined(problem, panel, every, best) if selector.combine else best
 

@@ -98,11 +98,6 @@ class Contract(eqx.Module):
         """About how many numbers a pass holds for each number of y."""
         return 1
 
-    @property
-    def _most_rivals(self) -> int | None:
-        """How many more of its starts a search may climb, besides the best and the static fit."""
-        return None
-
     def _charts(self) -> list[tuple[Self, dict[str, dict[int, int]]]] | None:
         """For a profile likelihood: variants, and the entry that each of their coordinates alone decides.
 

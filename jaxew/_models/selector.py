@@ -40,6 +40,10 @@ class Selector(eqx.Module):
     def _general(self) -> Contract:
         """The model that takes the chosen candidate's values, or all of theirs and a `weight` for each."""
 
+    @abc.abstractmethod
+    def _released(self, values: Values) -> tuple[np.ndarray, Values]:
+        """Which estimates a cautious preset has held back, and the presets that would free them."""
+
     def _refuse(self, *arguments: Any, **keywords: Any) -> NoReturn:
         """A selector has no core methods: they belong to the `.model` of its fit."""
         raise ValueError(

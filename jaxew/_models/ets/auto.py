@@ -1,9 +1,11 @@
 """`AutoETS`: the choice among the stable forms."""
 
+import numbers
+
 import equinox as eqx
 import numpy as np
 
-from jaxew._models.contract import Contract
+from jaxew._models.contract import Contract, Values
 from jaxew._models.ets.combination import ETSCombination
 from jaxew._models.ets.forms import STABLE_FORMS, code_of
 from jaxew._models.ets.model import ETS, checked_period
@@ -16,6 +18,12 @@ def _checked_flag(combine: bool) -> bool:
     return bool(combine)
 
 
+def _checked_cap(cap: float) -> float:
+    if isinstance(cap, bool) or not isinstance(cap, numbers.Real) or not 0 < cap <= 1:
+        raise ValueError(f"beta_cap must be above 0 and at most 1, but it is {cap!r}")
+    return float(cap)
+
+
 class AutoETS(Selector):
     """Fits the fifteen stable forms of `ETS`, and keeps the one with the least AICc.
 
@@ -25,10 +33,14 @@ class AutoETS(Selector):
     Args:
         period: The steps in a season. At 1 there is none, which leaves six forms.
         combine: Average the forms by their Akaike weights. Intervals are then those of the mixture.
+        beta_cap: The most that beta may be, as a share of alpha, unless the likelihood rises a great deal
+            beyond that. A trend that follows the last few errors forecasts badly. At 1, each candidate is
+            just the fit of its `ETS`.
     """
 
     period: int = eqx.field(static=True, default=1, converter=checked_period)
     combine: bool = eqx.field(static=True, default=False, converter=_checked_flag)
+    beta_cap: float = eqx.field(static=True, default=0.2, converter=_checked_cap, kw_only=True)
 
     @property
     def _names(self) -> tuple[str, ...]:
@@ -40,8 +52,16 @@ class AutoETS(Selector):
         for period in sorted({self.period, 1}, reverse=True):
             positions = np.flatnonzero([(form[-1] == "N") == (period == 1) for form in self._names])
             codes = np.array([code_of(self._names[position]) for position in positions])
-            groups.append(Group(ETS._of_any_form(period), positions, {"_form": codes}))
+            presets = {"_form": codes, "_beta_cap": np.full(len(codes), self.beta_cap)}
+            groups.append(Group(ETS._of_stable_form(period), positions, presets))
         return groups
 
+    def _released(self, values: Values) -> tuple[np.ndarray, Values]:
+        cap, beta = values["_beta_cap"], values["beta"]
+        held = (cap < 1) & (beta > 1e-6) & (beta > 0.999 * cap * values["alpha"])
+        return held, {"_form": values["_form"], "_beta_cap": np.ones_like(cap)}
+
     def _general(self) -> Contract:
-        return ETSCombination._of(self._names, self.period) if self.combine else ETS._of_any_form(self.period)
+        return (
+            ETSCombination._of(self._names, self.period) if self.combine else ETS._of_stable_form(self.period)
+        )

@@ -11,12 +11,12 @@ WEIGHTS = ("alpha", "beta", "gamma", "phi")
 
 
 def ends(name: str, known: Mapping[str, Any]) -> tuple[Any, Any]:
-    """The range of one weight, given those that are known."""
-    least_alpha: float = known.get("beta", 0.0)
-    most_alpha = 1 - known.get("gamma", 0.0)
+    """The range of one weight, given those that are known. `_beta_cap` is the most that beta/alpha may be."""
+    cap: float = known.get("_beta_cap", 1.0)
+    least_alpha, most_alpha = known.get("beta", 0.0) / cap, 1 - known.get("gamma", 0.0)
     return {
         "alpha": (least_alpha, most_alpha),
-        "beta": (0.0, known.get("alpha", most_alpha)),
+        "beta": (0.0, cap * known.get("alpha", most_alpha)),
         "gamma": (0.0, 1 - known.get("alpha", least_alpha)),
         "phi": (0.8, 0.98),
     }[name]

@@ -42,14 +42,12 @@ _LONGEST_SEARCHED = 400
 _LONGEST_IDLE = 24
 # Starting values, as the shares of their ranges that alpha, beta, gamma and phi take.
 _STARTS = (
-    (0.01, 0.05, 0.01, 0.9),
-    (0.15, 0.05, 0.03, 0.9),
-    (0.4, 0.05, 0.03, 0.9),
-    (0.7, 0.05, 0.05, 0.9),
-    (0.95, 0.03, 0.05, 0.9),
-    (0.3, 0.5, 0.05, 0.5),
-    (0.8, 0.5, 0.05, 0.5),
-    (0.2, 0.05, 0.4, 0.9),
+    (0.01, 0.001, 0.01, 0.9),
+    (0.2, 0.005, 0.03, 0.9),
+    (0.15, 0.15, 0.05, 0.5),
+    (0.7, 0.4, 0.05, 0.5),
+    (0.3, 0.01, 0.4, 0.9),
+    (0.85, 0.02, 0.05, 0.9),
 )
 
 
@@ -96,8 +94,13 @@ class ETS(Innovations, Outlook):
     widening: Param = constant(constraints.positive, None, kw_only=True)
     #: In the general model this takes the place of `form`, and may differ from series to series.
     _form: Param = hidden(constraints.vector(constraints.real))
+    #: From `AutoETS`: the most that an estimate of beta may be, as a share of alpha.
+    _beta_cap: Param = hidden(constraints.unit_interval)
     #: For a profile likelihood: the position of the weight whose range does not follow from the others.
     _lead: Param = hidden(constraints.real)
+
+    #: False if no series has a trend that multiplies. That spares a power at each step.
+    _may_grow: bool = eqx.field(static=True, default=True, kw_only=True, repr=False)
 
     _traded_names = WEIGHTS
     _advice = "check the data for outliers, or try a form that adds where this one multiplies"
@@ -151,10 +154,10 @@ class ETS(Innovations, Outlook):
 
     @classmethod
     def _blank(cls, period: int) -> Self:
-        return replace(cls(form="ANN", period=period), form=None)  # type: ignore[call-arg]
+        return replace(cls(form="ANN", period=period), form=None, _may_grow=False)  # type: ignore[call-arg]
 
     @classmethod
-    def _of_any_form(cls, period: int) -> Self:
+    def _of_stable_form(cls, period: int) -> Self:
         model = cls._blank(period)
         return model._without(("gamma", "season0")) if period == 1 else model
 
@@ -177,7 +180,7 @@ class ETS(Innovations, Outlook):
             form = tuple(forms.tolist()) if forms.ndim else forms[()] or "ANN"
         else:
             form = names_of(self._form)[()]
-        model = replace(self, form=form, _form=None)
+        model = replace(self, form=form, _form=None, _beta_cap=None, _may_grow=True)
         if isinstance(form, tuple):
             return replace(model, gamma=None, season0=None) if self.period == 1 else model
         return replace(model, **{name: None for name, idle in model._idle.items() if idle})
@@ -218,6 +221,11 @@ class ETS(Innovations, Outlook):
     def _is_relative(self) -> Any:
         return self._switches.relative_error
 
+    def _check_inputs(self, inputs: Inputs) -> None:
+        for name, rows in inputs._asdict().items():
+            if rows is not None:
+                raise ValueError(f"{self._title} has no use for {name}")
+
     def _shape(self, name: str, event: tuple[int, ...]) -> tuple[int, ...] | None:
         return (self.period,) if name == "season0" else super()._shape(name, event)
 
@@ -233,7 +241,11 @@ class ETS(Innovations, Outlook):
         form = self._switches
         beta, gamma = jnp.where(form.has_trend, self.beta, 0.0), jnp.where(form.has_season, self.gamma, 0.0)
         phi = jnp.where(form.damped, self.phi, 1.0)
-        return Rule(as_float(self.alpha), beta, gamma, phi, form.growth, form.seasonal_factor)
+        growth, factor = (
+            form.growth if self._may_grow else None,
+            form.seasonal_factor if self.period > 1 else None,
+        )
+        return Rule(as_float(self.alpha), beta, gamma, phi, growth, factor)
 
     @property
     def _start(self) -> Components:
@@ -269,8 +281,10 @@ class ETS(Innovations, Outlook):
         """The equations and the initial states of `count` series, which are on the last axis."""
         level, trend, season = self._start
         level, trend = jnp.broadcast_to(level, count), jnp.broadcast_to(trend, count)
-        rule = Rule(*(jnp.broadcast_to(field, count) for field in self._rule))
-        return rule, Components(level, trend, jnp.broadcast_to(season, (count, self.period)).T)
+        season = jnp.broadcast_to(season, (count, self.period)).T if self.period > 1 else None
+        return jax.tree.map(lambda field: jnp.broadcast_to(field, count), self._rule), Components(
+            level, trend, season
+        )
 
     def _means(self, y: Array, observed: Array) -> Array:
         rule, start = self._side_by_side(y.shape[1])
@@ -322,10 +336,6 @@ class ETS(Innovations, Outlook):
 
     # The search.
 
-    @property
-    def _most_rivals(self) -> int:
-        return 1 if self.period > 1 else 2
-
     # The search moves the share of its range that each weight takes, so that the usual bounds are a box.
     def _to_search(self, values: Values) -> Values:
         return self._traded(values, to_shares=True)
@@ -339,12 +349,12 @@ class ETS(Innovations, Outlook):
             # Turned about, the season has another entry that makes up its total.
             return (
                 traded | {"season0": values["season0"][::-1]}
-                if first == "beta" and "season0" in values
+                if first == "gamma" and "season0" in values
                 else traded
             )
 
         if self._lead is None:
-            return led_by("alpha")
+            return led_by("beta")
         return jax.tree.map(lambda *each: jnp.stack(each)[self._lead.astype(int)], *map(led_by, WEIGHTS[:3]))
 
     def _charts(self) -> list[tuple[Self, dict[str, dict[int, int]]]]:
@@ -352,8 +362,8 @@ class ETS(Innovations, Outlook):
         usual = {name: {0: 0} for name in ("alpha", "phi", "level0", "trend0", "scale")}
         charts = (
             usual | {"season0": {i: i for i in range(last)}},
-            {"beta": {0: 0}, "season0": {0: last}},
-            {"gamma": {0: 0}},
+            {"beta": {0: 0}},
+            {"gamma": {0: 0}, "season0": {0: last}},
         )
         return [(replace(self, _lead=np.float64(lead)), chart) for lead, chart in enumerate(charts)]
 
@@ -368,7 +378,7 @@ class ETS(Innovations, Outlook):
 
         def weights(shares: Array) -> Values:
             own = {name: shares[i] for i, name in enumerate(WEIGHTS) if name in free}
-            return bounds.traded(own, given, "alpha", to_shares=False)
+            return bounds.traded(own, given, "beta", to_shares=False)
 
         def moving(shares: Array) -> Values:
             rule = assign(self, weights(shares))._rule

@@ -1,6 +1,7 @@
 """The state equations, and passes over time that touch one seasonal value a step.
 
 Every function works entry by entry, so its arguments may be numbers or have series on their last axes.
+What no series in a program can have is None, and is then left out of it.
 """
 
 from collections.abc import Callable
@@ -16,49 +17,50 @@ from jaxew._numerics.logarithm import log
 class Components(NamedTuple):
     """A component that the form lacks is 0."""
 
-    level: Array
-    trend: Array
+    level: Any
+    trend: Any
     #: One value, or a whole period of them on the first axis.
-    season: Array
+    season: Any
 
 
-def _or_one(flag: Array, value: Any) -> Array:
-    return jnp.where(flag, value, 1.0)
+def _where(flag: Array | None, chosen: Any, otherwise: Any) -> Any:
+    return otherwise if flag is None else jnp.where(flag, chosen, otherwise)
 
 
 class Rule(NamedTuple):
     """The state equations. Without a trend or a season its weight is 0, and without damping phi is 1."""
 
-    alpha: Array
-    beta: Array
-    gamma: Array
-    phi: Array
+    alpha: Any
+    beta: Any
+    gamma: Any
+    phi: Any
     #: Whether the trend multiplies, and whether the season does.
     growth: Any
     seasonal_factor: Any
 
-    def _log_growth(self, trend: Array) -> Array:
-        return log(jnp.abs(_or_one(self.growth, trend)))
+    def log_growth(self, trend: Array) -> Array:
+        return log(jnp.abs(_where(self.growth, trend, 1.0)))
 
     def advanced(self, now: Components) -> Components:
         """The level and the trend a step later."""
         # A large error can turn a growth factor negative. Keeping its sign keeps the power real.
-        damped_growth = now.trend * jnp.exp((self.phi - 1) * self._log_growth(now.trend))
-        trend = jnp.where(self.growth, damped_growth, self.phi * now.trend)
-        return Components(jnp.where(self.growth, now.level * trend, now.level + trend), trend, now.season)
+        damped_growth = now.trend * jnp.exp((self.phi - 1) * self.log_growth(now.trend))
+        trend = _where(self.growth, damped_growth, self.phi * now.trend)
+        return Components(_where(self.growth, now.level * trend, now.level + trend), trend, now.season)
 
     def mean(self, now: Components) -> Array:
-        return jnp.where(self.seasonal_factor, now.level * now.season, now.level + now.season)
+        if now.season is None:
+            return now.level
+        return _where(self.seasonal_factor, now.level * now.season, now.level + now.season)
 
     def corrected(self, predicted: Components, error: Array) -> Components:
         """The components after an observation that is `error` above their mean."""
         level, trend, season = predicted
-        adjusted = error / _or_one(self.seasonal_factor, season)
-        return Components(
-            level + self.alpha * adjusted,
-            trend + self.beta * adjusted * _or_one(self.growth, trend / _or_one(self.growth, level)),
-            season + self.gamma * error / _or_one(self.seasonal_factor, level),
-        )
+        adjusted = error / _where(self.seasonal_factor, season, 1.0)
+        per_old_level = _where(self.growth, trend / _where(self.growth, level, 1.0), 1.0)
+        if season is not None:
+            season = season + self.gamma * error / _where(self.seasonal_factor, level, 1.0)
+        return Components(level + self.alpha * adjusted, trend + self.beta * adjusted * per_old_level, season)
 
 
 def cycle(
@@ -68,6 +70,8 @@ def cycle(
 
     In `start` and in the state that is returned, the next step's seasonal value is the first.
     """
+    if start.season is None:
+        return lax.scan(step, start, rows, length)
 
     def one_step(carry: tuple[Components, Array], row: Any) -> tuple[tuple[Components, Array], Any]:
         (now, ring), (slot, following, row) = carry, row
@@ -92,6 +96,35 @@ def states_before(rule: Rule, start: Components, y: Array, observed: Array) -> C
     return cycle(step, start, (y, observed), len(y))[1]
 
 
+def _partials(rule: Rule, before: Components, y: Array, observed: Array) -> tuple[Array, dict[str, Array]]:
+    """The one-step means, and those partial derivatives of a step that change over time."""
+    growth, factor, predicted = rule.growth, rule.seasonal_factor, rule.advanced(before)
+    level, trend, season = predicted if growth is None else lax.optimization_barrier(predicted)
+    mean = rule.mean(Components(level, trend, season))
+    error = jnp.where(observed, y - mean, 0.0)
+    per_season = jnp.where(observed, 1 / _where(factor, season, 1.0), 0.0)
+    by = {"trend/phi": before.trend, "adjusted/error": per_season, "adjusted": error * per_season}
+    if growth is not None:
+        by |= {
+            "trend/trend": rule.phi * _where(growth, trend / _where(growth, before.trend, 1.0), 1.0),
+            "trend/phi": _where(growth, trend * rule.log_growth(before.trend), before.trend),
+            "level/level": _where(growth, trend, 1.0),
+            "level/trend": _where(growth, before.level, 1.0),
+            "new trend/shift": 1 / _where(growth, before.level, 1.0),
+        }
+        by["new trend/level"] = _where(growth, -rule.beta * by["adjusted"] * by["new trend/shift"] ** 2, 0.0)
+    if season is not None:
+        by |= {
+            "mean/level": _where(factor, season, 1.0),
+            "mean/season": _where(factor, level, 1.0),
+            "adjusted/season": _where(factor, -by["adjusted"] * per_season, 0.0),
+            "new season/error": jnp.where(observed, 1 / _where(factor, level, 1.0), 0.0),
+        }
+        by["new season/gamma"] = error * by["new season/error"]
+        by["new season/level"] = _where(factor, -by["new season/gamma"] * by["new season/error"], 0.0)
+    return mean, by
+
+
 def means_and_slopes(
     rule: Rule, before: Components, y: Array, observed: Array, d_rule: Rule, d_start: Components
 ) -> tuple[Array, Array]:
@@ -100,42 +133,21 @@ def means_and_slopes(
     `d_rule` and `d_start` hold the directions. This is forward differentiation of `states_before`, written
     out so that divisions and powers are done once and not for each direction, which halves its time.
     """
-    growth, factor = rule.growth, rule.seasonal_factor
-    level, trend, season = predicted = lax.optimization_barrier(rule.advanced(before))
-    error = jnp.where(observed, y - rule.mean(predicted), 0.0)
-    per_season = jnp.where(observed, 1 / _or_one(factor, season), 0.0)
-    per_level = jnp.where(observed, 1 / _or_one(factor, level), 0.0)
-    per_old_level = 1 / _or_one(growth, before.level)
-    adjusted = error * per_season
-    partials = {
-        "trend/trend": rule.phi * _or_one(growth, trend / _or_one(growth, before.trend)),
-        "trend/phi": jnp.where(growth, trend * rule._log_growth(before.trend), before.trend),
-        "level/level": _or_one(growth, trend),
-        "level/trend": _or_one(growth, before.level),
-        "mean/level": _or_one(factor, season),
-        "mean/season": _or_one(factor, level),
-        "adjusted": adjusted,
-        "adjusted/mean": -per_season,
-        "adjusted/season": jnp.where(factor, -adjusted * per_season, 0.0),
-        "new trend/shift": per_old_level,
-        "new trend/level": jnp.where(growth, -rule.beta * adjusted * per_old_level**2, 0.0),
-        "new season/mean": -rule.gamma * per_level,
-        "new season/level": jnp.where(factor, -rule.gamma * error * per_level**2, 0.0),
-        "new season/gamma": error * per_level,
-    }
 
     def step(d: Components, by: dict[str, Array]) -> tuple[Components, Array]:
-        d_trend = by["trend/trend"] * d.trend + by["trend/phi"] * d_rule.phi
-        d_level = by["level/level"] * d.level + by["level/trend"] * d_trend
-        d_mean = by["mean/level"] * d_level + by["mean/season"] * d.season
-        d_adjusted = by["adjusted/mean"] * d_mean + by["adjusted/season"] * d.season
+        d_trend = by.get("trend/trend", rule.phi) * d.trend + by["trend/phi"] * d_rule.phi
+        d_level = d_mean = by.get("level/level", 1.0) * d.level + by.get("level/trend", 1.0) * d_trend
+        d_adjusted, d_season = -by["adjusted/error"] * d_mean, None
+        if d.season is not None:
+            d_mean = by["mean/level"] * d_level + by["mean/season"] * d.season
+            d_adjusted = by["adjusted/season"] * d.season - by["adjusted/error"] * d_mean
+            d_change = by["new season/level"] * d_level - by["new season/error"] * d_mean
+            d_season = d.season + rule.gamma * d_change + by["new season/gamma"] * d_rule.gamma
         d_shift = rule.beta * d_adjusted + by["adjusted"] * d_rule.beta
-        d_season = by["new season/mean"] * d_mean + by["new season/level"] * d_level
-        after = Components(
-            d_level + rule.alpha * d_adjusted + by["adjusted"] * d_rule.alpha,
-            d_trend + by["new trend/shift"] * d_shift + by["new trend/level"] * d.level,
-            d.season + d_season + by["new season/gamma"] * d_rule.gamma,
-        )
-        return after, d_mean
+        if rule.growth is not None:
+            d_shift = by["new trend/shift"] * d_shift + by["new trend/level"] * d.level
+        d_level += rule.alpha * d_adjusted + by["adjusted"] * d_rule.alpha
+        return Components(d_level, d_trend + d_shift, d_season), d_mean
 
-    return rule.mean(predicted), cycle(step, d_start, partials, len(y))[1]
+    means, partials = _partials(rule, before, y, observed)
+    return means, cycle(step, d_start, partials, len(y))[1]
