@@ -149,7 +149,13 @@ def read_table(
         DataError: A cell is bad, the file is ambiguous or damaged, or it is past a limit.
     """
     names = as_names(id), as_names(time), as_names(value)
-    options = Options(*names, table, header, decimal, date_order, as_names(missing), encoding)
+    # With an exponent, a float's point cannot be taken for a thousands separator.
+    marks = [
+        f"{m:.17e}" if isinstance(m, float) else m
+        for m in (missing if pd.api.types.is_list_like(missing) else [missing])
+        if m is not None
+    ]
+    options = Options(*names, table, header, decimal, date_order, as_names(marks), encoding)
     reading = read(source, options, name_of(source))
     for note in reading.notes:
         warnings.warn(note, stacklevel=2)

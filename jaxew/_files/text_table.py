@@ -112,7 +112,13 @@ class TextTable(Table):
             bits = kinds if among is columns else self._grid.kinds[self._codes[:, among]]
             votes = {mark: np.count_nonzero(bits & NUMBER == bit) for mark, bit in READS_WITH.items()}
             if any(votes.values()):
-                return max(votes, key=votes.__getitem__)
+                mark = max(votes, key=votes.__getitem__)
+                # One slip of the hand must not move a whole column by a factor of 1,000 in silence.
+                is_thin = votes[mark] <= 2 and unclear.sum() >= 5 * votes[mark]
+                if is_thin and (mark, self._grid.separator) != (".", ","):
+                    cause = f"is read with a decimal {_MARK_NAMES[mark]}, which few cells show; decimal= settles it"
+                    self.notes.append(str(self._fault_at(unclear, columns, cause)))
+                return mark
         if not unclear.any() or self._grid.separator == ";":
             doubtful = unclear
         else:

@@ -158,6 +158,19 @@ def test_a_judgement_of_dates_is_told(cells, message, expected):
     assert found.index.tolist() == list(map(pd.Timestamp, expected))
 
 
+def test_one_cell_does_not_settle_the_decimal_mark_in_silence():
+    with pytest.warns(
+        UserWarning, match="row 2, column 'a': '1.234' is read with a decimal comma, which few"
+    ):
+        read("t;a\n" + "".join(f"{t};1.234\n" for t in range(9)) + "9;2,5")
+
+
+def test_a_float_for_missing_is_that_number():
+    np.testing.assert_array_equal(
+        read("t;a\n1;-1,234\n2;-1.234\n3;0,5", missing=-1.234)["a"], [nan, -1234, 0.5]
+    )
+
+
 def test_years_down_and_quarters_across_are_one_series():
     text = "Year,Q1,Q2,Q3,Q4\n2021,5,6,,\n2020,1,,3,4\n"
     with pytest.warns(UserWarning, match="one series; value="):
