@@ -19,7 +19,6 @@ from jaxew._numerics.special import log_student_peak
 class _Student(Distribution):
     """A law that is Student's t on each side of its mode."""
 
-    df: Param
     support = constraints.real
 
     def _scalar_law(self, theta: Array, n: Array | None) -> laws.Student:
@@ -91,14 +90,13 @@ class StudentTLocation(_Student):
 
 
 class _MovingScale(_Student):
-    loc: Param
     domain = constraints.positive
 
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"scale": as_float(theta)}
 
     def _static_state(self, y: Array, observed: Array, n: Array | None) -> Array:
-        return jnp.log(_typical_distance(y - self.loc, observed))
+        return jnp.log(_typical_distance(y - self.loc, observed))  # type: ignore[attr-defined]
 
     def _estimates(self, y: Array, observed: Array, n: Array | None) -> dict[str, Array]:
         return {"loc": _median(y, observed)}

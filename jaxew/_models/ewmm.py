@@ -27,7 +27,6 @@ from jaxew._objectives.solving import Layout
 from jaxew._objectives.window import Rows, Tail, Windowed
 from jaxew.losses import Pinball
 
-
 # A fitted tail covers this many half-lives, which leaves out 0.4% of the weight.
 _HALFLIVES = 8
 
