@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint bench wheel-check
 
 demo: $(VENV)/has-plot
-	$(BIN)/python -m jaxew._demo
+	$(BIN)/python -m jaxew demo
 
 test: $(VENV)/has-test
 	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=8 --dist=loadfile
@@ -18,15 +18,19 @@ lint: $(VENV)/has-lint
 	$(BIN)/lint-imports
 
 bench: $(VENV)/has-bench
-	for name in variance_panel long_frame coverage families car_parts; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in variance_panel long_frame coverage families car_parts reader dask_million; do $(BIN)/python -m benchmarks.$$name || exit; done
 
-# The demo must run from the wheel alone, away from the checkout.
+# The demo and the command must run from the wheel alone, away from the checkout.
 wheel-check: $(VENV)/has-lint
 	set -e; away=$$(mktemp -d); trap 'rm -rf "$$away"' EXIT; \
 	$(BIN)/python -m build --wheel --outdir "$$away" .; \
 	$(BIN)/python -m venv "$$away/venv"; cd "$$away"; \
 	venv/bin/python -m pip install --quiet jaxew-*.whl; \
-	venv/bin/python -I -m jaxew._demo
+	venv/bin/jaxew demo; \
+	printf 'Sales\n\nmonth;north\n' > sales.csv; \
+	for month in 1 2 3 4 5 6 7 8 9; do echo "2024-0$$month;$$((month * 7 % 5)),5" >> sales.csv; done; \
+	venv/bin/jaxew forecast sales.csv --horizon 2 --dist gaussian-mean --output forecast.csv; \
+	grep '^north,2024-11-01,' forecast.csv
 
 $(VENV)/created:
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "jaxew needs Python 3.11 or later: try make PYTHON=python3.11")'

@@ -116,7 +116,7 @@ class TextTable(Table):
                 # One slip of the hand must not move a whole column by a factor of 1,000 in silence.
                 is_thin = votes[mark] <= 2 and unclear.sum() >= 5 * votes[mark]
                 if is_thin and (mark, self._grid.separator) != (".", ","):
-                    cause = f"is read with a decimal {_MARK_NAMES[mark]}, which few cells show; decimal= settles it"
+                    cause = f"is read with a decimal {_MARK_NAMES[mark]}, which few cells show; see decimal="
                     self.notes.append(str(self._fault_at(unclear, columns, cause)))
                 return mark
         if not unclear.any() or self._grid.separator == ";":

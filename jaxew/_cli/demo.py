@@ -1,4 +1,4 @@
-"""What `make demo` runs: one series with its summary, and then a panel."""
+"""`jaxew demo`: one series with its summary, and then a panel."""
 
 from jaxew import datasets
 from jaxew._distributions.counts import Bernoulli
@@ -19,7 +19,3 @@ def main() -> None:
 
     print("\nThe next three months, for the first two sectors\n")
     print(sectors.forecast(3).to_frame(level=95).head(6).to_string(index=False, float_format="%.3f"))
-
-
-if __name__ == "__main__":
-    main()

@@ -1,0 +1,218 @@
+"""The commands, their flags and their help."""
+
+import argparse
+from typing import Any
+
+from jaxew._tables.errors import MAX_HORIZON
+
+_TABLE = "a CSV, TSV, Parquet or Excel file, or - for standard input"
+_EXAMPLES = {
+    "fit": (
+        "jaxew fit sales.csv --save sales.jaxew",
+        "jaxew fit prices.csv --value return --model gas --dist student-t-scale --summary",
+    ),
+    "forecast": (
+        "jaxew forecast sales.csv --horizon 12 --output forecast.csv --plot forecast.png",
+        "jaxew forecast sales.csv --horizon 12 --model ew --dist negative-binomial",
+        "jaxew forecast sales.csv --horizon 4 --x price --future prices.csv",
+        "jaxew forecast sales.jaxew --horizon 12 --level 90",
+    ),
+    "update": ("jaxew update sales.jaxew march.csv --save sales-march.jaxew",),
+    "backtest": (
+        "jaxew backtest sales.csv --horizon 6 --windows 4",
+        "jaxew backtest sales.csv --model auto-ets --model 'ew(poisson)' --output windows.csv",
+    ),
+    "filter": (
+        "jaxew filter returns.csv --dist gaussian-variance --what scale --plot volatility.png",
+        "jaxew filter sales.csv --model 'ewmm(pinball(0.9), halflife=20)' --kind predict",
+    ),
+}
+#: The flags that only have a meaning for a table, and for a model that is yet to be fitted.
+READING = ("id", "time", "value", "table", "header", "decimal", "date_order", "missing", "encoding")
+FITTING = ("model", "dist", "set", "period", "x", "freq", "method", "scheduler")
+
+
+def _count(text: str, least: int = 1) -> int:
+    if not (text.isascii() and text.isdigit()) or int(text) < least:
+        raise argparse.ArgumentTypeError(f"must be a whole number of at least {least}, but it is {text!r}")
+    return int(text)
+
+
+def _from_zero(text: str) -> int:
+    return _count(text, 0)
+
+
+def _horizon(text: str) -> int:
+    if _count(text) > MAX_HORIZON:
+        raise argparse.ArgumentTypeError(f"the limit is {MAX_HORIZON:,}: aggregate to a coarser step")
+    return int(text)
+
+
+def _levels(text: str) -> list[float]:
+    try:
+        levels = [] if text.lower() == "none" else [float(part.strip("% ")) for part in text.split(",")]
+        if all(1 <= level < 100 for level in levels):
+            return levels
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"must be percentages such as 80,95, or none, but it is {text!r}")
+
+
+def _number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading the table, where it leaves something open").add_argument
+    column: dict[str, Any] = {"action": "append", "metavar": "COLUMN"}
+    add("--id", **column, help="the column of ids; repeat it to join several")
+    add("--time", **column, help="the column of times; repeat it for a date and a time of day")
+    add("--value", **column, help="the column of observations; repeat it for several")
+    add("--table", metavar="WHICH", help="one of several tables: its number, its sheet, or part of its title")
+    add("--header", type=_from_zero, metavar="ROW", help="the header's row, or 0 if there is none")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--date-order", choices=["dmy", "mdy", "ymd"], help="for dates such as 01/02/03")
+    add("--missing", action="append", metavar="TEXT", help="another mark for a missing value; repeatable")
+    add("--encoding", metavar="NAME", help="if it is not UTF-8, UTF-16 or Windows-1252")
+
+
+def _add_exposure(add: Any) -> None:
+    add("--n", type=_number_or_name, metavar="COLUMN", help="exposure or trials: a column, or one number")
+
+
+def _add_model(parser: argparse.ArgumentParser, *, on_cluster: bool) -> None:
+    add = parser.add_argument_group("the model, which by default is chosen from the data").add_argument
+    add("--model", action="append", help="such as auto-ets or 'ew(poisson, lam=0.9)'; see `jaxew models`")
+    add("--dist", help="its distribution, such as negative-binomial")
+    add("--set", action="append", metavar="NAME=VALUE", help="a setting, or a parameter to fix; repeatable")
+    add("--period", type=_count, help="the steps in a season (default: from the dates)")
+    _add_exposure(add)
+    add("--x", action="append", metavar="COLUMN", help="a regressor; repeatable")
+    add("--freq", help="a pandas frequency such as D or MS, or a step; absent periods become missing values")
+    add("--method", choices=["mle", "two-step"], help="how to estimate (default: mle)")
+    if on_cluster:
+        add("--scheduler", metavar="ADDRESS", help="work on this Dask cluster; `local` starts one here")
+
+
+def _add_forecast(add: Any) -> None:
+    add(
+        "--level",
+        type=_levels,
+        default=[80.0, 95.0],
+        help="the intervals' percentages, or none (default: 80,95)",
+    )
+    add("--cumulative", action="store_true", help="forecast the running sum, as for a lead time")
+    add(
+        "--draws",
+        type=_count,
+        default=2000,
+        help="paths to simulate where there is no formula (default: 2000)",
+    )
+    add("--seed", type=_from_zero, default=0, help="for those paths (default: 0)")
+
+
+def _add_results(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("results").add_argument
+    add("-o", "--output", metavar="FILE", help=".csv, .parquet or .xlsx (default: CSV on standard output)")
+    add("--plot", metavar="FILE", help="draw the first six series to a .png, .svg or .pdf")
+    add("-q", "--quiet", action="store_true", help="print only warnings and errors on standard error")
+
+
+def _examples(*lines: str) -> str:
+    return "examples:\n" + "".join(f"  {line}\n" for line in lines)
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        from importlib import metadata
+
+        print(f"jaxew {metadata.version('jaxew')}")
+        parser.exit()
+
+
+def parser() -> argparse.ArgumentParser:
+    # No abbreviations, or a new flag could break a script.
+    style: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
+    first = (_EXAMPLES[name][0] for name in ("forecast", "fit", "update", "backtest"))
+    top = argparse.ArgumentParser(
+        prog="jaxew",
+        description="Forecasts from the files that you have.",
+        epilog=_examples(*first) + "\n`jaxew COMMAND --help` lists a command's options.",
+        **style,
+    )
+    top.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = top.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        epilog = _examples(*_EXAMPLES[name]) if name in _EXAMPLES else None
+        usage = f"jaxew {name} {'FIT ' * (name == 'update')}DATA [options]" if epilog else None
+        description = f"{summary[0].upper()}{summary[1:]}."
+        return commands.add_parser(
+            name, help=summary, description=description, epilog=epilog, usage=usage, **style
+        )
+
+    forecast = command("forecast", "forecast every series of a table, or of a saved fit")
+    add = forecast.add_argument
+    add("data", metavar="DATA", help=f"a saved fit, {_TABLE}")
+    add(
+        "--horizon",
+        type=_horizon,
+        required=True,
+        metavar="STEPS",
+        help="how many steps to forecast (required)",
+    )
+    add("--future", metavar="FILE", help="a table with the columns of --n and --x for those steps")
+    _add_forecast(add)
+
+    fit = command("fit", "estimate a model for every series, and list the estimates")
+    fit.add_argument("data", metavar="DATA", help=_TABLE)
+    fit.add_argument("--save", metavar="FILE", help="keep the fit, for forecast, update and filter")
+    fit.add_argument("--summary", action="store_true", help="give a text summary in place of the table")
+
+    update = command("update", "add later rows to a saved fit, without estimating again")
+    update.add_argument("fit", metavar="FIT", help="a saved fit")
+    update.add_argument("data", metavar="DATA", help=f"the new rows: {_TABLE}")
+    update.add_argument(
+        "--save", metavar="FILE", required=True, help="another file, for the result (required)"
+    )
+    _add_exposure(update.add_argument)
+
+    backtest = command("backtest", "forecast the last rows from those before them; --model is repeatable")
+    add = backtest.add_argument
+    add("data", metavar="DATA", help=_TABLE)
+    add("--horizon", type=_horizon, default=6, metavar="STEPS", help="the steps in each window (default: 6)")
+    add("--windows", type=_count, default=3, help="how many cutoffs (default: 3)")
+    add("--step", type=_count, help="the steps between cutoffs (default: the horizon)")
+    add(
+        "--refit",
+        type=_from_zero,
+        default=1,
+        metavar="K",
+        help="fit at every K-th window, or 0 for once (default: 1)",
+    )
+    _add_forecast(add)
+
+    filter = command("filter", "give the fitted law at every step of a table, or of a saved fit")
+    add = filter.add_argument
+    add("data", metavar="DATA", help=f"a saved fit, {_TABLE}")
+    add(
+        "--kind",
+        choices=["filter", "predict", "smooth"],
+        default="filter",
+        help="from the rows up to each step, those before it, or all (default: filter)",
+    )
+    add("--what", help="mean, theta, params, or one of those such as rate (default: mean, or else theta)")
+
+    for one in (forecast, fit, backtest, filter, update):
+        _add_results(one)
+        if one is not update:
+            _add_model(one, on_cluster=one is not filter)
+        _add_reading(one)
+        flags = (*FITTING, "fit", "future", "save", "summary")
+        one.set_defaults(**{flag: None for flag in flags if one.get_default(flag) is None})
+    command("models", "list the models and distributions, with their settings")
+    command("demo", "fit and forecast some real data that come with jaxew")
+    return top

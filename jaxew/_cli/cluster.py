@@ -1,0 +1,101 @@
+"""`--scheduler`: the same commands through `jaxew.dask`."""
+
+import contextlib
+import logging
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from tqdm import tqdm
+
+from jaxew._files import source
+from jaxew._files.arranging import Reading, arranged
+from jaxew._files.options import Options
+from jaxew._files.parquet import Parquet
+from jaxew._files.wording import optional
+from jaxew._tables.errors import DataError
+
+HEAD_ROWS = 100_000
+_PARTITION_ROWS = 2_000_000
+_PATIENCE_SECONDS = 10
+
+
+def _frames() -> Any:
+    return optional("dask.dataframe", "--scheduler", "dask")
+
+
+@contextlib.contextmanager
+def connected(address: str) -> Iterator[Any]:
+    distributed = optional("dask.distributed", "--scheduler", "dask")
+    with contextlib.ExitStack() as stack:
+        if address == "local":
+            options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
+            address = stack.enter_context(distributed.LocalCluster(**options))
+        try:
+            client = stack.enter_context(distributed.Client(address, timeout=_PATIENCE_SECONDS))
+            client.wait_for_workers(1, timeout=3 * _PATIENCE_SECONDS)
+        except (OSError, ValueError, TypeError) as error:
+            raise OSError(f"cannot use the Dask scheduler at {address}: {error}") from None
+        try:
+            yield client
+        except distributed.KilledWorker as error:
+            raise OSError(
+                f"workers died on one partition, as they do when short of memory ({error})"
+            ) from None
+
+
+def left_in_place(path: str, options: Options) -> tuple[Reading, Any] | None:
+    """For long Parquet that needs no parsing: its first rows, and all of it for the workers to read."""
+    if hasattr(path, "shown") or options.missing or not source.is_parquet(Path(path)):
+        return None
+    with contextlib.ExitStack() as stack, contextlib.suppress(DataError):
+        file = Path(path) if Path(path).is_dir() else stack.enter_context(open(path, "rb"))
+        head = Parquet(file, options).head(HEAD_ROWS)
+        reading, frame = arranged(head), _frames().read_parquet(str(Path(path).resolve()), index=False)
+        used = [reading.id, reading.time, *reading.values, *reading.inputs]
+        if not set(used) <= set(frame.columns) & set(head.frame.columns):
+            return None
+        is_typed = all(head.frame[name].dtype.kind in "biuf" for name in used[2:])
+        is_typed &= head.frame[reading.time].dtype.kind == reading.frame[reading.time].dtype.kind
+        # Dask would read 007 in the name of a folder as 7.
+        is_typed &= (frame.dtypes[reading.id] == "category") == (head.frame[reading.id].dtype == "category")
+        return (reading, frame) if is_typed else None
+    return None
+
+
+def spread(
+    frame: pd.DataFrame, keywords: dict[str, Any], is_vector: bool, client: Any
+) -> tuple[Any, dict[str, Any]]:
+    """A frame that was read here as a long Dask frame, and its keywords."""
+    if keywords["id"] is None:
+        if keywords["time"] is None:
+            frame, keywords = frame.assign(ds=range(len(frame))), keywords | {"time": "ds"}
+        kept = [keywords["time"], *[keywords["n"]] * isinstance(keywords["n"], str), *(keywords["x"] or ())]
+        if is_vector:
+            frame = frame.assign(unique_id=0)
+        else:
+            # A name that no column has, as pandas needs.
+            value = "y" + "_" * max(len(str(name)) for name in frame.columns)
+            frame = frame.melt(list(dict.fromkeys(kept)), keywords["value"], "unique_id", value)
+            keywords = keywords | {"value": value}
+        keywords = keywords | {"id": "unique_id"}
+    count = max(sum(client.nthreads().values()), len(frame) // _PARTITION_ROWS)
+    return _frames().from_pandas(frame, npartitions=count, sort=False), keywords
+
+
+def gathered(frame: Any, client: Any, quiet: bool) -> Iterator[pd.DataFrame]:
+    """The partitions that have rows, one at a time, so that the whole need not fit here."""
+    waiting, is_silent = client.compute(frame.to_delayed())[::-1], quiet or not sys.stderr.isatty()
+    for _ in tqdm(range(len(waiting)), "Working", unit=" partitions", leave=False, disable=is_silent):
+        if len(part := waiting.pop().result()):
+            yield part
+
+
+def in_order(parts: Iterator[pd.DataFrame], reading: Reading) -> Iterator[pd.DataFrame]:
+    """The parts as one frame, with the series in the order that a local run gives."""
+    if found := list(parts):
+        frame = pd.concat(found, ignore_index=True)
+        ids = pd.Index(reading.values if reading.id is None else reading.frame[reading.id].unique())
+        yield frame.take(ids.get_indexer(frame["unique_id"]).argsort(kind="stable"))

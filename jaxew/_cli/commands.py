@@ -1,0 +1,292 @@
+"""What each command does. JAX is imported only once a model is needed."""
+
+import argparse
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+import pandas as pd
+
+import jaxew
+from jaxew._cli import catalogue, choosing, cluster, inputs, outputs, windows
+from jaxew._cli.arguments import FITTING, READING
+from jaxew._cli.messages import UsageError, counted, tell
+from jaxew._files.arranging import Reading
+from jaxew._files.options import Options
+from jaxew._tables.errors import DataError
+
+Given = argparse.Namespace
+
+
+@dataclass(frozen=True)
+class _Job:
+    """A table, and how the library is to be called on it."""
+
+    models: dict[str, Any]
+    frame: pd.DataFrame
+    keywords: dict[str, Any]
+    is_vector: bool
+
+    @property
+    def model(self) -> Any:
+        return next(iter(self.models.values()))
+
+
+def _job(given: Given, asked: list[Any], reading: Reading, is_partial: bool = False) -> _Job:
+    reading = inputs.only_y(reading, given)
+    if not asked or not reading.values:
+        inputs.check_one_value(reading)
+    models = choosing.models(given, asked, reading, is_partial)
+    dist = getattr(next(iter(models.values())), "dist", None)
+    is_vector = dist is not None and dist.support.event_ndim > 0
+    return _Job(models, *inputs.for_fitting(given, reading, is_vector), is_vector)
+
+
+def _local_job(given: Given) -> _Job:
+    asked = choosing.asked(given)
+    return _job(given, asked, inputs.table(given.data, inputs.options_of(given), given.quiet))
+
+
+def _as_many(result: Any) -> Any:
+    """A `Fit` as a `Fits` of one, so that every table has the same columns."""
+    return jaxew.Fits(result._batch)
+
+
+def _report(result: Any, verb: str, quiet: bool) -> None:
+    fits = _as_many(result)
+    counts = pd.Series(list(map(str, fits.status))).value_counts()
+    if list(counts.index) == ["invalid_data"]:
+        raise DataError(f"no series has valid data (series {fits.ids.tolist()[0]!r}: {fits.message[0]})")
+    tell(
+        f"{verb} {len(fits):,} series: {', '.join(f'{n:,} {status}' for status, n in counts.items())}.", quiet
+    )
+
+
+def _fitted(given: Given, job: _Job) -> Any:
+    is_one = job.is_vector and job.keywords["id"] is None
+    with warnings.catch_warnings(record=True) as caught:  # of no use if `_report` has an error to give
+        result = (jaxew.fit if is_one else jaxew.fit_many)(job.model, job.frame, **job.keywords)
+    _report(result, "Fitted", given.quiet)
+    for warning in caught:
+        warnings.warn(warning.message, stacklevel=1)
+    return result
+
+
+def _loaded(given: Given, path: str) -> Any:
+    if not inputs.is_saved_fit(path):
+        open(path, "rb").close()  # for the system's own words, if it cannot be read
+        raise UsageError(f"{path} is not a saved fit; `jaxew fit DATA --save FILE` makes one")
+    result = jaxew.load(path)
+    tell(f"Loaded {getattr(path, 'shown', path)}: {repr(_as_many(result))[1:-1]}.", given.quiet)
+    return result
+
+
+def _refuse(given: Given, flags: Iterable[str], why: str) -> None:
+    for flag in flags:
+        if getattr(given, flag) is not None and getattr(given, flag) is not False:
+            raise UsageError(f"--{flag.replace('_', '-')} has no use {why}")
+
+
+def _input_names(columns: Any, n: Any) -> tuple[Any, list[str]]:
+    """`n` as a number or a column, from the flag or else from the fit, and the columns of `x`."""
+    return columns.n if n is None else n, list(columns.x or ())
+
+
+def _future(given: Given, columns: Any, ids: Any) -> dict[str, Any]:
+    """The `n` and `x` of the steps to come."""
+    n, x = _input_names(columns, given.n)
+    names = [n] * isinstance(n, str) + x
+    if given.future is None or not names:
+        return {"n": n, "x": None}
+    shared = {name: getattr(given, name) for name in ("decimal", "date_order", "encoding")}
+    options = inputs.options_of(given) if inputs.is_saved_fit(given.data) else Options(**shared)
+    frame = inputs.later_rows(given.future, options, columns, ids, names, given.quiet, is_future=True)
+    keys = [key for key in (columns.id or "unique_id", columns.time or "ds") if key in frame]
+    if isinstance(n, str):  # without ids, a Series is what serves every series
+        is_long = (columns.id or "unique_id") in keys
+        n = frame[[*keys, n]] if is_long else (frame.set_index(keys) if keys else frame)[n]
+    return {"n": n, "x": frame[keys + x] if x else None}
+
+
+def _check_future(given: Given, n: Any, x: Any) -> None:
+    names = [n] * isinstance(n, str) + list(x or ())
+    if names and given.future is None:
+        raise UsageError(
+            f"the forecast needs {', '.join(names)} for the steps to come: give a table as --future"
+        )
+    if given.future is not None and not names:
+        raise UsageError("--future has no use without a column for --n or --x")
+
+
+def _forecast_options(given: Given) -> dict[str, Any]:
+    return {name: getattr(given, name) for name in ("horizon", "cumulative", "draws", "seed")}
+
+
+def _backtest_options(given: Given) -> dict[str, Any]:
+    options = {name: getattr(given, name) for name in ("windows", "step", "level")}
+    return _forecast_options(given) | options | {"refit": given.refit or False}
+
+
+def _default_quantity(result: Any) -> str:
+    return "mean" if result._batch.problem.model.dist._has_law else "theta"
+
+
+def _finish_fit(given: Given, result: Any) -> None:
+    fits = _as_many(result)
+    if given.save is not None:
+        result.save(given.save)
+        tell(f"Saved the fit to {given.save}.", given.quiet)
+    if given.plot is not None:
+        outputs.write_figure(result.filter().plot(_default_quantity(result)), given.plot)
+    if given.summary:
+        one = result if isinstance(result, jaxew.Fit) or len(fits) > 1 else next(iter(fits))
+        outputs.write_text(f"{one.summary()}\n", given.output)
+    else:
+        _write(given, fits.to_frame())
+
+
+def _write(given: Given, frame: Any) -> None:
+    if not isinstance(frame, pd.DataFrame):  # from a fit that was made on polars
+        frame = pd.DataFrame(frame.to_dict(as_series=False))
+    outputs.write_frames([frame], given.output)
+    if given.output is not None:
+        tell(f"Wrote {counted(len(frame), 'row')} to {given.output}.", given.quiet)
+
+
+def _fit(given: Given) -> None:
+    _finish_fit(given, _fitted(given, _local_job(given)))
+
+
+def _update(given: Given) -> None:
+    old = _loaded(given, given.fit)
+    data = old._batch.data
+    n, x = _input_names(data.names.columns, given.n)
+    names = [n] * isinstance(n, str) + x
+    frame = inputs.later_rows(
+        given.data, inputs.options_of(given), data.names.columns, data.ids, names, given.quiet
+    )
+    new = old.update(frame, n=n, x=x or None)
+    if added := len(new._batch) - len(data):
+        first = _as_many(new).ids.tolist()[len(data)]
+        warnings.warn(f"{added:,} series, such as {first!r}, had no fit and are new", stacklevel=1)
+    _report(new, "Updated", given.quiet)
+    _finish_fit(given, new)
+
+
+def _forecast(given: Given) -> None:
+    if inputs.is_saved_fit(given.data):
+        _refuse(given, FITTING + READING * (given.future is None), "with a saved fit")
+        result = _loaded(given, given.data)
+        _check_future(given, *_input_names(result._batch.data.names.columns, given.n))
+    else:
+        _check_future(given, given.n, given.x)
+        job = _local_job(given)
+        _require_law(job)
+        result = _fitted(given, job)
+        given.n = job.keywords["n"]
+    data = result._batch.data
+    forecast = result.forecast(**_forecast_options(given), **_future(given, data.names.columns, data.ids))
+    frame = forecast.to_frame(given.level)
+    if given.plot is not None:
+        outputs.write_figure(forecast.plot(given.level), given.plot)
+    _write(given, frame)
+
+
+def _require_law(job: _Job) -> None:
+    dist = getattr(job.model, "dist", None)
+    if dist is not None and not dist._has_law:
+        raise UsageError(f"{job.model._title} has no law to forecast from; `jaxew filter` gives its path")
+
+
+def _filter(given: Given) -> None:
+    if inputs.is_saved_fit(given.data):
+        _refuse(given, (*FITTING, *READING, "n"), "with a saved fit")
+        result = _loaded(given, given.data)
+    else:
+        result = _fitted(given, _local_job(given))
+    what = given.what or _default_quantity(result)
+    frame = getattr(_as_many(result), given.kind)().to_frame(what)
+    if given.plot is not None:
+        outputs.write_figure(getattr(result, given.kind)().plot(what), given.plot)
+    _write(given, frame)
+
+
+def _backtest(given: Given) -> None:
+    job = _local_job(given)
+    frame = jaxew.backtest(job.models, job.frame, **_backtest_options(given), **job.keywords)
+    if frame[list(job.models)].isna().all(axis=None):
+        raise DataError("no series has valid data")
+    for line in windows.scores(frame, list(job.models), given.level):
+        tell(line, given.quiet)
+    if given.plot is not None:
+        outputs.write_figure(windows.figure(frame, list(job.models), given.level), given.plot)
+    _write(given, frame)
+
+
+def _checked(parts: Iterable[pd.DataFrame], names: list[str]) -> Iterator[pd.DataFrame]:
+    """The parts, and then a word on failed series, since workers' warnings stay in their own logs."""
+    failed, total = 0, 0
+    for part in parts:
+        is_failed = part["status"] == "invalid_data" if "status" in part else part[names].isna().any(axis=1)
+        failed, total = failed + part["unique_id"][is_failed].nunique(), total + part["unique_id"].nunique()
+        yield part
+    if failed == total:
+        raise DataError("no series has valid data, or enough of it; the workers' logs give the causes")
+    if failed:
+        warnings.warn(
+            f"{failed:,} of {total:,} series have invalid data; the workers' logs say why", stacklevel=1
+        )
+
+
+def _on_cluster(given: Given) -> None:
+    _refuse(given, ("save", "summary", "plot"), "with --scheduler, where the fits stay on the workers")
+    if inputs.is_saved_fit(given.data):
+        raise UsageError("--scheduler has no use with a saved fit")
+    if given.command == "forecast":
+        _check_future(given, given.n, given.x)
+    asked, options = choosing.asked(given), inputs.options_of(given)
+    reading, frame = cluster.left_in_place(given.data, options) or (None, None)
+    reading = reading or inputs.table(given.data, options, given.quiet)
+    job, is_local = _job(given, asked, reading, frame is not None), frame is None
+    with cluster.connected(given.scheduler) as client:
+        from jaxew import dask
+
+        tell(f"Working on {counted(len(client.nthreads()), 'worker')}.", given.quiet)
+        frame, keywords = (
+            cluster.spread(job.frame, job.keywords, job.is_vector, client)
+            if is_local
+            else (frame, job.keywords)
+        )
+        if given.command == "backtest":
+            result = dask.backtest(job.models, frame, **_backtest_options(given), **keywords)
+        elif given.command == "fit":
+            result = dask.fit_many(job.model, frame, **keywords).to_frame()
+        else:
+            _require_law(job)
+            given.n = keywords["n"]
+            ids = reading.values if reading.id is None else reading.frame[reading.id].unique()
+            future = _future(given, SimpleNamespace(**keywords), ids)
+            forecast = dask.fit_many(job.model, frame, **keywords).forecast(
+                **_forecast_options(given), **future
+            )
+            result = forecast.to_frame(given.level)
+        parts = _checked(cluster.gathered(result, client, given.quiet), list(job.models))
+        outputs.write_frames(cluster.in_order(parts, reading) if is_local else parts, given.output)
+
+
+_COMMANDS = {"fit": _fit, "forecast": _forecast, "update": _update, "backtest": _backtest, "filter": _filter}
+
+
+def run(given: Given) -> None:
+    if given.command == "models":
+        outputs.write_text(catalogue.listing())
+    elif given.command == "demo":
+        from jaxew._cli import demo
+
+        demo.main()
+    else:
+        outputs.check(given)
+        with inputs.with_standard_input(given):
+            (_COMMANDS[given.command] if given.scheduler is None else _on_cluster)(given)

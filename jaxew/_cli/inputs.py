@@ -1,0 +1,183 @@
+"""The files that a command reads, as frames and keywords for the library."""
+
+import argparse
+import contextlib
+import re
+import sys
+import tempfile
+import warnings
+import zipfile
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxew._cli import looks
+from jaxew._cli.arguments import READING
+from jaxew._cli.messages import UsageError, counted, tell
+from jaxew._files import headings, source
+from jaxew._files.arranging import JOINT, Reading
+from jaxew._files.options import Options, as_names
+from jaxew._files.read import read
+from jaxew._files.wording import listed, quoted
+from jaxew._tables.errors import DataError
+
+
+class Named(str):
+    """The path of a copy of standard input."""
+
+    shown = "standard input"
+
+
+@contextlib.contextmanager
+def with_standard_input(given: argparse.Namespace) -> Iterator[None]:
+    """Put a file in the place of `-`, as a table and a saved fit are both read more than once."""
+    piped = [name for name in ("fit", "data", "future") if getattr(given, name) == "-"]
+    if len(piped) > 1:
+        raise UsageError("only one file can be - for standard input")
+    if not piped:
+        yield
+        return
+    if sys.stdin is None or sys.stdin.isatty():
+        raise UsageError("- stands for standard input, but nothing is piped to it")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Named(Path(folder) / Named.shown)
+        with open(path, "wb") as file:
+            source.copy(getattr(sys.stdin, "buffer", sys.stdin), file)
+        setattr(given, piped[0], path)
+        yield
+
+
+def is_saved_fit(path: str) -> bool:
+    if not Path(path).is_file():
+        return False
+    with open(path, "rb") as file:
+        head = file.read(41)
+    # By its first member, so that one that is cut short is still known for a fit.
+    if head.startswith(b"PK") and head.endswith(b"header.json"):
+        return True
+    with contextlib.suppress(zipfile.BadZipFile, NotImplementedError), zipfile.ZipFile(path) as archive:
+        return "header.json" in archive.namelist()
+    return False
+
+
+def options_of(given: argparse.Namespace) -> Options:
+    found = {name: getattr(given, name) for name in READING}
+    found |= {name: as_names(found[name]) for name in ("id", "time", "value", "missing")}
+    try:
+        return Options(
+            **found, inputs=as_names(given.n if isinstance(given.n, str) else None) + as_names(given.x)
+        )
+    except ValueError as error:
+        raise UsageError(f"--{error}") from None
+
+
+def table(path: str, options: Options, quiet: bool) -> Reading:
+    name = getattr(path, "shown", path)
+    reading = read(path, options, name)
+    for note in reading.notes:
+        warnings.warn(note, stacklevel=1)
+    times = looks.times_of(reading)
+    first, last = (str(time).removesuffix(" 00:00:00") for time in (times.min(), times.max()))
+    if reading.id is None:
+        what = f"{counted(len(times), 'row')} of {listed(reading.values + reading.inputs, 3)}"
+    else:
+        ids = f"{reading.frame[reading.id].nunique():,} series by {quoted(reading.id)}"
+        what = f"{ids}, {counted(len(times), 'row')} of {listed(reading.values + reading.inputs, 3)}"
+    tell(
+        f"Read {name}: {what}" + (f", from {first} to {last}." if reading.time else ", with no times."), quiet
+    )
+    return reading
+
+
+def check_one_value(reading: Reading) -> None:
+    if not reading.values:
+        raise DataError("no column is left for the observations")
+    if reading.id is not None and len(reading.values) > 1:
+        raise UsageError(
+            f"the columns {listed(reading.values)} could each be the observations; name one with --value"
+        )
+
+
+def for_fitting(
+    given: argparse.Namespace, reading: Reading, is_vector: bool
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The frame, and the keywords that go with it. They keep the file's names, which an update looks for."""
+    frame, names = reading.frame, list(reading.inputs)
+    if not is_vector or not reading.values:
+        check_one_value(reading)
+    value: Any = reading.values if is_vector or reading.id is None else reading.values[0]
+    if reading.id is None:
+        frame = frame.reset_index() if reading.time else frame
+        # Without --value, an update may bring new series.
+        value = value if given.value or is_vector or value == ["y"] else None
+    n = names[0] if isinstance(given.n, str) else given.n
+    x = [names[i] for i in headings.positions(names, as_names(given.x), "")] or None
+    freq = int(given.freq) if given.freq and given.freq.isdecimal() else given.freq
+    keywords = {"n": n, "x": x, "method": (given.method or "mle").replace("-", "_"), "freq": freq}
+    return frame, keywords | {"id": reading.id, "time": reading.time, "value": value}
+
+
+def only_y(reading: Reading, given: argparse.Namespace) -> Reading:
+    """`ds` and `y` are one series, whatever else is beside them, as they are for `jaxew.fit`."""
+    is_named = reading.id is None and headings.key(reading.time or "") == "ds" and "y" in reading.values
+    if given.value or not is_named or len(reading.values) == 1:
+        return reading
+    warnings.warn("only the column 'y' is taken as a series; --value names others", stacklevel=1)
+    return replace(reading, frame=reading.frame[["y", *reading.inputs]], values=["y"])
+
+
+def later_rows(
+    path: str,
+    options: Options,
+    columns: Any,
+    ids: Any,
+    inputs: list[str],
+    quiet: bool,
+    *,
+    is_future: bool = False,
+) -> pd.DataFrame:
+    """A table that follows a fit, under the `columns` and with the `ids` that the fit has."""
+    id, time = (
+        as_names(name.split(JOINT) if isinstance(name, str) else name) for name in (columns.id, columns.time)
+    )
+    earlier = Options(id, time, as_names(columns.value))
+    reading = table(path, replace(options, inputs=as_names(inputs), earlier=earlier), quiet)
+    frame = reading.frame.reset_index() if reading.id is None and reading.time else reading.frame
+    names = {reading.time: columns.time or "ds", reading.id: columns.id or "unique_id"}
+    names |= dict(zip(reading.inputs, dict.fromkeys(inputs), strict=True))
+    wanted = list(ids) if reading.id is None else []
+    wanted += columns.value if isinstance(columns.value, list | tuple) else []
+    if reading.id is not None and len(reading.values) == 1:
+        own, old = reading.values[0], columns.value if isinstance(columns.value, str) else "y"
+        names[own] = old
+        if (
+            not (is_future or options.value)
+            and headings.key(own) not in ("y", headings.key(old))
+            and old != "y"
+        ):
+            raise DataError(
+                f"the fit is of {quoted(old)}; if {quoted(own)} continues that, name it with --value"
+            )
+    else:
+        # A header's case may change from one export to the next.
+        known = {headings.key(str(name)): name for name in wanted} | {str(name): name for name in wanted}
+        names |= {v: known.get(v, known.get(headings.key(v), v)) for v in reading.values if v not in names}
+    frame = frame[[name for name in names if name is not None]].rename(columns=names)
+    if reading.id is not None:
+        frame[names[reading.id]] = _in_types_of(ids, frame[names[reading.id]])
+    return frame
+
+
+def _in_types_of(ids: Any, column: pd.Series) -> pd.Index:
+    """A CSV has the id 7 as text, where a fit from Parquet has it as a number."""
+    known, (codes, found) = {str(one): one for one in ids}, pd.factorize(column)
+    held = pd.api.types.infer_dtype(list(known.values()))
+
+    def typed(one: Any) -> Any:
+        is_whole = held == "integer" and re.fullmatch("0|-?[1-9][0-9]*", str(one))
+        return known.get(str(one), int(one) if is_whole else str(one) if held == "string" else one)
+
+    return pd.Index(list(map(typed, found))).take(codes)

@@ -1,0 +1,49 @@
+"""The entry point: a user's mistake becomes a message and an exit code."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from jaxew._cli import arguments
+from jaxew._cli.messages import UsageError, complain
+
+FAILED, MISUSED, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
+
+
+def _described(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "there is not enough memory; use fewer series at a time, or --scheduler with a Parquet file"
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror if error.filename is None else f"{error.filename}: {error.strerror}"
+    return str(error)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser, argv = arguments.parser(), sys.argv[1:] if argv is None else argv
+    if not argv:
+        parser.print_help(sys.stderr)
+        return MISUSED
+    try:
+        given = parser.parse_args(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            warnings.showwarning = lambda message, *_, **__: complain("warning", message)
+            from jaxew._cli import commands
+
+            commands.run(given)
+            sys.stdout.flush()
+    except KeyboardInterrupt:
+        complain("error", "interrupted")
+        return INTERRUPTED
+    except BrokenPipeError:
+        # As after `| head`. Python would fail again when it flushes on its way out.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return PIPE_CLOSED
+    except (ValueError, OSError, ImportError, NotImplementedError, MemoryError) as error:
+        complain("error", _described(error))
+        return MISUSED if isinstance(error, UsageError) else FAILED
+    return 0

@@ -1,0 +1,56 @@
+"""A backtest's frame, as scores and as a figure."""
+
+import math
+from typing import Any
+
+import pandas as pd
+
+_SERIES_SHOWN = 6
+
+
+def scores(frame: pd.DataFrame, names: list[str], levels: list[float]) -> list[str]:
+    """A line for each model, over the rows that have an outcome and a forecast from every one."""
+    seen = frame.dropna(subset=["y", *names])
+    lines = []
+    for name in names if len(seen) else ():
+        parts = [f"mean absolute error {(seen['y'] - seen[name]).abs().mean():.4g}"]
+        for level in sorted(set(levels)):
+            inside = seen["y"].between(seen[f"{name}-lo-{level:g}"], seen[f"{name}-hi-{level:g}"])
+            parts.append(f"{level:g}% intervals cover {inside.mean():.1%}")
+        lines.append(f"{name}: {', '.join(parts)}, over {len(seen):,} values.")
+    return lines
+
+
+def figure(frame: pd.DataFrame, names: list[str], levels: list[float]) -> Any:
+    from matplotlib import dates, pyplot
+
+    if isinstance(frame["ds"].dtype, pd.PeriodDtype):
+        frame = frame.assign(ds=frame["ds"].dt.to_timestamp())
+    keys = [key for key in ("unique_id", "component") if key in frame]
+    groups = frame.groupby(keys, sort=False, observed=True)
+    shown = list(frame[groups.ngroup() < _SERIES_SHOWN].groupby(keys, sort=False, observed=True))
+    columns = 1 if len(shown) <= 3 else 2
+    rows = math.ceil(len(shown) / columns)
+    result = pyplot.figure(figsize=(7 + 2 * columns, 1.3 + 2.3 * rows), layout="constrained")
+    for number, (key, series) in enumerate(shown, 1):
+        panel = result.add_subplot(rows, columns, number)
+        panel.plot(series["ds"], series["y"], ".", color="0.3", label="outcome", zorder=3)
+        for _, window in series.groupby("cutoff"):
+            for i, name in enumerate(names):
+                times, color = window["ds"], f"C{i}"
+                panel.plot(
+                    times, window[name], marker="_" if len(window) == 1 else "", label=name, color=color
+                )
+                for level in sorted(levels)[-1:]:
+                    ends = (window[f"{name}-{side}-{level:g}"] for side in ("lo", "hi"))
+                    panel.fill_between(times, *ends, alpha=0.15, color=color, linewidth=0)
+        panel.set_title(": ".join(map(str, key)), loc="left", fontsize="medium")
+        panel.spines[["top", "right"]].set_visible(False)
+        if series["ds"].dtype.kind == "M":
+            locator = dates.AutoDateLocator(minticks=3, maxticks=8)
+            panel.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+    handles, labels = result.axes[0].get_legend_handles_labels()
+    legend = dict(zip(labels, handles, strict=True))
+    result.legend(legend.values(), legend.keys(), loc="outside lower center", ncols=4, frameon=False)
+    result.suptitle("Backtest" + "".join(f", with {level:g}% intervals" for level in sorted(levels)[-1:]))
+    return result
