@@ -39,6 +39,8 @@ class Pace(NamedTuple):
 OUTER_PRODUCT = Pace(1e-7, 1e-2, 4, 0.3, forgets=False)
 #: The Fisher information needs less correction, and its last step lands closer.
 FISHER = Pace(3e-5, 0.1, 2, 0.0, forgets=True)
+#: Enough to compare models: it leaves most log-likelihoods within 0.001 of their peaks.
+HASTY = Pace(1e-2, 0.5, 1, 0.0, forgets=True)
 
 
 class Peak(NamedTuple):

@@ -15,6 +15,8 @@ from jaxew._models.innovations import Innovations
 
 # Another start is climbed too if its log-likelihood is already this close to the first peak's.
 _CLOSE = 6.0
+# How many other starts are climbed for a model with Gaussian errors. More find little more.
+_RIVALS = 2
 # Peaks this close in height are a tie, which goes to the earlier start.
 _TIE = 1e-6
 # The populations of a search for the highest of many peaks, and of one that only finishes a climb.
@@ -47,7 +49,7 @@ class Search:
     #: [series, candidate, coordinate]. Candidate 0 is the static fit.
     candidates: np.ndarray
     box: Box
-    #: False to climb from the best candidate alone, and by scoring alone.
+    #: False to climb hastily, from the best moving candidate alone.
     thorough: bool = True
 
     @classmethod
@@ -73,7 +75,9 @@ class Search:
         def evaluate(z: np.ndarray, numbers: np.ndarray) -> Any:
             return self._call(kernels.totals, z, lanes[numbers])
 
-        pace = scoring.FISHER if isinstance(self.problem.model, Innovations) else scoring.OUTER_PRODUCT
+        pace = scoring.OUTER_PRODUCT
+        if isinstance(self.problem.model, Innovations):
+            pace = scoring.FISHER if self.thorough else scoring.HASTY
         return scoring.climb(evaluate, z, box, known, pace)
 
     def _measure(self, lanes: np.ndarray, size: int) -> evolution.Measure:
@@ -136,24 +140,35 @@ class Search:
         if self.problem.model._is_rugged:
             return self._explored(lanes)
         box = take(self.box, lanes)
-        peak = self.highest(self.candidates[lanes], box, lanes)
-        peak = self._settle(peak, box, lanes) if self.thorough else peak
+        if self.thorough:
+            peak = self._settle(self.highest(self.candidates[lanes], box, lanes), box, lanes)
+        else:
+            moving = self.candidates[lanes, 2:]
+            peak = self.climb(
+                moving[np.arange(len(lanes)), self._heights(moving, lanes).argmax(axis=1)], box, lanes
+            )
         return self._found(peak.z, peak.settled, peak.step, lanes)
+
+    def _heights(self, candidates: np.ndarray, lanes: np.ndarray) -> np.ndarray:
+        count = candidates.shape[1]
+        heights = self._call(kernels.value, candidates.reshape(len(lanes) * count, -1), lanes.repeat(count))
+        return np.nan_to_num(heights.reshape(-1, count), nan=-np.inf, neginf=-np.inf)
 
     def highest(self, candidates: np.ndarray, box: Box, lanes: np.ndarray) -> Peak:
         """The highest peak in the box that the candidates lead to."""
         rows, count = np.arange(len(lanes)), candidates.shape[1]
-        heights = self._call(kernels.value, candidates.reshape(len(rows) * count, -1), lanes.repeat(count))
-        heights = np.nan_to_num(heights.reshape(-1, count), nan=-np.inf, neginf=-np.inf)
+        heights = self._heights(candidates, lanes)
         first = 1 + heights[:, 1:].argmax(axis=1) if count > 1 else 0 * rows
         peak = self.climb(candidates[rows, first], box, lanes)
-        if not self.thorough:
-            return peak
 
         top = np.where(peak.settled, peak.totals.value, -np.inf)[:, None]
         on_edge = ((peak.z <= box.low) ^ (peak.z >= box.high)).any(axis=1, keepdims=True)
         worth = (heights > top - _CLOSE) | (heights[:, :1] > top - _CLOSE) | on_edge
         worth[rows, first] = False
+        if isinstance(self.problem.model, Innovations):
+            # Its peaks are mostly on an edge, so that says little. The second start is the static fit's twin.
+            ranks = np.where(worth, -heights, np.inf)[:, 2:].argsort(axis=1, kind="stable").argsort(axis=1)
+            worth &= np.c_[heights[:, 0] > top[:, 0] - _CLOSE, np.zeros(len(rows), bool), ranks < _RIVALS]
         owner, other = np.nonzero(worth & np.isfinite(heights))
         if len(owner):
             # The static fit is held static, so that what it leaves unidentified is not left to chance.
