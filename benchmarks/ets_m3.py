@@ -79,14 +79,14 @@ def compare(kind: str, period: int) -> np.ndarray:
         failed = ~np.isfinite(mean + ends.sum(axis=-1)).all(axis=1)
         failed |= isinstance(fits, jx.Fits) and ~np.isin(fits.status, USABLE)
         covered = np.mean((ends[..., 0] <= future) & (future <= ends[..., 1]))
-        print(
-            f"| {name} | {np.mean(np.abs(future - mean).mean(axis=1) / naive):.3f} | {covered:.3f} | {failed.sum()} |"
-        )
+        mase = np.mean(np.abs(future - mean).mean(axis=1) / naive)
+        print(f"| {name} | {mase:.3f} | {covered:.3f} | {failed.sum()} |")
     leads = likelihood_leads(series, period, reference.fits)
     print(f"\nLog-likelihood at least statsforecast's, less 0.01: {np.mean(leads >= -0.01):.1%}")
     if kind == "monthly":
         print(
-            f"Fit and forecast: statsforecast {seconds:.1f} s; jaxew {warm:.1f} s ({seconds / warm:.1f} times as fast),",
+            f"Fit and forecast: statsforecast {seconds:.1f} s;",
+            f"jaxew {warm:.1f} s ({seconds / warm:.1f} times as fast),",
             f"or {cold:.1f} s with compilation ({seconds / cold:.1f} times); peak memory {memory:.2f} GB",
         )
     return leads
@@ -138,9 +138,7 @@ def main() -> None:
     pin_to_one_core()
     jax.config.update("jax_enable_compilation_cache", False)
     leads = np.concatenate([compare(kind, period) for kind, period in PERIODS.items()])
-    print(
-        f"\nLog-likelihood at least statsforecast's on all {len(leads):,} series: {np.mean(leads >= -0.01):.1%}"
-    )
+    print(f"\nThe same share on all {len(leads):,} series: {np.mean(leads >= -0.01):.1%}")
     check_formulas(np.asarray(list(M3.subset("quarterly"))[300].x, float))
     print(f"\nPeak memory of the whole run: {peak_gigabytes():.2f} GB")
 
