@@ -12,7 +12,7 @@ from dask.distributed import Client, LocalCluster, WorkerPlugin
 
 import jaxew as jx
 import jaxew.dask
-from tests.samples import GIVEN, LEVEL, df, w
+from tests.samples import GIVEN, LEVEL, df, w, z
 
 SHOPS = pd.concat(
     pd.DataFrame({"unique_id": f"{i:03}", "ds": df.ds[:50], "y": w[10 * i :][:50]}) for i in range(12)
@@ -87,6 +87,32 @@ def test_other_names_exposures_and_gaps():
     future["hours"] = [1.0, 2, 3, 4]
     for n, local_n in ((3, 3), ([1, 2], [1, 2]), (future, future), (scattered(future, 2), future)):
         same(fits.forecast(2, n=n).to_frame(None), expected.forecast(2, n=local_n).to_frame(None))
+
+
+@pytest.mark.usefixtures("in_this_thread")
+def test_regressors():
+    model, frame = jx.GAS(jx.Poisson(), 0.05, 0.9, 1.5, [0.1]), df.assign(price=z)
+    early, late = frame[frame.ds < "2021-06-07"], frame[frame.ds >= "2021-06-07"]
+    fits, expected = (
+        jaxew.dask.fit_many(model, scattered(early), x="price"),
+        jx.fit_many(model, early, x="price"),
+    )
+    shared = late[["ds", "price"]][:2]
+    for x, local_x in ((scattered(late, 2), late), (scattered(shared, 2), shared)):
+        same(fits.forecast(1, x=x).to_frame(None), expected.forecast(1, x=local_x).to_frame(None))
+
+
+@pytest.mark.usefixtures("in_this_thread")
+def test_vectors():
+    model = jx.EW(jx.GaussianCovariance(), 0.8, 0.7, np.eye(2))
+    frame, keywords = df.assign(p=z, q=z[::-1]).query("ds < '2021-04-30'"), {"value": ["p", "q"]}
+    options = keywords | {"horizon": 1, "windows": 1, "level": None}
+    same(jaxew.dask.backtest(model, scattered(frame), **options), jx.backtest(model, frame, **options))
+    forecasts = (
+        fit(model, data, **keywords).forecast(1).to_frame(None)
+        for fit, data in ((jaxew.dask.fit_many, scattered(frame)), (jx.fit_many, frame))
+    )
+    same(*forecasts)
 
 
 @pytest.mark.usefixtures("in_this_thread")

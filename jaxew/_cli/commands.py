@@ -1,6 +1,7 @@
 """What each command does. JAX is imported only once a model is needed."""
 
 import argparse
+import os
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -118,6 +119,8 @@ def _check_future(given: Given, n: Any, x: Any) -> None:
         )
     if given.future is not None and not names:
         raise UsageError("--future has no use without a column for --n or --x")
+    if given.future is not None:
+        os.stat(given.future)  # so that a wrong name shows before the fit
 
 
 def _forecast_options(given: Given) -> dict[str, Any]:

@@ -90,8 +90,10 @@ def _as_dates(column: pd.Series) -> pd.Series:
 
 def _iso(column: pd.Series) -> np.ndarray:
     codes, times = pd.factorize(column)
-    is_daily = times.tz is None and times.is_normalized
-    texts = [time.date().isoformat() if is_daily else time.isoformat() for time in times.to_list()]
+    if times.tz is None and times.is_normalized:
+        texts = np.datetime_as_string(times.to_numpy(), "D").tolist()
+    else:
+        texts = [time.isoformat() for time in times]
     return np.array([*texts, None], object)[codes]
 
 

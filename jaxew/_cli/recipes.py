@@ -115,7 +115,7 @@ def parsed(text: str, setting: str) -> Any:
         )
     except SyntaxError:
         example = "'ew(poisson, lam=0.9)'" if setting in catalogue.PARTS else "0.9 or [1, 2]"
-        raise UsageError(f"cannot read {text!r} as a {setting}; write it like {example}") from None
+        raise UsageError(f"cannot read {text!r} as the {setting}; write it like {example}") from None
 
 
 def apply(recipes: list[Recipe], settings: list[tuple[str, str]]) -> None:

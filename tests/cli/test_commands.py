@@ -158,6 +158,11 @@ def test_output_is_plain_and_safe_in_a_spreadsheet(jaxew):
     assert {cell.data_type for cell in openpyxl.load_workbook("out.xlsx").active["A"]} == {"s"}
 
 
+def test_dates_past_the_year_9999(jaxew):
+    run = jaxew("forecast - GIVEN --horizon 1 --level none", b"ds,y\n9999-11-01,3\n9999-12-01,4")
+    assert run.out.splitlines()[1].startswith("y,10000-01-01,")
+
+
 def test_one_bad_series_is_a_warning_and_all_are_an_error(jaxew):
     run = jaxew("forecast - GIVEN --horizon 1", WIDE.assign(b=-1).to_csv().encode())
     assert run.frame["forecast"].isna().tolist() == [False, True]
