@@ -19,7 +19,8 @@ EMPTY, TEXT, DATE, CLOCK, MISSING = 0, 16, 32, 64, 128
 
 _MISSING_MARKS = {"na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "\\n"}
 _MISSING_MARKS |= {".", "..", "...", "…", "-", "--", "---", "–", "—"}
-_CHUNK_CELLS = 2**18
+# Small enough for a chunk's texts to stay in the processor's cache.
+_CHUNK_CELLS = 2**14
 _SPACES = str.maketrans("\xa0\u2007\u2009\u202f", "    ", "\ufeff\u200b\u200e\u200f")
 _ASCII_NUMERALS = str.maketrans("０１２３４５６７８９．，－＋−–", "0123456789.,-+--")
 # How exports keep a spreadsheet from reading text as a number or a formula.
@@ -84,14 +85,17 @@ class Grid:
         texts, kinds = [np.array([""], object)], [np.zeros(1, np.uint8)]
         cells: list[Any] = []
         counts: list[int] = []
+        start = 1
 
         def flush() -> None:
-            distinct, start = list(dict.fromkeys(cells)), sum(map(len, kinds))
+            nonlocal start
+            distinct = list(dict.fromkeys(cells))
             places = dict(zip(distinct, range(start, start + len(distinct)), strict=True))
             codes.append(np.fromiter(map(places.__getitem__, cells), np.uint32, len(cells)))
             lengths.append(np.array(counts, np.int64))
             for whole, part in zip((texts, kinds), _classified(distinct, missing), strict=True):
                 whole.append(part)
+            start += len(distinct)
             cells.clear()
             counts.clear()
 
