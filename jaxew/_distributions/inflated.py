@@ -6,7 +6,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxew import constraints
-from jaxew._distributions.base import Distribution, as_float, average
+from jaxew._distributions.base import Distribution, as_float, average, over_leading
 from jaxew._distributions.counts import NegativeBinomial, Poisson
 from jaxew._distributions.exponential_family import ExponentialFamily
 from jaxew._distributions.parameters import Param, param, replace
@@ -35,7 +35,8 @@ class _ZeroInflated(Distribution):
         self._check_call(None)
         y = as_float(y)
         inside = self.support.check(y)
-        density = self._log_density(jnp.where(inside, y, 0.0), as_float(theta), None)
+        events = (jnp.where(inside, y, 0.0), 0), (as_float(theta), 0)
+        density = over_leading(lambda y, theta: self._log_density(y, theta, None), *events)
         return jnp.where(inside, density, jnp.where(jnp.isnan(y), jnp.nan, -jnp.inf))
 
     def mean(self, theta: ArrayLike) -> Array:

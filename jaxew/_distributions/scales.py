@@ -14,7 +14,7 @@ from jaxew._distributions.base import as_float, average
 from jaxew._distributions.exponential_family import ExponentialFamily
 from jaxew._distributions.parameters import Param, param
 from jaxew._numerics import laws, sampling
-from jaxew._numerics.family_sets import Positive
+from jaxew._numerics.family_sets import Positive, Power
 from jaxew._numerics.special import abs_power, log_gamma
 from jaxew.constraints import Constraint
 
@@ -66,7 +66,7 @@ class ExponentialPowerScale(ExponentialFamily):
     Gaussian; only there is σ the standard deviation.
     """
 
-    kappa: Param = param(constraints.positive, start=1.5)
+    kappa: Param = param(Power(), start=1.5)
     loc: Param = param(constraints.real, default=0.0)
     support = constraints.real
     domain = constraints.negative

@@ -196,7 +196,7 @@ def _estimated(
                 values["scale"][lanes], estimates.edges["scale"][lanes[exact]] = scale, -1
                 status[lanes[exact]] = CODE[Status.boundary]
         if problem.frees_distribution and len(lanes := np.flatnonzero(is_static & starts.in_range)):
-            found = search.static(lanes)
+            found = search.static(lanes, starts.is_constant[lanes])
             # A static parameter that runs off is shrinking the law to a point.
             collapsed[lanes] = found.ran_off
             exact = slab.map(kernels.moments, problem.model, found.values, block, lanes=lanes)

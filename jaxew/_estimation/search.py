@@ -125,10 +125,12 @@ class Search:
         edges = np.where(far & (step * np.sign(gone) > 0.05), np.sign(gone), edges).astype(np.int8)
         return Found(z, self.decoded(z, lanes), settled, edges, far.any(axis=1))
 
-    def static(self, lanes: np.ndarray) -> Found:
+    def static(self, lanes: np.ndarray, is_constant: np.ndarray) -> Found:
         """The best model that does not move."""
         z, box, base = self.candidates[lanes, 0], take(self.box, lanes), take(self.base, lanes)
-        peak = self.climb(z, box.holding(_moving(self.candidates[lanes]), z), lanes)
+        # A constant series starts at its exact level, where the scores are only rounding.
+        held = _moving(self.candidates[lanes]) | (box.linear & is_constant[:, None])
+        peak = self.climb(z, box.holding(held, z), lanes)
         found = self._found(peak.z, peak.settled, peak.step, lanes)
         # Coordinates round. Where a parameter has not moved, its value is to be exactly the static one.
         for name in self.problem.searched:

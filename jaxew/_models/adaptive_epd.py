@@ -19,6 +19,7 @@ from jaxew._distributions.scales import ExponentialPowerScale
 from jaxew._models.base import Model
 from jaxew._models.half_life import half_life
 from jaxew._models.steps import Inputs, Steps
+from jaxew._numerics.family_sets import Power
 from jaxew._numerics.precision import floats
 from jaxew._numerics.special import abs_power, log_gamma
 
@@ -78,7 +79,7 @@ class AdaptiveEPD(Model):
         kappa_rate: The weight on the new point in those averages, or the length of that step, in [0, 1].
     """
 
-    kappa: Param = param(constraints.positive)
+    kappa: Param = param(Power())
     eta: Param = param(constraints.unit_interval)
     nu: Param = param(constraints.unit_interval)
     scale0: Param = param(constraints.positive)

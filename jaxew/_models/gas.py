@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxew._distributions.frames import Regression
+from jaxew._distributions.law import Law
 from jaxew._models.score_driven import Moving, ScoreDriven, times
 from jaxew._models.static_fit import log_kernel
 from jaxew._models.steps import Inputs
@@ -24,6 +25,8 @@ class GAS(ScoreDriven):
     """
 
     scaling: float = eqx.field(static=True, default=0.0)
+
+    _highest_rate = 20.0
 
     def __check_init__(self) -> None:
         if not isinstance(self.scaling, int | float) or self.scaling not in (0, 0.5, 1):
@@ -64,7 +67,10 @@ class GAS(ScoreDriven):
         predicted = super()._advance(state, u)
         return predicted._replace(level=self._bounded(predicted.level))
 
+    def _law(self, state: Moving, u: Inputs) -> Law:
+        return super()._law(state._replace(level=self._bounded(state.level)), u)
+
     def _update(self, prediction: Array, y: Array, u: Inputs) -> tuple[Array, Array]:
         score = jax.grad(log_kernel, 2)(self.dist, y, prediction, u)
         step = self._scaled(score, prediction, u) if self.scaling else score
-        return self._bounded(prediction + times(self.rate, step)), score
+        return prediction + times(self.rate, step), score

@@ -63,6 +63,8 @@ class ProPar(ScoreDriven):
         leverage: For a scale, the next prediction also gains leverage·sign(y − loc)·(score + 1).
     """
 
+    _highest_rate = 1e6
+
     def _rate_for(self, gain: float) -> float:
         return gain / (1 - gain)
 

@@ -15,6 +15,7 @@ from jaxew._distributions.scales import ExponentialPowerScale, LaplaceScale
 from jaxew._models.score_driven import times
 from jaxew._numerics import convex, newton
 from jaxew._numerics.logarithm import log, wright_omega
+from jaxew._numerics.precision import floats
 
 # Each evaluation may only undo one e-folding of a huge surprise.
 _EVALUATIONS = 1000
@@ -44,13 +45,17 @@ CLOSED_FORMS: dict[type, Callable[..., Array]] = {
 
 
 def _climbed_scalar(kernel: Callable[[Array], Array], prediction: Array, root: Array) -> Array:
+    rounding = 4 * floats().eps * jnp.abs(prediction)
+
     def propose(parts: newton.Parts) -> newton.Proposal:
         (u,) = parts
         (value, score), (_, bend) = jax.jvp(jax.value_and_grad(kernel), (prediction + root * u,), (root,))
         slope = u - root * score
         step = -slope / jnp.maximum(jnp.abs(1 - root * bend), 0.01)
         size = jnp.abs(step) / (jnp.abs(u) + lax.rsqrt(1 + jnp.abs(root * bend)))
-        return newton.Proposal(u**2 / 2 - value, (slope,), (step,), -slope * step, size, jnp.zeros_like(u))
+        size = jnp.where(jnp.abs(root * step) < rounding, 0.0, size)
+        seen = u**2 / 2 - value, (slope,), (step,), -slope * step, size, jnp.zeros_like(u)
+        return newton.Proposal(*seen, noise=rounding * jnp.abs(score))
 
     zero = (jnp.zeros_like(prediction),)
     (u,), found, _ = newton.descend(propose, zero, zero, _EVALUATIONS, is_convex=False)
@@ -85,7 +90,8 @@ def update(dist: Any, y: Array, prediction: Array, rate: Array, n: Array | None)
     def kernel(state: Array) -> Array:
         return dist._state_kernel(y, state, n)
 
-    def find(_: object, prediction: Array) -> Array:
+    def find(*_: object) -> Array:
+        # Reverse mode drops the implicit rule inside a scan. A Hessian then needs the slopes of this too.
         if type(dist) in CLOSED_FORMS:
             return CLOSED_FORMS[type(dist)](dist, y, prediction, rate.reshape(()), units(n))
         return _climbed(kernel, prediction, rate)

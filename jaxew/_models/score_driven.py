@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from jaxew._models.base import Model
 from jaxew._models.contract import Values
 from jaxew._models.half_life import half_life
 from jaxew._models.steps import Inputs, Steps
+from jaxew._numerics.sets import Capped
 from jaxew.constraints import Constraint
 
 # Starting values, as (the share of a surprise that an update takes up, phi).
@@ -53,6 +54,8 @@ class ScoreDriven(Model):
     _rate_unit: Param = hidden(constraints.positive)
     _x_unit: Param = hidden(constraints.positive)
 
+    #: Where a search stops, in the rate's unit. A memory of one step sends phi to 0 and the rate to infinity.
+    _highest_rate: ClassVar[float]
     _advice = "check the data for outliers, and try a lower rate, a fatter-tailed distribution, or ProPar"
 
     def __check_init__(self) -> None:
@@ -181,13 +184,15 @@ class ScoreDriven(Model):
         return None if len(slots(self)[name].path) == 1 else super()._shape(name, event)
 
     def _range(self, name: str) -> Constraint:
-        searched = {"rate": constraints.nonnegative, "phi": constraints.unit_interval}
+        rates = constraints.nonnegative if self._is_rugged else Capped(0.0, self._highest_rate)
+        searched = {"rate": rates, "phi": constraints.unit_interval}
         return searched.get(name) or super()._range(name)
 
     def _in_range(self, inputs: Inputs) -> Array:
         sound = jnp.all(jnp.abs(self.phi) <= 1 if jnp.ndim(self.phi) < 2 else jnp.isfinite(self.phi))
         rate = jnp.diagonal(self.rate) if jnp.ndim(self.rate) == 2 else self.rate
-        return sound & Model._in_range(replace(self, phi=None, rate=rate), inputs)
+        sound &= jnp.all(constraints.nonnegative.check(rate))
+        return sound & Model._in_range(replace(self, phi=None, rate=None), inputs)
 
     def _labels(self, name: str, components: Any, regressors: Any) -> tuple[Any, Any]:
         return self.dist._labels(components, regressors), regressors if name == "coef" else None

@@ -38,6 +38,16 @@ class Positive(Interval):
         return jnp.log(x / self.size) / self.power
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Power(Interval):
+    """A positive exponent. A search stays between 0.1 and 50: ties in the data would send it to 0."""
+
+    low: Any = 0.0
+
+    def limits(self, shape: tuple[int, ...]) -> tuple[Any, Any]:
+        return math.log(0.1), math.log(50)
+
+
 class Degrees(Interval):
     """Degrees of freedom. The coordinate is linear in 1/df near the Gaussian, which is then a plain edge."""
 

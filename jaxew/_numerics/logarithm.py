@@ -18,6 +18,10 @@ _ONE = _BIAS << _FRACTION_BITS
 _ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
+def _power_of_two(exponent: Array) -> Array:
+    return lax.bitcast_convert_type((exponent + _BIAS) << _FRACTION_BITS, jnp.float64)
+
+
 @jax.custom_jvp
 def log(x: Array) -> Array:
     """`jnp.log`, to a relative error of 5e-16."""
@@ -26,7 +30,10 @@ def log(x: Array) -> Array:
     # x = 2^exponent · mantissa, with the mantissa between √½ and √2.
     bits = lax.bitcast_convert_type(x, jnp.int64)
     biased = (bits + (_ONE - _ROOT_HALF)) >> _FRACTION_BITS & 0x7FF
-    mantissa = lax.bitcast_convert_type(bits - (biased << _FRACTION_BITS) + _ONE, jnp.float64)
+    # A product, since reverse mode drops the rule below inside a scan, and bits have no derivative.
+    # It has two factors, as 2^−exponent may be no float.
+    half = biased >> 1
+    mantissa = x * _power_of_two(_BIAS // 2 - half) * _power_of_two(_BIAS - _BIAS // 2 + half - biased)
     exponent = biased.astype(jnp.int32).astype(jnp.float64) - _BIAS
     ratio = (mantissa - 1) / (mantissa + 1)
     value = exponent * math.log(2) + ratio * polynomial([2 / (2 * k + 1) for k in range(10)], ratio**2)

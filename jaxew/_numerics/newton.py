@@ -79,6 +79,8 @@ class Proposal(NamedTuple):
     rise: Array
     #: Whatever the caller wants back from the last point.
     notes: Any = None
+    #: How far the rounding of a large argument may have moved `value`.
+    noise: Any = None
 
 
 class _Iterate(NamedTuple):
@@ -110,7 +112,8 @@ def descend(
         close = (before.decrement < 1e-2) & (seen.decrement < before.decrement / 4)
         sound = jnp.isfinite(seen.value) & jnp.isfinite(seen.decrement) & (seen.decrement >= 0)
         if not is_convex:
-            sound &= seen.value <= before.value + tolerance * (1 + jnp.abs(seen.value))
+            noise = tolerance * (1 + jnp.abs(seen.value)) + (0.0 if seen.noise is None else seen.noise)
+            sound &= seen.value <= before.value + noise
         stalled = (before.decrement < tolerance) & (seen.decrement >= before.decrement) & (last.damping < 1)
         settled = sound & ((seen.size <= tolerance) | stalled)
         accepted = _Iterate(point, seen, jnp.ones((), dtype), settled, count)

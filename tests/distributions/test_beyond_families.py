@@ -17,7 +17,7 @@ from tests.distributions import compiled
 def hansen(state):
     law, shape, sd = SkewStudent(), [5.0, -0.4], np.exp(state)
     return SimpleNamespace(
-        log=lambda y: law.loglikelihood(shape, np.atleast_1d(y) - 0.3, np.atleast_1d(sd**2), individual=True),
+        log=lambda y: law.loglikelihood(shape, np.ravel(y) - 0.3, np.full(np.size(y), sd**2), True),
         cdf=lambda y: law.cdf((y - 0.3) / sd, shape),
         ppf=lambda q: 0.3 + sd * law.ppf(q, shape),
         mean=lambda: 0.3,

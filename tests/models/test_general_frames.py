@@ -1,6 +1,5 @@
 """`EW` with regressors or a prior, against direct maximisation of the paper's Definition 2."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 
 import jaxew as jx
+from jaxew._distributions.integrals import hasty
 from tests.samples import c, nan
 
 g = np.random.default_rng(3)
@@ -90,11 +90,13 @@ def test_a_constant_x_equals_no_x(start, method):
     assert_allclose(np.exp(fit.params["center"]) * fit.stderr["center"], plain.stderr["center"], rtol=1e-3)
 
 
-def test_the_gradient_equals_finite_differences(x64):
-    value_and_gradient = eqx.filter_jit(eqx.filter_value_and_grad(lambda m: m.log_likelihood(Y, n=N, x=X)))
-    moved = [eqx.tree_at(lambda m: m.lam, POISSON, np.float64(LAM + step)) for step in (1e-6, -1e-6)]
-    above, below = (value_and_gradient(model)[0] for model in moved)
-    assert_allclose(value_and_gradient(POISSON)[1].lam, (above - below) / 2e-6, rtol=1e-6)
+def test_derivatives_equal_finite_differences(x64):
+    def value(lam):
+        return jx.EW(POISSON.dist, ALPHA, lam, CENTER).log_likelihood(Y[:30], n=N[:30], x=X[:30])
+
+    derivatives = hasty(lambda lam: jax.jvp(jax.value_and_grad(value), (lam,), (1.0,)))
+    ((_, slope), (_, bend)), (above, _), (below, _) = (derivatives(LAM + step) for step in (0, 1e-6, -1e-6))
+    assert_allclose([slope, bend], np.subtract(above, below) / 2e-6, rtol=1e-6)
 
 
 def test_steps_without_a_unique_answer():

@@ -46,17 +46,18 @@ def test_closed_forms_equal_the_general_solver(dist, x64):
     subclass = type("Same", (type(dist),), {})(**vars(dist))
 
     @hasty
-    def updates(dist):
+    def updates(dist, y, prediction, rate, n):
         return jax.vmap(lambda *rest: proximal.update(dist, *rest))(y, prediction, rate, n)
 
     assert type(dist) in proximal.CLOSED_FORMS
-    assert_allclose(updates(dist), updates(subclass), rtol=1e-10, atol=1e-12)
+    formula, general = (updates(one, y, prediction, rate, n) for one in (dist, subclass))
+    assert_allclose(formula, general, rtol=1e-10, atol=1e-12)
 
 
 def test_a_huge_return_equals_high_precision_bisection(x64):
     with mpmath.workdps(50):
         exact = mpmath.findroot(
-            lambda h: h - 1000 * (mpmath.mpf(1e12) * mpmath.exp(-2 * h) - 1), (0, 20), "anderson"
+            lambda h: h - 1000 * (mpmath.mpf(1e12) * mpmath.exp(-2 * h) - 1), (0, 20), "bisect", verify=False
         )
     path = jx.ProPar(jx.GaussianVariance(), 1e3, 0.5, 0.0).filter(np.array([1e6]))
     assert_allclose(np.log(path.params["scale"]), float(exact), rtol=1e-13)
@@ -131,9 +132,10 @@ def test_without_concavity_the_update_is_a_local_maximum_uphill(x64):
     assert all((objective(update) > objective(update + step)).all() for step in (-1e-4, 1e-4))
 
 
-def test_derivatives_equal_finite_differences(x64):
+@pytest.mark.parametrize("family", [jx.NegativeBinomial, jx.GaussianVariance], ids=["search", "formula"])
+def test_derivatives_equal_finite_differences(family, x64):
     def value(p):
-        return jx.ProPar(jx.NegativeBinomial(p[2]), p[0], p[1], 1.5).log_likelihood(put(c, 3, nan)[:30])
+        return jx.ProPar(family(p[2]), p[0], p[1], 1.5).log_likelihood(put(c, 3, nan)[:30])
 
     at, both = np.array([0.1, 0.8, 0.2]), hasty(jax.value_and_grad(value))
     numeric = [slope(lambda s, e=e: np.hstack(both(at + s * e)), 0.0) for e in np.eye(3)]

@@ -11,4 +11,5 @@ def test_the_logarithm_equals_numpys(x64):
     assert_allclose(jax.jit(log)(x), np.log(x), rtol=5e-16)
     edges = np.array([1, 0, -1, np.inf, -np.inf, np.nan, np.finfo(float).max])
     assert_array_equal(jax.jit(log)(edges), [0, -np.inf, np.nan, np.inf, np.nan, np.nan, np.log(edges[-1])])
+    assert_allclose(jax.vmap(jax.grad(log.fun))(x), 1 / x, rtol=1e-13, atol=1e-300)
     assert jax.hessian(log)(2.0) == -0.25
