@@ -124,6 +124,12 @@ class _Parts:
             c for c in self.free if kinds[c] in roles.NUMERIC and not (c == 0 and roles.is_unnamed(names[0]))
         ]
 
+    @property
+    def calendar(self) -> list[int]:
+        """Columns such as the year and the month beside a date, which only repeat it."""
+        found = [c for c in self.numeric[:100] if self.time and headings.part(self.table.names[c])]
+        return [c for c in found if all(text.isdigit() for text in self.table.labels(c)[1][:100])]
+
     def numbers(self, columns: list[int]) -> np.ndarray:
         return self.table.numbers(columns, [*self.value, *self.inputs, *self.numeric])
 
@@ -156,6 +162,7 @@ def _wide(parts: _Parts, times: pd.Index | None) -> Reading:
     table, values = parts.table, parts.value
     if not values:
         codes = [column for column in parts.numeric[:100] if headings.is_code(table.names[column])]
+        codes += parts.calendar
         values = [column for column in parts.numeric if column not in codes]
         if not values and not parts.inputs:
             raise parts.no_values()
@@ -185,7 +192,9 @@ def _wide(parts: _Parts, times: pd.Index | None) -> Reading:
 def _long(parts: _Parts, times: pd.Index | None) -> Reading:
     table, (codes, ids) = parts.table, _ids(parts.table, parts.id)
     values = parts.value or [column for column in parts.free if headings.key(table.names[column]) == "y"]
-    values = values or [c for c in parts.numeric if table.kinds[c] == NUMBER] or parts.numeric
+    calendar = parts.calendar
+    values = values or [c for c in parts.numeric if table.kinds[c] == NUMBER and c not in calendar]
+    values = values or parts.numeric
     if not values and not parts.inputs:
         raise parts.no_values()
     if values is not parts.value and len(values) == 1 and headings.key(table.names[values[0]]) != "y":
@@ -253,6 +262,8 @@ def arranged(table: Table) -> Reading:
         return _from_rows(table, across, parts.id or roles.id_of_rows(table, others), others, is_dated=True)
     parts.time = parts.time or roles.likely_time(table, parts.free)
     times = _times(parts, is_given)
+    if times is not None and not is_given:
+        roles.check_turns(table, parts.time, times)
     parts.id = parts.id or roles.id_columns(table, parts.free, times)
     has_years = times is not None and times.dtype.kind == "i" and 1000 < times.min() <= times.max() < 3000
     if (
@@ -264,10 +275,11 @@ def arranged(table: Table) -> Reading:
     if not parts.id:
         return _wide(parts, times)
     is_row_each = times is None and len(table.joined(parts.id, ["/{}"] * len(parts.id))[1]) == len(table)
-    if is_row_each and len(across := parts.value or parts.numeric) > 1:
+    totals = [c for c in parts.numeric if headings.TOTAL.match(table.names[c])] if is_row_each else []
+    if is_row_each and len(across := parts.value or [c for c in parts.numeric if c not in totals]) > 1:
         table.notes.append(
             f"each id has one row, so its steps are the columns {roles.names_of(table, across[:1])} to "
             f"{roles.names_of(table, across[-1:])}"
         )
-        return _from_rows(table, across, parts.id, [], is_dated=False)
+        return _from_rows(table, across, parts.id, totals, is_dated=False)
     return _long(parts, times)

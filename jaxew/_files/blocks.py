@@ -3,13 +3,13 @@
 A row that might be data is never dropped in silence: it stays, to be reported as a bad cell, or a note tells.
 """
 
-import re
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from jaxew._files import headings
 from jaxew._files.grid import CLOCK, DATE, EMPTY, MISSING, TEXT, Grid, column_kinds
+from jaxew._files.headings import TOTAL
 from jaxew._files.numerals import NUMBER
 from jaxew._files.shapes import is_mostly_digits
 from jaxew._files.wording import quoted
@@ -18,9 +18,6 @@ from jaxew._tables.errors import DataError
 _VALUE = NUMBER | DATE | CLOCK
 # How many rows show what a table's columns hold, and how many may be details above it or notes below.
 _SAMPLE, _MARGIN = 10, 50
-_TOTAL = re.compile(
-    r"(grand |sub)?(totals?|totale|totaal|sum|summe|gesamt\w*|average|avg|mean|median|min|max|count)\b", re.I
-)
 
 
 @dataclass
@@ -129,7 +126,8 @@ class _Finder:
             names = [text for text in self.texts(place) if text]
             if self.covers(place, below):
                 is_timed = len(names) > 1 and self.names_a_time(place)
-                scores[place] = is_timed, len(set(names)) == len(names), len(names)
+                is_whole = not self.kinds[place] & MISSING  # else it may be data that start with NA
+                scores[place] = is_timed, len(set(names)) == len(names), len(names), is_whole
             if scores and self.after_gap[place]:
                 break
         if not scores:
@@ -219,7 +217,7 @@ class _Finder:
                 return True
             if start.is_across:
                 return bool(own == TEXT)
-            is_total = any(map(_TOTAL.match, self.texts(place)[:_MARGIN]))
+            is_total = any(map(TOTAL.match, self.texts(place)[:_MARGIN]))
             return own != DATE if below[key] == DATE else own == TEXT or (own != NUMBER and is_total)
 
         end, budget = stop, _MARGIN
@@ -235,7 +233,7 @@ class _Finder:
                 ):
                     start.notes.append(f"{self.shown(place)} is read as a note, and left out")
                 is_apart = True
-            elif any(map(_TOTAL.match, self.texts(place)[:_MARGIN])) and not self.kinds[place] & DATE:
+            elif any(map(TOTAL.match, self.texts(place)[:_MARGIN])) and not self.kinds[place] & DATE:
                 start.notes.append(f"{self.shown(place)} is read as a total, and left out")
             elif not is_apart and (self.kinds[place] & NUMBER or self.cells(place, key + 1)[key] != TEXT):
                 kept.append(place)

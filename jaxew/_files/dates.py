@@ -20,6 +20,7 @@ _WHOLE = re.compile(r"[-+]?9{1,18}(\.9+)?")
 _LIKELY_YEARS = (1600, 2200)
 _LAST_SHORT_YEAR = 2049
 _SERIAL_DAYS = (20_000, 60_000)
+_FISCAL_YEAR = re.compile(r"(FY ?)?([0-9]{4})(?:[-/–]([0-9]{2}|[0-9]{4}))?", re.IGNORECASE)
 _DAY, _SECOND = np.timedelta64(1, "D"), np.timedelta64(10**6, "us")
 
 
@@ -146,8 +147,38 @@ def _whole_numbers(texts: np.ndarray, is_whole: np.ndarray, heading: str, notes:
     return pd.Index(numbers)
 
 
+def _fiscal_years(texts: np.ndarray, notes: list[str]) -> pd.Index | None:
+    """FY2020 and 2020/21 as 2020. Were they months, 2009/10 and 2010/11 would be 13 apart."""
+    years = []
+    for text in texts:
+        found = _FISCAL_YEAR.fullmatch(text)
+        if not found or not (str(int(found[2]) + 1).endswith(found[3]) if found[3] else found[1]):
+            return None
+        years.append(int(found[2]))
+    if len(years) < 2:
+        return None
+    notes.append(f"{quoted(texts[0])} is read as the year {years[0]}, and so on")
+    return pd.Index(years)
+
+
+def _check_half_converted(parts: Parts, times: np.ndarray) -> None:
+    """A spreadsheet with the other order of day and month converts only the dates that it can, wrongly."""
+    is_open = parts["a"] >= 0
+    if is_open.all() or not is_open.any() or _is_sorted(times):
+        return
+    is_past = np.maximum(parts["a"], parts["b"]) > 12
+    if is_past[is_open].all() and parts["d"].max() <= 12 and (parts["d"] != parts["m"]).any():
+        raise Fault(
+            (parts["d"] != parts["m"]).argmax(),
+            "may have had its day and month swapped by a spreadsheet, as only dates past the 12th are in "
+            "another form; export the dates again or, if they are right, give date_order=",
+        )
+
+
 def parse(texts: np.ndarray, heading: str, order: str | None, notes: list[str]) -> pd.Index:
     """The time of each of a column's distinct texts, which are in the order that they first appear."""
+    if (fiscal := _fiscal_years(texts, notes)) is not None:
+        return fiscal
     which, shapes = shapes_of(texts)
     if re.search("week", heading, re.IGNORECASE) and list(shapes) == ["999999"]:  # a year and its week
         texts, shapes = np.array([f"{text[:4]}W{text[4:]}" for text in texts], object), np.array(["9999W99"])
@@ -171,6 +202,8 @@ def parse(texts: np.ndarray, heading: str, order: str | None, notes: list[str]) 
     if has_day.any() and not has_day.all():
         odd = (has_day != (2 * has_day.sum() >= len(texts))).argmax()
         raise Fault(odd, f"has {'a' if has_day[odd] else 'no'} day, unlike the other dates")
+    if order is None:
+        _check_half_converted(written, times)
     if (is_short := written["short"] > 0).any():
         if order is None:
             _check_short_years(written, times)

@@ -8,8 +8,21 @@ from jaxew._files.wording import listed, quoted
 from jaxew._tables.errors import DataError
 
 _TIMES = re.compile(
-    "ds|t|step|(observation_|time_)?(date|period)|time|time_?stamp|date_?time|year|quarter|month|week|day|hour"
-    "|year_?month|yyyymm(dd)?|datum|zeit|jahr|monat|fecha|año|mes|année|mois"
+    "ds|t|step|(observation_|time_)?(date|period)|time|time_?stamp|date_?time|year_?month|yyyymm(dd)?"
+    "|(fiscal|financial)_?year|fy|datum|zeit|fecha"
+)
+_PARTS = {
+    "year": "yr jahr jaar année año anno ano",
+    "quarter": "qtr quartal kwartaal trimestre",
+    "month": "monat maand mois mes mese mês",
+    "week": "wk woche semaine semana settimana",
+    "day": "tag dag jour día giorno",
+    "hour": "stunde uur heure hora ora",
+    "minute": "",
+}
+_PART_OF = {word: part for part, words in _PARTS.items() for word in (part, *words.split())}
+TOTAL = re.compile(
+    r"(grand |sub)?(totals?|totale|totaal|sum|summe|gesamt\w*|average|avg|mean|median|min|max|count)\b", re.I
 )
 _CODES = re.compile("(.+_)?id|sku")
 _LABELS = re.compile("series|name|key|item|product|part|store|shop|symbol|ticker")
@@ -25,8 +38,13 @@ def plain(name: str) -> str:
     return key(re.split(r"[(\[]", name, maxsplit=1)[0])
 
 
+def part(name: str) -> str:
+    """The part of a date that a name stands for, from "year" to "minute", if any."""
+    return _PART_OF.get(plain(name), "")
+
+
 def is_time(name: str) -> bool:
-    return bool(_TIMES.fullmatch(plain(name)))
+    return part(name) not in ("", "minute") or bool(_TIMES.fullmatch(plain(name)))
 
 
 def is_code(name: str) -> bool:

@@ -19,6 +19,8 @@ _DIGITS = {
 _WORDS = {"true": 1.0, "false": 0.0} | {
     sign + word: float(sign + word) for sign in ("", "+", "-") for word in ("inf", "infinity")
 }
+# A spreadsheet's accounting format shows 0 as a dash beside the currency.
+_ZERO = re.compile(rf"[{_UNITS[1:]}] *-|- *[{_UNITS[1:]}]")
 _WITHOUT_UNITS = str.maketrans("", "", f"{_UNITS} ")
 _WITHOUT_SIGNS = str.maketrans("", "", "+-() ")
 _TO_BARE = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
@@ -26,7 +28,7 @@ _TO_BARE = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", "
 
 def readings(shape: str) -> int:
     """The bits for a shape, or 0 if it is not that of a number."""
-    if shape.lower() in _WORDS:
+    if shape.lower() in _WORDS or _ZERO.fullmatch(shape):
         return NUMBER | ORNATE
     if not (parts := _PARTS.fullmatch(shape)):
         return 0
@@ -52,7 +54,7 @@ def without_grouping(text: str, bits: int) -> int:
 def parse(text: str, mark: str) -> tuple[float, str]:
     """The value and the unit of a number that reads with this decimal mark. 5% is 0.05."""
     if not (parts := _PARTS.fullmatch(text)):
-        return _WORDS[text.lower()], ""
+        return _WORDS.get(text.lower(), 0.0), ""
     before, digits, after = parts.groups()
     digits, ornaments = digits.translate(_TO_BARE[mark]), before + after
     if not ornaments:

@@ -22,6 +22,14 @@ _SPLIT_TIMES = (
     ("year", "quarter"),
     ("year", "week"),
 )
+# The numbers after which each part of a date starts again.
+_LAST = {
+    "quarter": (4,),
+    "month": (12,),
+    "week": (52, 53),
+    "day": (28, 29, 30, 31, 365, 366),
+    "hour": (23, 24),
+}
 NUMERIC = (NUMBER, MISSING, EMPTY)
 
 
@@ -35,12 +43,15 @@ def names_of(table: Table, columns: list[int]) -> str:
 
 def _the_one(table: Table, columns: list[int]) -> list[int]:
     if len(columns) > 1:
-        raise DataError(f"the columns {names_of(table, columns)} could each be the time; name one with time=")
+        raise DataError(
+            f"the columns {names_of(table, columns)} could each be the time; name one with time=, or several "
+            "that make one"
+        )
     return columns
 
 
 def _with_time_of_day(table: Table, date: int, free: list[int]) -> list[int]:
-    named = {headings.plain(table.names[column]): column for column in free if column != date}
+    named = {headings.part(table.names[column]): column for column in free if column != date}
     clocks = [column for column in free if table.kinds[column] == CLOCK]
     timed = [column for column in clocks if headings.is_time(table.names[column])]
     if len(timed) == 1:
@@ -64,16 +75,50 @@ def clear_time(table: Table, free: list[int]) -> list[int]:
         found = plain
     if found or dated:
         return found and _with_time_of_day(table, _the_one(table, found)[0], free)
+    by_part = {table.part(column): column for column in free[::-1]} if named else {}
+    for parts in _SPLIT_TIMES:
+        if set(parts) <= by_part.keys():
+            return [by_part[part] for part in parts]
     for column in named:  # dates in a form that is not known must not pass for labels
         if table.kinds[column] == TEXT and is_mostly_digits(table.labels(column)[1][0]):
             return [column]
-    by_name = {headings.plain(table.names[column]): column for column in free}
-    for parts in _SPLIT_TIMES:
-        if set(parts) <= by_name.keys():
-            return [by_name[part] for part in parts]
     numeric = [column for column in named if table.kinds[column] == NUMBER]
     dates = [column for column in numeric if headings.plain(table.names[column]) == "date"]
-    return (dates and _with_time_of_day(table, _the_one(table, dates)[0], free)) or _the_one(table, numeric)
+    if dates := dates or [column for column in free[:100] if _has_compact_dates(table, column)]:
+        return _with_time_of_day(table, _the_one(table, dates)[0], free)
+    # Months beside a fiscal year must not pass for ids.
+    within = [by_part[part] for part in ("quarter", "month") if part in by_part and numeric]
+    return _the_one(table, list(dict.fromkeys(numeric + within)))
+
+
+def _has_compact_dates(table: Table, column: int) -> bool:
+    """Whether a column with a name such as OrderDate has numbers such as 20201231."""
+    if table.kinds[column] != NUMBER or not re.search("date|day|month|period", table.names[column], re.I):
+        return False
+    texts = table.labels(column)[1][:100].tolist()
+    return len(texts[0]) in (6, 8) and headings.are_periods(texts)
+
+
+def check_turns(table: Table, columns: list[int], times: pd.Index) -> None:
+    """Refuse months that run 11, 12, 1, 2 with no year or in one fiscal year: sorting would cut the series."""
+    part = table.part(columns[-1])
+    if len(columns) == 2 and part in ("month", "quarter"):
+        size = 3 if part == "quarter" else 1
+        steps = np.diff(times.unique().to_numpy().astype("M8[M]").astype(np.int64))
+        ways = [way * steps for way in (1, -1)]
+        turns = any((own % 12 == size).all() and (own < 0).any() and (own == size).any() for own in ways)
+    elif times.dtype.kind == "i" and times.max() in _LAST.get(part, ()):
+        seen = times.unique().to_numpy()
+        turns = any(
+            (np.diff(own) < 0).sum() == 1 and own[-1] < own[0] and len(own) > 2 for own in (seen, seen[::-1])
+        )
+    else:
+        return
+    if turns:
+        raise DataError(
+            f"the column {table.column_name(columns[-1])} starts again, and no year turns with it; add a "
+            f"column of dates or, to sort the rows by {names_of(table, columns)} all the same, give time="
+        )
 
 
 def likely_time(table: Table, free: list[int]) -> list[int]:
@@ -171,6 +216,8 @@ def _id_where_times_repeat(table: Table, free: list[int], times: pd.Index) -> li
         best = named
     if len(best) == 1 and not (left[best[0]] and len(left) > 1):
         return best
+    for column in labelled:  # as where cells were merged
+        table.joined([column], ["{}"])
     if len(left) > 1:
         advice = f"name the column of ids with id=, or several that make one: {names_of(table, list(left))}"
     else:

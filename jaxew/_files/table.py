@@ -1,12 +1,14 @@
 """A table's columns, whatever the format: what each holds, and each as labels, times or numbers."""
 
 import abc
+import re
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from jaxew._files import dates, headings
+from jaxew._files.date_forms import month_of
 from jaxew._files.grid import CLOCK, TEXT
 from jaxew._files.options import Options
 from jaxew._files.wording import Fault, listed, quoted
@@ -92,8 +94,17 @@ class Table(abc.ABC):
             texts = texts[pairs // len(parts)] + parts[pairs % len(parts)]
         return codes, texts
 
+    def part(self, column: int) -> str:
+        """The part of a date that a column holds, by cells such as Jan, M01 and Q1, or else by its name."""
+        if self.kinds[column] == TEXT and 1 < len(texts := self.labels(column)[1]) <= 12:
+            if all(re.fullmatch("M(0[1-9]|1[0-2])", text) or month_of(text.rstrip(".")) for text in texts):
+                return "month"
+            if all(re.fullmatch("Q(tr)? ?[1-4]", text, re.IGNORECASE) for text in texts):
+                return "quarter"
+        return headings.part(self.names[column])
+
     def _joint(self, column: int, is_last: bool) -> str:
-        part = headings.plain(self.names[column])
+        part = self.part(column)
         if self.kinds[column] == CLOCK:
             return " {}"
         if self.kinds[column] == TEXT and part in ("quarter", "week"):  # the cells have the letter

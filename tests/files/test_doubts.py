@@ -49,6 +49,26 @@ TWO_TABLES = "Sales\nt,a\n1,5\n2,6\n\nCosts\nt,a\n1,7\n2,8\n"
         ),
         ("t,Зозо\n1,5".encode("cp1251"), "line 1.*encoding=", {"encoding": "cp1251"}, [5]),
         ("lot,t,y\n1,1,5\n2,1,6", "time 1 is in rows 2 and 3.*id=", {"id": "lot"}, [5, 6]),
+        ("month,a\n11,1\n12,2\n1,3", "'month' starts again.*time=", {"time": "month"}, [3, 1, 2]),
+        ("week,a\n2,1\n1,2\n52,3", "'week' starts again", {"time": "week"}, [2, 1, 3]),
+        (
+            "year,month,a\n2020,Nov,1\n2020,Dec,2\n2020,Jan,3",
+            "no year turns with it",
+            {"time": ["year", "month"]},
+            [3, 1, 2],
+        ),
+        (
+            "FY,Mon,a\n2020,Jan,1\n2020,Feb,2\n2021,Jan,3\n2021,Feb,4",
+            "'FY', 'Mon' could each be the time",
+            {"time": ["FY", "Mon"]},
+            [1, 2, 3, 4],
+        ),
+        (
+            "d,a\n2020-11-01,1\n2020-12-01,2\n13/01/2020,3",
+            "row 2.*swapped by a spreadsheet.*date_order=",
+            {"date_order": "dmy"},
+            [3, 1, 2],
+        ),
         ("colour,a\nred,5\nred,6", "column 'colour' has text.*id=", {"id": "colour"}, [5, 6]),
     ],
 )
@@ -78,6 +98,7 @@ def test_an_option_settles_what_is_ambiguous(text, message, options, expected):
         (WIDE_TEXT.replace("007", "Café"), "'Café' more than once"),
         (WIDE_TEXT.replace("Café", ""), "column 2 has numbers but no name"),
         (LONG_TEXT.replace("Café,2020-12-30", ",2020-12-30"), "row 5, column 'unique_id': the cell is empty"),
+        ("shop,t,y\na,1,1\n,2,2\nb,1,3\n,2,4", "row 3, column 'shop': the cell is empty"),
         (LONG_TEXT.replace("2020-12-31,2.25", "x,x"), "row 3, column 'ds'"),
         ("date,a\n19260730,1\n19260731,1\n19260732,1", "row 4.*'19260732' is not a date"),
         ("d,a\n13/01/2020,1\n14/01/2020,1\n01/15/2020,1", "row 4.*in the order 'dmy'"),
@@ -158,6 +179,18 @@ def test_a_judgement_of_dates_is_told(cells, message, expected):
     assert found.index.tolist() == list(map(pd.Timestamp, expected))
 
 
+@pytest.mark.parametrize("cells", ["2009/10 2010/11", "2009-2010 2010-2011", "FY2009 FY2010"])
+def test_fiscal_years_are_not_months(cells):
+    with pytest.warns(UserWarning, match="is read as the year 2009"):
+        assert read("year,a\n" + ",1\n".join([*cells.split(), ""])).index.tolist() == [2009, 2010]
+
+
+def test_the_parts_of_a_date_beside_it_are_not_observations():
+    with pytest.warns(UserWarning, match="left out.*'Year', 'Month'"):
+        assert list(read("date,Year,Month,kW\n2020-01-01,2020,1,5\n2020-02-01,2020,2,7")) == ["kW"]
+    assert read("unique_id,date,year,sold\na,2020-01-01,2020,5\nb,2020-01-01,2020,7")["y"].tolist() == [5, 7]
+
+
 def test_one_cell_does_not_settle_the_decimal_mark_in_silence():
     with pytest.warns(
         UserWarning, match="row 2, column 'a': '1.234' is read with a decimal comma, which few"
@@ -184,6 +217,8 @@ def test_columns_with_no_dates_are_steps_if_each_id_has_one_row():
     with pytest.warns(UserWarning, match="'d_1' to 'd_2'"):
         found = read("item,d_1,d_2\nb,1,2\na,3,4\n", id="item")
     assert found.to_dict("list") == {"unique_id": [*"aabb"], "ds": [0, 1, 0, 1], "y": [3, 4, 1, 2]}
+    with pytest.warns(UserWarning, match="'d_1' to 'd_2'|left out.*'Total'"):
+        same(read("item,d_1,d_2,Total\nb,1,2,3\na,3,4,7\n", id="item"), found)
 
 
 @pytest.mark.parametrize(
