@@ -43,7 +43,7 @@ def main() -> None:
         checked = write_sales(sales, count)
         size = sum(file.stat().st_size for file in sales.iterdir())
         print(f"{count:,} series, {count * STEPS:,} rows, {size / 1e6:,.0f} MB of Parquet", flush=True)
-        options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+        options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
         with LocalCluster(n_workers=2, memory_limit="3GB", **options) as cluster, Client(cluster) as client:
             workers = set(client.nthreads())
             fits = jaxew.dask.fit_many(model, dd.read_parquet(sales))

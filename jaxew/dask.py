@@ -4,9 +4,8 @@ Rows are shuffled by id, and each partition then takes the ordinary path, so the
 """
 
 import contextlib
-import warnings
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -26,14 +25,14 @@ from jaxew._tables import frames, reading, regressors, stepping
 from jaxew._tables.arrays import Given
 from jaxew._tables.clock import Clock, to_ticks
 from jaxew._tables.dataset import Columns
-from jaxew._tables.errors import DataError
+from jaxew._tables.errors import WARN, DataError
 from jaxew._tables.frames import ID, TIME, VALUE
 
 __all__ = ["Fits", "Forecast", "backtest", "fit_many"]
 
-_dask, _dd, _sizes, _utils = (
+_dask, _dd, _distributed, _sizes, _utils = (
     optional(f"dask{part}", "jaxew.dask", "dask")
-    for part in ("", ".dataframe", ".sizeof", ".dataframe.utils")
+    for part in ("", ".dataframe", ".distributed", ".sizeof", ".dataframe.utils")
 )
 
 
@@ -137,8 +136,23 @@ def _frame(parts: list[Any], meta: pd.DataFrame) -> Any:
     return _dd.from_delayed([_task(_like, meta)(part) for part in parts], meta=meta, verify_meta=False)
 
 
+def _warn(message: str, stacklevel: int = 1) -> None:
+    _distributed.warn(f"in a partition, {message.removesuffix('; see .status and .message')}")
+
+
+@contextlib.contextmanager
+def _warning_the_client() -> Iterator[None]:
+    """Otherwise word of a failed series would stay in a worker's log."""
+    token = WARN.set(_warn)
+    try:
+        yield
+    finally:
+        WARN.reset(token)
+
+
 def _fit(model: Any, keywords: dict[str, Any], part: pd.DataFrame) -> local.Fits | None:
-    return local_fit.fit_many(model, part, **keywords) if len(part) else None
+    with _warning_the_client():
+        return local_fit.fit_many(model, part, **keywords) if len(part) else None
 
 
 def _estimates(fits: local.Fits | None) -> pd.DataFrame | None:
@@ -267,9 +281,10 @@ def fit_many(
 
 def _backtest(model: Any, keywords: dict[str, Any], part: pd.DataFrame) -> pd.DataFrame | None:
     try:
-        return local_backtest.backtest(model, part, **keywords) if len(part) else None
+        with _warning_the_client():
+            return local_backtest.backtest(model, part, **keywords) if len(part) else None
     except local_backtest.NothingToTest:
-        warnings.warn("the series of a partition are left out, as they start too late", stacklevel=1)
+        _warn("every series is left out, as they all start too late")
         return None
 
 

@@ -165,7 +165,7 @@ def test_on_two_worker_processes_of_which_one_is_killed(tmp_path):
 
     expected, frame = jx.fit_many(LEVEL, SHOPS), scattered(SHOPS, 6)
     windows = jx.backtest(LEVEL, SHOPS, horizon=3, windows=1)
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
         warnings.catch_warnings(action="ignore", category=ResourceWarning),
         LocalCluster(n_workers=2, local_directory=tmp_path, **options) as cluster,
@@ -174,6 +174,10 @@ def test_on_two_worker_processes_of_which_one_is_killed(tmp_path):
         fits = jaxew.dask.fit_many(LEVEL, frame)
         same(fits.to_frame(), expected.to_frame())
         same(jaxew.dask.backtest(LEVEL, frame, horizon=3, windows=1), windows)
+        with pytest.warns(UserWarning, match="in a partition, 1 of . series are invalid_data .series '000'"):
+            jaxew.dask.fit_many(
+                LEVEL, frame.assign(y=frame.y.where(frame.y != w[0], np.inf))
+            ).to_frame().compute()
         client.register_plugin(DiesOnce())
         fits.forecast(3).to_frame().to_parquet(tmp_path / "forecast")
         assert (tmp_path / "killed").exists()

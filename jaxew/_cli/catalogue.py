@@ -58,7 +58,9 @@ def find(role: str, name: str) -> Any:
 
 
 def settings(cls: Any) -> Mapping[str, inspect.Parameter]:
-    return {name: one for name, one in inspect.signature(cls).parameters.items() if not name.startswith("_")}
+    """The arguments that can be typed. A prior is a function."""
+    found = inspect.signature(cls).parameters
+    return {name: one for name, one in found.items() if not name.startswith("_") and name != "prior"}
 
 
 def _entry(name: str, cls: Any) -> str:

@@ -44,7 +44,7 @@ def _model_for(dist: Recipe, has_x: bool) -> str:
 
 
 def _period(given: argparse.Namespace, pace: looks.Pace | None, gaps: int) -> tuple[int, str]:
-    if pace is None:
+    if pace is None or not pace.period:
         return 1, "the times show no season (--period gives one)"
     if gaps and given.freq is None:
         return 1, "the gaps in the dates would shift a season"
@@ -59,7 +59,11 @@ def models(
     given: argparse.Namespace, found: list[Recipe], reading: Reading, is_partial: bool = False
 ) -> dict[str, Any]:
     """The models by the names of their columns. `reading` may be just the first rows of the data."""
-    pace, gaps = looks.pace_of(reading, is_partial)
+    times = looks.times_of(reading)
+    if is_partial:  # some of the rows can show no gaps
+        pace, gaps = looks.pace_of(times.unique().sort_values())[0], 0
+    else:
+        pace, gaps = looks.pace_of(times, None if reading.id is None else reading.frame[reading.id])
     if pace is not None and gaps and given.freq is None:
         mend = f"--freq {pace.freq}" if pace.freq else "--freq"
         warnings.warn(
@@ -88,10 +92,11 @@ def models(
     built = [recipe.built() for recipe in found]
     basis = f" (in the first {len(reading.frame):,} rows)" * is_partial
     why = f", because {' and '.join(dict.fromkeys(reasons))}{basis}" if reasons else ""
-    tell(
-        f"Model: {'; '.join(map(str, found))}{why}." + " --model picks another." * (not given.model),
-        given.quiet,
-    )
+    advice = ""
+    if not given.model:
+        is_plain = pace is not None and pace.period > 1 and not found[0].takes("period")
+        advice = " It has no trend or season, as auto-ets has." * is_plain + " --model picks another."
+    tell(f"Model: {'; '.join(map(str, found))}{why}.{advice}", given.quiet)
     names = ["forecast"] if len(built) == 1 else [text.strip() for text in given.model]
     if len(set(names)) < len(names):
         raise UsageError("the same --model is given twice")

@@ -32,7 +32,11 @@ def connected(address: str) -> Iterator[Any]:
     with contextlib.ExitStack() as stack:
         if address == "local":
             options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
-            address = stack.enter_context(distributed.LocalCluster(**options))
+            # Even with no dashboard, the scheduler would want port 8787, which another may have.
+            options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
+            # The workers share this terminal, and their warnings come through the client as well.
+            cluster = distributed.LocalCluster(env={"PYTHONWARNINGS": "ignore"}, **options)
+            address = stack.enter_context(cluster)
         try:
             client = stack.enter_context(distributed.Client(address, timeout=_PATIENCE_SECONDS))
             client.wait_for_workers(1, timeout=3 * _PATIENCE_SECONDS)

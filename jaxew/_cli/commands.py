@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import jaxew
-from jaxew._cli import catalogue, choosing, cluster, inputs, outputs, windows
+from jaxew._cli import catalogue, choosing, cluster, inputs, looks, outputs, windows
 from jaxew._cli.arguments import FITTING, READING
 from jaxew._cli.messages import UsageError, counted, tell
 from jaxew._files.arranging import Reading
@@ -162,6 +163,17 @@ def _fit(given: Given) -> None:
     _finish_fit(given, _fitted(given, _local_job(given)))
 
 
+def _warn_of_new_gaps(old: Any, new: Any) -> None:
+    """A month that was skipped between two files would shift a season for good."""
+    before, (pace, after) = (looks.pace_of(d.clock.index(d.all_ticks()), d.owners()) for d in (old, new))
+    if pace is not None and (gaps := after - before[1]) > 0:
+        warnings.warn(
+            f"the rows are {pace.adjective}, but the new ones leave {counted(gaps, 'gap')}; each row is "
+            "taken as one step, so add the absent rows, or fit with --freq",
+            stacklevel=1,
+        )
+
+
 def _update(given: Given) -> None:
     old = _loaded(given, given.fit)
     data = old._batch.data
@@ -174,6 +186,7 @@ def _update(given: Given) -> None:
     if added := len(new._batch) - len(data):
         first = _as_many(new).ids.tolist()[len(data)]
         warnings.warn(f"{added:,} series, such as {first!r}, had no fit and are new", stacklevel=1)
+    _warn_of_new_gaps(data, new._batch.data)
     _report(new, "Updated", given.quiet)
     _finish_fit(given, new)
 
@@ -190,7 +203,21 @@ def _forecast(given: Given) -> None:
         result = _fitted(given, job)
         given.n = job.keywords["n"]
     data = result._batch.data
-    forecast = result.forecast(**_forecast_options(given), **_future(given, data.names.columns, data.ids))
+    if np.isnan(data.panel.y[data.panel.offsets[1:] - 1]).all():
+        warnings.warn(
+            "no series has a value in its last row, and the forecast starts after that row; remove the rows "
+            "that are yet to be filled",
+            stacklevel=1,
+        )
+    future = _future(given, data.names.columns, data.ids)
+    try:
+        forecast = result.forecast(**_forecast_options(given), **future)
+    except DataError as error:
+        if given.future is None:
+            raise
+        raise DataError(
+            f"--future must cover the {counted(given.horizon, 'step')} to come: {error}"
+        ) from None
     frame = forecast.to_frame(given.level)
     if given.plot is not None:
         outputs.write_figure(forecast.plot(given.level), given.plot)
@@ -229,18 +256,16 @@ def _backtest(given: Given) -> None:
 
 
 def _checked(parts: Iterable[pd.DataFrame], names: list[str]) -> Iterator[pd.DataFrame]:
-    """The parts, and then a word on failed series, since workers' warnings stay in their own logs."""
+    """The parts, and then the count of failed series over them all."""
     failed, total = 0, 0
     for part in parts:
         is_failed = part["status"] == "invalid_data" if "status" in part else part[names].isna().any(axis=1)
         failed, total = failed + part["unique_id"][is_failed].nunique(), total + part["unique_id"].nunique()
         yield part
     if failed == total:
-        raise DataError("no series has valid data, or enough of it; the workers' logs give the causes")
+        raise DataError("no series has valid data, or enough of it")
     if failed:
-        warnings.warn(
-            f"{failed:,} of {total:,} series have invalid data; the workers' logs say why", stacklevel=1
-        )
+        warnings.warn(f"{failed:,} of {total:,} series have invalid data", stacklevel=1)
 
 
 def _on_cluster(given: Given) -> None:

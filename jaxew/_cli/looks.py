@@ -1,6 +1,6 @@
 """What the data look like, as far as choosing a model needs."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ _HOUR = 3600
 class Pace(NamedTuple):
     adjective: str
     freq: str
+    #: The steps in a season, or 0 if the times do not show it.
     period: int
     #: The least and the most seconds in a step.
     seconds: tuple[float, float]
@@ -29,6 +30,7 @@ _PACES = (
     Pace("weekly", "7D", 52, (167 * _HOUR, 169 * _HOUR)),
     Pace("monthly", "MS", 12, (26 * 24 * _HOUR, 35 * 24 * _HOUR)),
     Pace("quarterly", "QS", 4, (87 * 24 * _HOUR, 94 * 24 * _HOUR)),
+    Pace("yearly", "", 1, (363 * 24 * _HOUR, 372 * 24 * _HOUR)),
 )
 _WORKDAYS = Pace("on working days", "B", 1, (23 * _HOUR, 73 * _HOUR))
 
@@ -37,17 +39,17 @@ def times_of(reading: Reading) -> pd.Index:
     return reading.frame.index if reading.id is None else pd.Index(reading.frame[reading.time])
 
 
-def pace_of(reading: Reading, is_partial: bool) -> tuple[Pace | None, int]:
-    """The usual step between dates, and how many steps are longer. Some of the rows show no gaps."""
-    times = times_of(reading)[: 10**6]
+def pace_of(times: pd.Index, ids: Any = None) -> tuple[Pace | None, int]:
+    """The usual step of rows that are in order within their ids, and how many steps are longer."""
     times = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
-    if not isinstance(times, pd.DatetimeIndex):
-        return None, 0
-    times = times.unique().sort_values() if is_partial else times
-    gaps = np.asarray((times[1:] - times[:-1]).total_seconds())
-    if reading.id is not None and not is_partial:
-        gaps = gaps[np.diff(pd.factorize(reading.frame[reading.id][: len(times)])[0]) == 0]
+    is_dated, steps = isinstance(times, pd.DatetimeIndex), times[1:] - times[:-1]
+    gaps = np.asarray(steps.total_seconds() if is_dated else steps)
+    gaps = gaps if ids is None else gaps[np.diff(pd.factorize(ids)[0]) == 0]
     usual = np.quantile(gaps, 0.25, method="lower") if len(gaps) else 0
+    if not is_dated:
+        if usual <= 0 or (gaps % usual).any():
+            return None, 0
+        return Pace(f"{usual} apart", str(usual), 0, (usual, usual)), int((gaps > usual).sum())
     pace = next((pace for pace in _PACES if pace.seconds[0] <= usual <= pace.seconds[1]), None)
     if pace is None:
         return None, 0
@@ -57,7 +59,7 @@ def pace_of(reading: Reading, is_partial: bool) -> tuple[Pace | None, int]:
         unit = "Q" if pace.freq == "QS" and (times.month % 3 == (times[0].day == 1)).all() else "M"
         end = "S" if (times.day == 1).all() else "E" if times.is_month_end.all() else ""
         pace = pace._replace(freq=end and "3" * (pace.period == 4 and unit == "M") + unit + end)
-    return pace, 0 if is_partial else int((gaps > pace.seconds[1]).sum())
+    return pace, int((gaps > pace.seconds[1]).sum())
 
 
 def _some_series(reading: Reading) -> list[np.ndarray]:

@@ -10,6 +10,9 @@ _KEYWORD = re.compile(rf"(?<![\w'\"=-])({'|'.join((*READING, 'freq', 'method', '
 _PHRASES = {
     "use jaxew.dask": "use --scheduler with a Parquet file",
     "; see .status and .message": "; `jaxew fit` lists each status",
+    "its estimates are in filter().theta and predict().theta": "`jaxew filter` gives its path",
+    "has no use for x": "has no use for --x",
+    "has no use for n": "has no use for --n",
     "'two_step'": "two-step",
 }
 

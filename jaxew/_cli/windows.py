@@ -44,7 +44,7 @@ def figure(frame: pd.DataFrame, names: list[str], levels: list[float]) -> Any:
                 for level in sorted(levels)[-1:]:
                     ends = (window[f"{name}-{side}-{level:g}"] for side in ("lo", "hi"))
                     panel.fill_between(times, *ends, alpha=0.15, color=color, linewidth=0)
-        panel.set_title(": ".join(map(str, key)), loc="left", fontsize="medium")
+        panel.set_title(": ".join(map(str, key)), loc="left", fontsize="medium", parse_math=False)
         panel.spines[["top", "right"]].set_visible(False)
         if series["ds"].dtype.kind == "M":
             locator = dates.AutoDateLocator(minticks=3, maxticks=8)

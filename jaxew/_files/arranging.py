@@ -1,5 +1,6 @@
 """A table as a frame that `fit_many` takes: long, or with a column for each series."""
 
+import unicodedata
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -57,6 +58,16 @@ def _distinct_names(table: Table, columns: list[int]) -> list[str]:
     return names.tolist()
 
 
+def _note_lookalikes(table: Table, ids: pd.Index) -> None:
+    """A slip in typing an id would split its series in two."""
+    seen: dict[str, str] = {}
+    for id in ids.tolist() if ids.inferred_type == "string" else ():
+        plain = " ".join(unicodedata.normalize("NFKC", id).casefold().split()).rstrip(".,;")
+        if seen.setdefault(plain, id) != id:
+            table.notes.append(f"ids such as {listed([seen[plain], id])} look alike, but are separate series")
+            return
+
+
 def _ids(table: Table, columns: list[int]) -> tuple[np.ndarray, pd.Index]:
     """Which id each row has, and the ids in order."""
     codes, texts = table.joined(columns, ["{}"] + ["/{}"] * (len(columns) - 1))
@@ -65,6 +76,7 @@ def _ids(table: Table, columns: list[int]) -> tuple[np.ndarray, pd.Index]:
         raise DataError(f"joined with '/', different ids both become {quoted(ids[ids.duplicated()][0])}")
     ranks, ids = pd.factorize(ids, sort=True)
     check_size(len(ids), np.bincount(codes).max(), len(codes))
+    _note_lookalikes(table, ids)
     return ranks[codes], ids
 
 

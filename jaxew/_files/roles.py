@@ -100,7 +100,7 @@ def _has_compact_dates(table: Table, column: int) -> bool:
 
 
 def check_turns(table: Table, columns: list[int], times: pd.Index) -> None:
-    """Refuse months that run 11, 12, 1, 2 with no year or in one fiscal year: sorting would cut the series."""
+    """Refuse months that run 11, 12, 1 with no year, or in one fiscal year: sorting would cut the series."""
     part = table.part(columns[-1])
     if len(columns) == 2 and part in ("month", "quarter"):
         size = 3 if part == "quarter" else 1

@@ -1,6 +1,5 @@
 """How forecasts would have done: fit up to a cutoff, forecast, and move on."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -20,7 +19,7 @@ from jaxew._results.forecast import Forecast, checked_horizon
 from jaxew._tables import reading, writing
 from jaxew._tables.arrays import Given
 from jaxew._tables.dataset import Columns, Dataset
-from jaxew._tables.errors import DataError
+from jaxew._tables.errors import WARN, DataError
 from jaxew._tables.frames import ID, TIME, VALUE
 from jaxew._tables.numbers import is_polars
 from jaxew._tables.validation import (
@@ -167,7 +166,7 @@ def backtest(
         own, more = _forecasts(problem, name, series, plan, level, (cumulative, draws, seed))
         columns, troubles = columns | own, troubles + more
     if troubles:
-        warnings.warn("; ".join(troubles), stacklevel=2)
+        WARN.get()("; ".join(troubles), stacklevel=2)
 
     ticks = series.all_ticks()
     keys = writing.forecast_keys(series, members, ticks[rows])

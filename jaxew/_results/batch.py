@@ -2,7 +2,6 @@
 
 import contextlib
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,7 +19,7 @@ from jaxew._models.contract import Values
 from jaxew._models.steps import along_time
 from jaxew._tables import writing
 from jaxew._tables.dataset import Dataset
-from jaxew._tables.errors import DataError
+from jaxew._tables.errors import WARN, DataError
 from jaxew._tables.validation import validated
 
 _MESSAGES = {
@@ -175,7 +174,7 @@ class Batch:
                 )
                 parts.append(f"{status}: {message}" if single else counted)
         if parts:
-            warnings.warn("; ".join(parts) + ("" if single else "; see .status and .message"), stacklevel=3)
+            WARN.get()("; ".join(parts) + ("" if single else "; see .status and .message"), stacklevel=3)
 
 
 def _someone_is_watching() -> bool:

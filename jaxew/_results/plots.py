@@ -57,6 +57,10 @@ def _finish(figure: Any, axes: list[Any], batch: Batch) -> Any:
 
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
+        # An estimate just inside an edge leaves a constant path with ripples, which must not fill the panel.
+        low, high = panel.get_ylim()
+        if len(panel.lines) == 1 and high - low < 1e-7 * abs(high):
+            panel.set_ylim(low - 0.05 * abs(low), high + 0.05 * abs(high))
         if batch.data.clock.kind != "integers":
             locator = dates.AutoDateLocator(minticks=3, maxticks=8)
             panel.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
@@ -73,7 +77,8 @@ def _times(batch: Batch, ticks: np.ndarray) -> np.ndarray:
 
 def _label(batch: Batch, member: int, component: Any, single: bool) -> str:
     parts = (batch.data.names.series if single else batch.data.ids[member], component)
-    return ": ".join(dict.fromkeys(str(part) for part in parts if part is not None))
+    label = ": ".join(dict.fromkeys(str(part) for part in parts if part is not None))
+    return label.replace("$", r"\$")  # a pair of them would be read as mathematics
 
 
 def _shade(panel: Any, times: np.ndarray, bands: Bands, index: Any) -> None:

@@ -1,5 +1,12 @@
 """The error for bad data, and the limits on its size."""
 
+import warnings
+from collections.abc import Callable
+from contextvars import ContextVar
+
+#: How to warn of series that failed. A Dask task sets one that reaches its client.
+WARN: ContextVar[Callable[..., None]] = ContextVar("warn", default=warnings.warn)
+
 
 class DataError(ValueError):
     """The data cannot be fitted. The message names the cause, the value and its position."""

@@ -107,6 +107,7 @@ def test_exposures_now_and_to_come(jaxew, layout):
     jaxew("forecast data.csv GIVEN --n Hours --future future.csv --horizon 2 --level none").equals(expected)
     jaxew("fit data.csv GIVEN --n hours --save fit")
     jaxew("forecast fit --future future.csv --horizon 2 --level none").equals(expected)
+    assert "must cover the 3 steps" in jaxew("forecast fit --future future.csv --horizon 3").err
     assert "needs hours for the steps to come" in jaxew("forecast fit --horizon 2").err
     jaxew("forecast sales.csv GIVEN --n 2 --horizon 2 --level none").equals(
         fits.forecast(2, n=2).to_frame(None)
@@ -138,6 +139,26 @@ def test_gaps_are_told_of_and_can_be_filled(jaxew):
         "daily but for 1 gap; each row is taken as one step, and --freq D" in jaxew("fit - GIVEN", text).err
     )
     jaxew("fit - GIVEN --freq D", text).equals(jx.fit_many(GIVEN, gappy, freq="D").to_frame())
+
+
+def test_gaps_in_years_and_between_files_are_told_of(jaxew):
+    assert "1 apart but for 1 gap" in jaxew("fit - GIVEN", b"year,y\n2001,1\n2002,2\n2004,3").err
+    jaxew("fit sales.csv GIVEN --save old")
+    for day, is_told in ((9, False), (10, True)):
+        run = jaxew("update old - --save new", f"unique_id,ds,y\na,2021-06-{day},3".encode())
+        assert run.code == 0 and ("the new ones leave 1 gap" in run.err) == is_told
+
+
+def test_rows_that_are_yet_to_be_filled_are_told_of(jaxew):
+    for last, is_told in (("2021-06-09,,", True), ("2021-06-09,,1", False)):
+        run = jaxew("forecast - GIVEN --horizon 1 --level none", (WIDE.to_csv() + last).encode())
+        assert (run.frame["ds"] == "2021-06-10").all() and ("yet to be filled" in run.err) == is_told
+
+
+@pytest.mark.parametrize("command", ["fit", "forecast --horizon 3", "backtest --horizon 3"])
+def test_an_id_is_not_drawn_as_mathematics(jaxew, command):
+    run = jaxew(f"{command} - GIVEN --plot a.png", WIDE.rename(columns={"a": "$5_$10"}).to_csv().encode())
+    assert run.code == 0 and Path("a.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_output_is_plain_and_safe_in_a_spreadsheet(jaxew):
@@ -255,9 +276,15 @@ def test_a_missing_extra_is_named(jaxew, monkeypatch, flag, module, extra):
 def test_on_a_scheduler(jaxew):
     WIDE[["b", "a"]].assign(bad=-1).to_csv("wide.csv")
     df.sample(frac=1, random_state=0).to_parquet("long.parquet")
-    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {
+        "n_workers": 1,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
     with LocalCluster(processes=False, protocol="tcp", **options) as cluster:
         for command in ("fit wide.csv", "forecast wide.csv --horizon 2", "backtest long.parquet --horizon 3"):
             run = jaxew(f"{command} GIVEN --scheduler {cluster.scheduler_address}")
             assert run.out == jaxew(f"{command} GIVEN").out and "Working on 1 worker." in run.err
-            assert ("1 of 3 series have invalid data" in run.err) == ("wide" in command)
+            for told in ("1 of 3 series have invalid data", "invalid_data (series 'bad': y is -1"):
+                assert (told in run.err) == ("wide" in command)

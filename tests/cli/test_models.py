@@ -2,6 +2,7 @@
 
 import inspect
 import io
+import re
 import shlex
 
 import equinox as eqx
@@ -34,6 +35,7 @@ def test_the_catalogue_has_every_public_model_and_distribution(jaxew):
     found = catalogue.classes("model") | catalogue.classes("dist")
     assert {thing for thing in modules if thing.__name__ not in ("Path", "HCR")} == set(found.values())
     listing = jaxew("models").out
+    assert not re.search(r"[( ](_\w+|prior)=", listing)
     for role in catalogue.PARTS:
         for name, cls in catalogue.classes(role).items():
             assert f"\n  {name}" in listing
@@ -86,7 +88,7 @@ def test_flags_make_models(flags, expected):
         ("", dated(w).reset_index(drop=True), jx.AutoETS(1), "--period gives one"),
         ("--period 7", dated(c), jx.AutoETS(7), "--period"),
         ("--n hours", dated(100 * c, hours=8), jx.EW(jx.NegativeBinomial()), "exposure"),
-        ("--x price", dated(w, price=z), jx.ProPar(jx.GaussianMean()), "regressors"),
+        ("--x price", dated(w, price=z), jx.ProPar(jx.GaussianMean()), "regressors. It has no trend"),
         ("--model gas", dated(c), jx.GAS(jx.NegativeBinomial()), "small counts"),
     ],
 )

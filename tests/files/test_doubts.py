@@ -191,6 +191,12 @@ def test_the_parts_of_a_date_beside_it_are_not_observations():
     assert read("unique_id,date,year,sold\na,2020-01-01,2020,5\nb,2020-01-01,2020,7")["y"].tolist() == [5, 7]
 
 
+@pytest.mark.parametrize("slip", ["NORTH END", "North  End", "North End.", "Ｎorth End"])
+def test_a_slip_in_an_id_does_not_split_its_series_in_silence(slip):
+    with pytest.warns(UserWarning, match="look alike, but are separate series"):
+        assert read(f"unique_id,ds,y\nNorth End,1,5\n{slip},2,6")["unique_id"].nunique() == 2
+
+
 def test_one_cell_does_not_settle_the_decimal_mark_in_silence():
     with pytest.warns(
         UserWarning, match="row 2, column 'a': '1.234' is read with a decimal comma, which few"
