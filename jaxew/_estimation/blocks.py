@@ -65,6 +65,12 @@ class Slab:
     width: int
     #: For the last few series, where there is enough work to repay a second compilation.
     tail_width: int
+    #: How many times as many a kernel takes if it works out no derivatives.
+    spare: int = 1
+
+    @property
+    def light(self) -> "Slab":
+        return Slab(self.members, self.length, self.spare * self.width, self.spare * self.tail_width)
 
     def map(
         self, kernel: Callable[..., Any], shared: Any, *rows: Any, lanes: np.ndarray | None = None
@@ -99,13 +105,15 @@ def slabs_of_length(
 
     A `width` is used however many series there are, as far as the budget allows, so that it compiles once.
     """
-    has_tail = width is None and len(members) * cells >= budget
+    has_tail, spare = width is None and len(members) * cells >= budget, 1 if width is None else 4
     width = width or (1 if len(members) <= 4 else _NARROW if len(members) <= 6 * _NARROW else _WIDE)
     while width * cells > budget and width > 1:
         width //= 2
     size = width * max(1, min(_SLAB_CELLS // (kept or cells), _SLAB_SERIES) // width)
     for start in range(0, len(members), size):
-        yield Slab(members[start : start + size], length, width, min(width, _NARROW) if has_tail else width)
+        yield Slab(
+            members[start : start + size], length, width, min(width, _NARROW) if has_tail else width, spare
+        )
 
 
 def slabs(

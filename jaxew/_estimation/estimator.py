@@ -44,6 +44,8 @@ class Plan(NamedTuple):
     width: int | None = None
     #: False to climb from the best start alone.
     thorough: bool = True
+    #: Programs that run once pad shorter series to this length, since compiling is most of their cost.
+    shared_length: int = 0
 
 
 def parameter_count(problem: Problem, values: Values) -> Any:
@@ -139,9 +141,13 @@ def _fit_slab(problem: Problem, panel: Panel, slab: Slab, plan: Plan) -> Estimat
         state=None,
         log_likelihood=np.empty(count),
     )
+    padded = block if plan.shared_length <= slab.length else panel.block(slab.members, plan.shared_length)
     if problem.estimated or problem.model._plugged_in:
-        estimates = _estimated(problem, slab, block, panel.nobs[slab.members], estimates, plan.thorough)
-    state, log_likelihood = slab.map(kernels.run, problem.model, estimates.values, None, block)
+        starts = slab.light.map(kernels.starts, problem.concentrated(), plan.presets, padded)
+        estimates = _estimated(
+            problem, slab, block, starts, panel.nobs[slab.members], estimates, plan.thorough
+        )
+    state, log_likelihood = slab.map(kernels.run, problem.model, estimates.values, None, padded)
     settled = np.isin(estimates.status, [CODE[Status.converged], CODE[Status.boundary]])
     estimates.status[settled & bool(problem.searched) & ~np.isfinite(log_likelihood)] = CODE[
         Status.not_converged
@@ -171,11 +177,16 @@ def has_point(estimates: Estimates) -> np.ndarray:
 
 
 def _estimated(
-    problem: Problem, slab: Slab, block: Block, nobs: np.ndarray, estimates: Estimates, thorough: bool
+    problem: Problem,
+    slab: Slab,
+    block: Block,
+    starts: kernels.Starts,
+    nobs: np.ndarray,
+    estimates: Estimates,
+    thorough: bool,
 ) -> Estimates:
     """`estimates` with the values, and what the search has to say of them."""
     concentrated = problem.concentrated()
-    starts: kernels.Starts = slab.map(kernels.starts, concentrated, estimates.values, block)
     values, status = jax.tree.map(np.copy, starts.base), estimates.status
     status[starts.is_constant] = CODE[Status.degenerate]
     status[nobs < least_nobs(problem, values)] = CODE[Status.too_short]

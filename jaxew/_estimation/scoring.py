@@ -91,7 +91,8 @@ def _curvature(search: _Search) -> np.ndarray:
     # Overdispersion or a fat tail scales the whole outer product, and the last step tells by how much.
     move, fall = search.moves[:, -1], search.falls[:, -1]
     ratio = _dot(move, fall) / _dot(move, _times(curvature, move))
-    curvature *= np.where((ratio > 0) & (ratio < 0.3), ratio / 0.3, 1.0)[:, None, None]
+    too_large = (ratio > 0) & (ratio < 0.3)
+    curvature[too_large] *= (ratio[too_large] / 0.3)[:, None, None]
     for move, fall in zip(search.moves.swapaxes(0, 1), search.falls.swapaxes(0, 1), strict=True):
         if not move.any():
             continue
@@ -149,7 +150,7 @@ def is_finite(totals: Totals) -> np.ndarray:
 
 
 def _moved(search: _Search, trial: np.ndarray, totals: Totals, pace: Pace) -> _Search:
-    """The search after seeing the totals at its trial point."""
+    """The search after seeing the totals at its trial point. It takes over both, and may write to them."""
     move, old = trial - search.z, search.totals
     gain, slope, end_slope = totals.value - old.value, _dot(old.gradient, move), _dot(totals.gradient, move)
     # Where rounding in a large log-likelihood hides a small gain, the slopes still show it.
@@ -173,7 +174,6 @@ def _moved(search: _Search, trial: np.ndarray, totals: Totals, pace: Pace) -> _S
         met_wall = (((trial <= search.box.low) | (trial >= search.box.high)) & (move != 0)).any(axis=1)
         accepted.moves[met_wall] = accepted.falls[met_wall] = 0.0
     if not accept.all():
-        accepted = take(accepted, np.arange(len(move)))
         put(accepted, ~accept, take(search._replace(damping=search.damping * shorter), ~accept))
     return accepted._replace(idle=np.where(slope < 0.1 * pace.tolerance, search.idle + 1, 0))
 

@@ -63,7 +63,8 @@ class Search:
         )
 
     def _call(self, kernel: Any, z: np.ndarray, lanes: np.ndarray) -> Any:
-        return self.slab.map(kernel, self.problem, z, take(self.base, lanes), self.block, lanes=lanes)
+        slab = self.slab if kernel is kernels.totals else self.slab.light
+        return slab.map(kernel, self.problem, z, take(self.base, lanes), self.block, lanes=lanes)
 
     def decoded(self, z: np.ndarray, lanes: np.ndarray) -> Values:
         return self._call(kernels.decode, z, lanes)

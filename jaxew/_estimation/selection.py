@@ -21,6 +21,7 @@ from jaxew._models.steps import Inputs
 _SERIES, _ROWS = 2**11, 2**20
 # One width for one series or many: a second would take longer to compile than it saves.
 _WIDTH = 64
+_SHARED_LENGTH = 128
 # A candidate drops its caution if that raises the log-likelihood by more than this.
 _DECISIVE = 8.0
 #: Those of the table of candidates.
@@ -49,12 +50,12 @@ class _Contest:
         self.counts = np.empty(len(selector._names), int)
 
     def _fit(self, group: Group, series: np.ndarray, presets: Values, *, thorough: bool = False) -> Estimates:
-        plan = Plan(presets, _WIDTH, thorough)
+        plan = Plan(presets, _WIDTH, thorough, _SHARED_LENGTH)
         return estimator.fit_panel(
             Problem.of(group.model, "mle", Inputs()), self.panel.take(series), plan=plan
         )
 
-    def _keep(self, cells: tuple[np.ndarray, np.ndarray], found: Estimates) -> None:
+    def _keep(self, cells: tuple[np.ndarray, ...], found: Estimates) -> None:
         if self.every is None:
             shape = len(self.panel), len(self.counts)
             self.every = jax.tree.map(lambda rows: np.zeros(shape + rows.shape[1:], rows.dtype), found)
@@ -64,15 +65,10 @@ class _Contest:
         put(self.every._replace(values=values, edges=edges), cells, found)
 
     def enter(self, group: Group) -> None:
-        """Climb once for each candidate that the data allow, and again if its caution has held it back."""
+        """Climb once for each candidate that the data allow."""
         is_positive = self.panel.reduce(np.fmin, self.panel.y, np.nan) > 0
         series, own = np.nonzero(is_positive[:, None] | ~assign(group.model, group.presets)._needs_positive)
         found = self._fit(group, series, take(group.presets, own))
-        held, freed = self.selector._released(found.values)
-        if len(lanes := np.flatnonzero(held)):
-            free = self._fit(group, series[lanes], take(freed, lanes))
-            wins = _is_searched(free.status) & (free.log_likelihood > found.log_likelihood[lanes] + _DECISIVE)
-            put(found, lanes[wins], take(free, wins))
         self._keep((series, group.positions[own]), found)
         examples = take(found.values, 0 * group.positions) | group.presets
         self.counts[group.positions] = estimator.parameter_count(
@@ -83,6 +79,19 @@ class _Contest:
         nobs = self.panel.nobs[:, None]
         aicc = 2 * self.counts * nobs / (nobs - self.counts - 1) - 2 * self.every.log_likelihood
         return np.where(counted & np.isfinite(aicc), aicc, np.nan)
+
+    def release(self, groups: list[Group]) -> None:
+        """Try the contenders without the caution that has held them back."""
+        aicc = self._aicc(_is_searched(self.every.status))
+        held, freed = self.selector._released(self.every.values)
+        held &= aicc < np.fmin.reduce(aicc, axis=1, keepdims=True) + 2 * _DECISIVE
+        for group in groups:
+            cells = np.nonzero(held & np.isin(np.arange(len(self.counts)), group.positions))
+            if len(cells[0]):
+                free = self._fit(group, cells[0], take(freed, cells))
+                gain = free.log_likelihood - self.every.log_likelihood[cells]
+                wins = _is_searched(free.status) & (gain > _DECISIVE)
+                self._keep(take(cells, wins), take(free, wins))
 
     def review(self, groups: list[Group]) -> None:
         """Search each series' leading candidate in full, as if it were fitted alone."""
@@ -128,6 +137,7 @@ def _selected(problem: Problem, selector: Selector, panel: Panel) -> Estimates:
     contest, groups = _Contest(selector, panel), selector._groups()
     for group in groups:
         contest.enter(group)
+    contest.release(groups)
     contest.review(groups)
     every, table = contest.every, contest.table()
     best = take(every, (np.arange(len(panel)), table["weight"].argmax(axis=1)))._replace(candidates=table)

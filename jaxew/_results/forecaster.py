@@ -1,5 +1,6 @@
 """The forecaster's compiled programs, for any model: formulas where they exist, and simulation."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -24,6 +25,7 @@ from jaxew._numerics.sets import Circle
 _SIMULATED_CELLS = 2**17
 # The steps that a model's own sampler takes in one call.
 _STRIDE = 6
+_NOISE_CELLS = 2**23
 
 
 class Origin(NamedTuple):
@@ -146,18 +148,28 @@ def _sampler(model: Contract, draws: int, values: Values, states: State) -> Samp
 
 
 @eqx.filter_jit
-def _sampled_steps(sampler: Sampler, draws: int, key: Array, time: Any) -> tuple[Sampler, Array]:
-    return sampler.advanced(jax.random.normal(jax.random.fold_in(key, time), (_STRIDE, draws)))
+def _noise(key: Array, draws: int, time: Any) -> Array:
+    return jax.random.normal(jax.random.fold_in(key, time), (_STRIDE, draws))
+
+
+@eqx.filter_jit
+def _sampled_steps(sampler: Sampler, noise: Array) -> tuple[Sampler, Array]:
+    return sampler.advanced(noise)
+
+
+def _own_steps(
+    model: Contract, origin: Origin, noise: Callable[[int], Array], draws: int
+) -> Iterator[np.ndarray]:
+    """As `_steps`, by the model's own sampler."""
+    sampler = _sampler(model, draws, origin.values, origin.state)
+    for time in itertools.count(0, _STRIDE):
+        sampler, drawn = _sampled_steps(sampler, noise(time))
+        yield from np.asarray(drawn)
 
 
 def _steps(model: Contract, origin: Origin, key: Array, draws: int, quantity: Any) -> Iterator[np.ndarray]:
     """One block's draws [series, draws, ...] at each step in turn."""
     values, states, inputs = origin
-    if isinstance(model, Outlook):
-        sampler = _sampler(model, draws, values, states)
-        for time in itertools.count(0, _STRIDE):
-            sampler, drawn = _sampled_steps(sampler, draws, key, np.int64(time))
-            yield from np.asarray(drawn)
     states = jax.tree.map(lambda leaf: np.repeat(leaf[:, None], draws, axis=1), states)
     for time in itertools.count():
         u = _row(inputs, (slice(None), time))
@@ -179,11 +191,19 @@ def simulate(
     With `quantity`, each draw is that quantity of its path's law rather than an observation.
     """
     key = jax.random.key(seed, impl="threefry2x32")
+    # Every block uses the same noise, which is as slow to make as to use.
+    noise = functools.lru_cache(_NOISE_CELLS // (_STRIDE * draws))(
+        lambda time: _noise(key, draws, np.int64(time))
+    )
     sizes = [leaf[0].size for leaf in jax.tree.leaves(origin.state)]
     cells = draws * (max(model._path_size, _STRIDE) if isinstance(model, Outlook) else max(sizes))
     for slab in slabs_of_length(members, horizon, cells, _SIMULATED_CELLS):
         for start in range(0, len(slab.members), slab.width):
             own = slab.members[start : start + slab.width]
             block = take(origin, own[np.minimum(np.arange(slab.width), len(own) - 1)])
-            for time, drawn in zip(range(horizon), _steps(model, block, key, draws, quantity), strict=False):
+            if isinstance(model, Outlook):
+                steps = _own_steps(model, block, noise, draws)
+            else:
+                steps = _steps(model, block, key, draws, quantity)
+            for time, drawn in zip(range(horizon), steps, strict=False):
                 yield own, time, drawn[: len(own)]

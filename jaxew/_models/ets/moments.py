@@ -5,7 +5,11 @@ for each phase of the season, which costs the period at each step and not its sq
 covariances: second moments would cancel when the errors are small.
 """
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxew._models.ets.recursion import Components, Rule, cycle
@@ -21,35 +25,53 @@ def point_forecasts(rule: Rule, start: Components, horizon: int) -> Array:
     return cycle(step, start, None, horizon)[1]
 
 
-def _outer(vectors: Array) -> Array:
-    return vectors[:, :, None] * vectors[:, None]
+# Matrices are pairs of rows, and each entry is a number or has one for each phase. XLA is several times
+# slower on arrays that end in axes of length 2.
+Pair = tuple[Any, Any]
 
 
-def _times(matrices: Array, vectors: Array) -> Array:
-    return (matrices * vectors[:, None]).sum(axis=-1)
+def _times(matrix: Pair, vector: Pair) -> Pair:
+    first, second = (row[0] * vector[0] + row[1] * vector[1] for row in matrix)
+    return first, second
 
 
-def _congruent(matrices: Array, covariances: Array) -> Array:
-    """A C Aᵀ for each phase. Sums of products beat a matrix product at this size."""
-    half = (matrices[..., None] * covariances[:, None]).sum(axis=-2)
-    return (half[:, :, None] * matrices[..., None, :, :]).sum(axis=-1)
+def _congruent(matrix: Pair, covariance: Pair) -> Pair:
+    """A C Aᵀ, for a symmetric C."""
+    first, second = (_times(matrix, _times(covariance, row)) for row in matrix)
+    return first, second
+
+
+def _sum(*terms: tuple[Any, Pair]) -> Pair:
+    """Pairs of one shape, each times its factor."""
+    factors, pairs = zip(*terms, strict=True)
+    return jax.tree.map(lambda *entries: sum(f * e for f, e in zip(factors, entries, strict=True)), *pairs)
+
+
+def _outer(vector: Pair) -> Pair:
+    return _sum((vector[0], vector)), _sum((vector[1], vector))
+
+
+def _transition(rule: Rule) -> Pair:
+    return (1.0, rule.phi), (0.0, rule.phi)
 
 
 def additive_variances(rule: Rule, points: Array, period: int, variance: Array, relative: Array) -> Array:
     """For an additive trend and season. The errors have the given `variance`, times mean² if `relative`."""
-    transition = jnp.array([[1, rule.phi, 0], [0, rule.phi, 0], [0, 0, 1]])
-    reading = jnp.array([1, rule.phi, 1])
+    transition, gain = _transition(rule), (rule.alpha, rule.beta)
 
-    def step(covariances: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        phase, point = row
-        of_mean = (covariances[phase] * reading * reading[:, None]).sum()
+    def step(carry: tuple[Pair, Pair, Array], row: tuple[Array, Array]) -> tuple[Any, Array]:
+        # The covariance of the level and trend, theirs with each seasonal value, and those values' variances.
+        (own, crossed, seasonal), (phase, point) = carry, row
+        own, crossed = _congruent(transition, own), _times(transition, crossed)
+        of_mean = own[0][0] + 2 * crossed[0][phase] + seasonal[phase]
         of_error = variance * jnp.where(relative, point**2 + of_mean, 1.0)
-        gains = jnp.broadcast_arrays(rule.alpha, rule.beta, rule.gamma * (jnp.arange(period) == phase))
-        return _congruent(transition, covariances) + of_error * _outer(
-            jnp.stack(gains, 1)
-        ), of_mean + of_error
+        gamma = rule.gamma * (jnp.arange(period) == phase)
+        own, crossed = _sum((1, own), (of_error, _outer(gain))), _sum((1, crossed), (of_error * gamma, gain))
+        return (own, crossed, seasonal + of_error * gamma**2), of_mean + of_error
 
-    return lax.scan(step, jnp.zeros((period, 3, 3)), (jnp.arange(len(points)) % period, points))[1]
+    zeros = jnp.zeros(period)
+    first = _outer((zeros[0], zeros[0])), (zeros, zeros), zeros
+    return lax.scan(step, first, (np.arange(len(points)) % period, points))[1]
 
 
 def running_sum_variances(rule: Rule, horizon: int, period: int, variance: Array) -> Array:
@@ -65,29 +87,23 @@ def factor_moments(rule: Rule, start: Components, horizon: int, variance: Array)
     The level and trend go through F + εG, and the step's own factor is multiplied by 1 + γε. So their
     product goes through a matrix that is quadratic in ε.
     """
-    period = len(start.season)
-    transition = jnp.array([[1, rule.phi], [0, rule.phi]])
-    reading = transition[0]
-    gain = jnp.array([rule.alpha, rule.beta])[:, None] * reading
+    period, transition = len(start.season), _transition(rule)
+    gain = _sum((rule.alpha, transition[0])), _sum((rule.beta, transition[0]))
 
-    def step(carry: tuple[Array, Array], phase: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def step(carry: tuple[Pair, Pair], phase: Array) -> tuple[tuple[Pair, Pair], Pair]:
         means, covariances = carry
-        mean, of_mean = (
-            (means[phase] * reading).sum(),
-            (covariances[phase] * reading * reading[:, None]).sum(),
+        mean = _times(transition, means)[0][phase]
+        of_mean = _congruent(transition, covariances)[0][0][phase]
+        gamma = rule.gamma * (jnp.arange(period) == phase)
+        linear, quadratic = _sum((1, gain), (gamma, transition)), _sum((variance * gamma, gain))
+        average, squares = _sum((1, transition), (1, quadratic)), _sum((1, covariances), (1, _outer(means)))
+        covariances = _sum(
+            (1, _congruent(average, covariances)),
+            (variance, _congruent(linear, squares)),
+            (2, _congruent(quadratic, squares)),
         )
-        gamma = (rule.gamma * (jnp.arange(period) == phase))[:, None, None]
-        linear, quadratic = gain + gamma * transition, variance * gamma * gain
-        squares = covariances + _outer(means)
-        covariances = (
-            _congruent(transition + quadratic, covariances)
-            + variance * _congruent(linear, squares)
-            + 2 * _congruent(quadratic, squares)
-        )
-        return (_times(transition + quadratic, means), covariances), (
-            mean,
-            of_mean + variance * (mean**2 + of_mean),
-        )
+        return (_times(average, means), covariances), (mean, of_mean + variance * (mean**2 + of_mean))
 
-    first = start.season[:, None] * jnp.array([start.level, start.trend]), jnp.zeros((period, 2, 2))
-    return lax.scan(step, first, jnp.arange(horizon) % period)[1]
+    zeros = jnp.zeros(period)
+    first = (start.season * start.level, start.season * start.trend), _outer((zeros, zeros))
+    return lax.scan(step, first, np.arange(horizon) % period)[1]
