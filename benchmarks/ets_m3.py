@@ -1,6 +1,9 @@
 """`ETS` and `AutoETS` beside statsforecast, on the yearly, quarterly and monthly series of M3."""
 
+import argparse
+import time
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +15,9 @@ from statsforecast.models import AutoETS
 from statsmodels.tsa.exponential_smoothing.ets import ETSModel
 
 import jaxew as jx
-from benchmarks.tools import peak_gigabytes, pin_to_one_core, timed
+from benchmarks.tools import peak_gigabytes, pin_to_one_core
 
-# Monthly comes first, so that its first run compiles all that it needs.
-PERIODS = {"monthly": 12, "quarterly": 4, "yearly": 1}
+PERIODS = {"yearly": 1, "quarterly": 4, "monthly": 12}
 FORMS = [
     error + trend + season for error in "AM" for trend in ("N", "A", "Ad", "M", "Md") for season in "NAM"
 ]
@@ -27,6 +29,12 @@ class Outcome(NamedTuple):
     mean: np.ndarray
     #: The ends of the 95% intervals, on the last axis.
     ends: np.ndarray
+
+
+def load(kind: str) -> tuple[list[np.ndarray], np.ndarray]:
+    """The series, and their held-out values."""
+    data = list(M3.subset(kind))
+    return [np.asarray(s.x, float) for s in data], np.array([s.xx for s in data], float)
 
 
 def ours(series: list[np.ndarray], period: int, horizon: int, combine: bool = False) -> Outcome:
@@ -59,22 +67,45 @@ def likelihood_leads(series: list[np.ndarray], period: int, fits: list[Any]) -> 
     return leads
 
 
+def seconds(call: Callable[..., Any], *arguments: Any) -> np.ndarray:
+    """By the clock, and of the processor. They differ when the core is shared."""
+    start = np.array([time.perf_counter(), time.process_time()])
+    call(*arguments)
+    return [time.perf_counter(), time.process_time()] - start
+
+
+def compare_speed(every: int, turns: int = 3) -> None:
+    """statsforecast fits one series at a time, so its time on each `every`-th of them scales to all."""
+    series, future = load("monthly")
+    task, sample = (PERIODS["monthly"], future.shape[1]), series[::every]
+    cold = seconds(ours, series, *task)
+    theirs(series[:2], *task)
+    warm, each = [], []
+    for turn in range(turns):  # in turns, so that a slow spell of the machine falls on both
+        warm.append(seconds(ours, series, *task))
+        each += [seconds(theirs, [y], *task) for y in sample[turn::turns]]
+    reference = len(series) * np.mean(each, axis=0)
+    error = len(series) * np.std(each, axis=0)[1] * np.sqrt(1 / len(sample) - 1 / len(series))
+    print(f"Fit and forecast of {len(series):,} monthly series, with 95% intervals\n")
+    print("| | Seconds | Times as fast | CPU seconds | Times as fast |", "|---" * 5 + "|", sep="\n")
+    rows = {"statsforecast": reference, "`AutoETS`": np.mean(warm, axis=0), "With compilation": cold}
+    for name, own in rows.items():
+        print(f"| {name} |", *(f"{a:.1f} | {b:.1f} |" for a, b in zip(own, reference / own, strict=True)))
+    print(f"\nstatsforecast ran on {len(sample):,} of the series: the standard error is {error:.1f} s")
+    print(f"Peak memory: {peak_gigabytes():.2f} GB")
+
+
 def compare(kind: str, period: int) -> np.ndarray:
-    data = list(M3.subset(kind))
-    series, future = [np.asarray(s.x, float) for s in data], np.array([s.xx for s in data], float)
+    series, future = load(kind)
     naive = np.array([np.abs(y[period:] - y[:-period]).mean() for y in series])
     task = series, period, future.shape[1]
-    best, cold = timed(lambda: ours(*task))
-    if kind == "monthly":
-        warm, memory = timed(lambda: ours(*task))[1], peak_gigabytes()
-    theirs(series[:2], *task[1:])
-    reference, seconds = timed(lambda: theirs(*task))
+    reference = theirs(*task)
     print(
         f"\n{len(series):,} {kind} series\n\n| Model | MASE | 95% coverage | Failed |",
         "|---" * 4 + "|",
         sep="\n",
     )
-    rows = {"statsforecast": reference, "`AutoETS`": best, "`combine=True`": ours(*task, combine=True)}
+    rows = {"statsforecast": reference, "`AutoETS`": ours(*task), "`combine=True`": ours(*task, combine=True)}
     for name, (fits, mean, ends) in rows.items():
         failed = ~np.isfinite(mean + ends.sum(axis=-1)).all(axis=1)
         failed |= isinstance(fits, jx.Fits) and ~np.isin(fits.status, USABLE)
@@ -83,12 +114,6 @@ def compare(kind: str, period: int) -> np.ndarray:
         print(f"| {name} | {mase:.3f} | {covered:.3f} | {failed.sum()} |")
     leads = likelihood_leads(series, period, reference.fits)
     print(f"\nLog-likelihood at least statsforecast's, less 0.01: {np.mean(leads >= -0.01):.1%}")
-    if kind == "monthly":
-        print(
-            f"Fit and forecast: statsforecast {seconds:.1f} s;",
-            f"jaxew {warm:.1f} s ({seconds / warm:.1f} times as fast),",
-            f"or {cold:.1f} s with compilation ({seconds / cold:.1f} times); peak memory {memory:.2f} GB",
-        )
     return leads
 
 
@@ -135,11 +160,18 @@ def check_formulas(y: np.ndarray, horizon: int = 12, draws: int = 200_000) -> No
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--speed", action="store_true", help="run only the comparison of speed")
+    parser.add_argument("--every", type=int, default=5, help="time statsforecast on one in so many series")
+    options = parser.parse_args()
     pin_to_one_core()
     jax.config.update("jax_enable_compilation_cache", False)
+    compare_speed(options.every)  # first, so that nothing is compiled yet
+    if options.speed:
+        return
     leads = np.concatenate([compare(kind, period) for kind, period in PERIODS.items()])
     print(f"\nThe same share on all {len(leads):,} series: {np.mean(leads >= -0.01):.1%}")
-    check_formulas(np.asarray(list(M3.subset("quarterly"))[300].x, float))
+    check_formulas(load("quarterly")[0][300])
     print(f"\nPeak memory of the whole run: {peak_gigabytes():.2f} GB")
 
 

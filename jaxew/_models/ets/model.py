@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxew import constraints
-from jaxew._distributions.base import as_float, average
+from jaxew._distributions.base import as_float
 from jaxew._distributions.gaussian import GaussianMean
 from jaxew._distributions.law import Law
 from jaxew._distributions.parameters import (
@@ -20,7 +20,6 @@ from jaxew._distributions.parameters import (
     hidden,
     param,
     replace,
-    unset,
     values_of,
 )
 from jaxew._models.arguments import whole_number
@@ -40,15 +39,6 @@ MAX_PERIOD = 10_000
 _LONGEST_SEARCHED = 400
 # Up to this period, a form without a season carries an idle one, so as to share the others' programs.
 _LONGEST_IDLE = 24
-# Starting values, as the shares of their ranges that alpha, beta, gamma and phi take.
-_STARTS = (
-    (0.01, 0.001, 0.01, 0.9),
-    (0.2, 0.005, 0.03, 0.9),
-    (0.15, 0.15, 0.05, 0.5),
-    (0.7, 0.4, 0.05, 0.5),
-    (0.3, 0.01, 0.4, 0.9),
-    (0.85, 0.02, 0.05, 0.9),
-)
 
 
 def checked_period(period: Any) -> int:
@@ -313,19 +303,8 @@ class ETS(Innovations, Outlook):
         return self.period + 2
 
     def _forecast_moments(self, state: Components, horizon: int, cumulative: bool) -> Moments:
-        form, rule, start, variance = self._switches, self._rule, _turned(state, 1), self.scale**2
-        is_linear = ~form.growth & ~form.seasonal_factor
-        has_factors = ~form.growth & form.seasonal_factor & form.relative_error
-        points = moments.point_forecasts(rule, start, horizon)
-        means, with_factors = moments.factor_moments(rule, start, horizon, variance)
-        if cumulative:
-            variances = moments.running_sum_variances(rule, horizon, self.period, variance)
-            variances = jnp.where(form.multiplies, jnp.nan, variances)
-        else:
-            variances = moments.additive_variances(rule, points, self.period, variance, form.relative_error)
-            variances = jnp.where(is_linear, variances, jnp.where(has_factors, with_factors, jnp.nan))
-        first = variance * jnp.where(form.relative_error, points[0] ** 2, 1.0)
-        return Moments(jnp.where(has_factors, means, points), variances.at[0].set(first), ~form.multiplies)
+        start, variance = _turned(state, 1), self.scale**2
+        return moments.forecast_moments(self._switches, self._rule, start, variance, horizon, cumulative)
 
     def _path_start(self, state: Components) -> Paths:
         """What one series' simulated paths start from."""
@@ -336,74 +315,18 @@ class ETS(Innovations, Outlook):
 
     # The search.
 
-    # The search moves the share of its range that each weight takes, so that the usual bounds are a box.
     def _to_search(self, values: Values) -> Values:
-        return self._traded(values, to_shares=True)
+        return bounds.searched(values, values_of(self), to_shares=True)
 
     def _from_search(self, values: Values) -> Values:
-        return self._traded(values, to_shares=False)
-
-    def _traded(self, values: Values, *, to_shares: bool) -> Values:
-        def led_by(first: str) -> Values:
-            traded = bounds.traded(values, values_of(self), first, to_shares=to_shares)
-            # Turned about, the season has another entry that makes up its total.
-            return (
-                traded | {"season0": values["season0"][::-1]}
-                if first == "gamma" and "season0" in values
-                else traded
-            )
-
-        if self._lead is None:
-            return led_by("beta")
-        return jax.tree.map(lambda *each: jnp.stack(each)[self._lead.astype(int)], *map(led_by, WEIGHTS[:3]))
+        return bounds.searched(values, values_of(self), to_shares=False)
 
     def _charts(self) -> list[tuple[Self, dict[str, dict[int, int]]]]:
-        last = self.period - 1
-        usual = {name: {0: 0} for name in ("alpha", "phi", "level0", "trend0", "scale")}
-        charts = (
-            usual | {"season0": {i: i for i in range(last)}},
-            {"beta": {0: 0}},
-            {"gamma": {0: 0}, "season0": {0: last}},
-        )
-        return [(replace(self, _lead=np.float64(lead)), chart) for lead, chart in enumerate(charts)]
+        charts = enumerate(bounds.charts(self.period))
+        return [(replace(self, _lead=np.float64(lead)), chart) for lead, chart in charts]
 
     def _guess(self, steps: Steps) -> list[Self]:
-        form, free, given = self._switches, unset(self), values_of(self)
-        y, observed = (jnp.roll(rows, -jnp.argmax(steps.observed)) for rows in (steps.y, steps.observed))
-        count = sum(
-            ~form.idle.get(name, np.False_) * (self.period - 1 if name == "season0" else 1) for name in free
-        )
-        is_searched = observed.sum() >= jnp.maximum(count + 2, self._least_nobs)
-        season = given.get("season0", starting.seasonal_pattern(form, y, observed, self.period))
-
-        def weights(shares: Array) -> Values:
-            own = {name: shares[i] for i, name in enumerate(WEIGHTS) if name in free}
-            return bounds.traded(own, given, "beta", to_shares=False)
-
-        def moving(shares: Array) -> Values:
-            rule = assign(self, weights(shares))._rule
-            level, trend = starting.level_and_trend(form, y, observed, season, rule)
-            return weights(shares) | {"level0": level, "trend0": trend, "season0": season}
-
-        level = given.get("level0", average(y, observed))
-        static = {
-            "level0": level,
-            "trend0": as_float(form.growth),
-            "season0": jnp.where(
-                is_searched & bool(self._plugged_in), season, as_float(form.seasonal_factor)
-            ),
-            "scale": jnp.sqrt(average((y - level) ** 2, observed))
-            / jnp.where(form.relative_error, jnp.abs(level), 1.0),
-        }
-        starts = jax.vmap(moving)(jnp.array(_STARTS))
-        guesses = [static | weights(jnp.array([share, share, share, 0.9])) for share in (0.0, 0.3)]
-        guesses += [static | {name: rows[i] for name, rows in starts.items()} for i in range(len(_STARTS))]
-        model = self
-        if self.scale is None and self.widening is None:
-            # With k estimates besides the scale, this gives the variance of Student's t on n − k degrees.
-            left = observed.sum() - 1 - jnp.where(is_searched, count, 2)
-            model = replace(self, widening=jnp.sqrt(observed.sum() / jnp.maximum(left, 1)))
-        return [assign(model, {name: guess[name] for name in free}) for guess in guesses]
+        return [assign(self, guess) for guess in starting.guesses(self, steps)]
 
     def _remarks(self, nobs: int, estimated: tuple[str, ...]) -> tuple[dict[str, str], list[str]]:
         if not {"level0", "trend0", "season0"} & set(estimated):

@@ -12,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxew._models.ets.forms import Switches
 from jaxew._models.ets.recursion import Components, Rule, cycle
+from jaxew._models.outlook import Moments
 
 
-def point_forecasts(rule: Rule, start: Components, horizon: int) -> Array:
+def _point_forecasts(rule: Rule, start: Components, horizon: int) -> Array:
     """The path on which every future error is 0."""
 
     def step(now: Components, _: None) -> tuple[Components, Array]:
@@ -55,7 +57,7 @@ def _transition(rule: Rule) -> Pair:
     return (1.0, rule.phi), (0.0, rule.phi)
 
 
-def additive_variances(rule: Rule, points: Array, period: int, variance: Array, relative: Array) -> Array:
+def _additive_variances(rule: Rule, points: Array, period: int, variance: Array, relative: Array) -> Array:
     """For an additive trend and season. The errors have the given `variance`, times mean² if `relative`."""
     transition, gain = _transition(rule), (rule.alpha, rule.beta)
 
@@ -74,14 +76,14 @@ def additive_variances(rule: Rule, points: Array, period: int, variance: Array, 
     return lax.scan(step, first, (np.arange(len(points)) % period, points))[1]
 
 
-def running_sum_variances(rule: Rule, horizon: int, period: int, variance: Array) -> Array:
+def _running_sum_variances(rule: Rule, horizon: int, period: int, variance: Array) -> Array:
     """For the forms in which everything adds."""
     lag = jnp.arange(1, horizon)
     effects = rule.alpha + rule.beta * jnp.cumsum(rule.phi**lag) + rule.gamma * (lag % period == 0)
     return variance * jnp.cumsum(jnp.cumsum(jnp.append(1.0, effects)) ** 2)
 
 
-def factor_moments(rule: Rule, start: Components, horizon: int, variance: Array) -> tuple[Array, Array]:
+def _factor_moments(rule: Rule, start: Components, horizon: int, variance: Array) -> tuple[Array, Array]:
     """For relative errors ε, an additive trend and seasonal factors.
 
     The level and trend go through F + εG, and the step's own factor is multiplied by 1 + γε. So their
@@ -107,3 +109,22 @@ def factor_moments(rule: Rule, start: Components, horizon: int, variance: Array)
     zeros = jnp.zeros(period)
     first = (start.season * start.level, start.season * start.trend), _outer((zeros, zeros))
     return lax.scan(step, first, np.arange(horizon) % period)[1]
+
+
+def forecast_moments(
+    form: Switches, rule: Rule, start: Components, variance: Array, horizon: int, cumulative: bool
+) -> Moments:
+    """A form without formulas gets its point forecasts, and NaN for the variances after the first."""
+    period, is_linear = len(start.season), ~form.growth & ~form.seasonal_factor
+    has_factors = ~form.growth & form.seasonal_factor & form.relative_error
+    points = _point_forecasts(rule, start, horizon)
+    means, with_factors = _factor_moments(rule, start, horizon, variance)
+    if cumulative:
+        variances = jnp.where(
+            form.multiplies, jnp.nan, _running_sum_variances(rule, horizon, period, variance)
+        )
+    else:
+        variances = _additive_variances(rule, points, period, variance, form.relative_error)
+        variances = jnp.where(is_linear, variances, jnp.where(has_factors, with_factors, jnp.nan))
+    first = variance * jnp.where(form.relative_error, points[0] ** 2, 1.0)
+    return Moments(jnp.where(has_factors, means, points), variances.at[0].set(first), ~form.multiplies)

@@ -1,14 +1,31 @@
-"""Initial states from a classical decomposition. The series begins in its first row, and may have gaps."""
+"""Where searches start: a few sets of weights, each with initial states from a classical decomposition."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxew._distributions.base import as_float, average
+from jaxew._distributions.parameters import assign, unset, values_of
+from jaxew._models.contract import Values
+from jaxew._models.ets import bounds
 from jaxew._models.ets.forms import Switches
 from jaxew._models.ets.recursion import Rule
+from jaxew._models.steps import Steps
 from jaxew._numerics.logarithm import log
 
 _LEAST_FACTOR = 1e-3
+# The shares of their ranges that alpha, beta, gamma and phi take.
+_SHARES = (
+    (0.01, 0.001, 0.01, 0.9),
+    (0.2, 0.005, 0.03, 0.9),
+    (0.15, 0.15, 0.05, 0.5),
+    (0.7, 0.4, 0.05, 0.5),
+    (0.3, 0.01, 0.4, 0.9),
+    (0.85, 0.02, 0.05, 0.9),
+)
 
 
 def _weighted_means(weights: Array, *values: Array) -> Array:
@@ -25,7 +42,7 @@ def _moving_average(y: Array, observed: Array, period: int) -> tuple[Array, Arra
     return total / jnp.where(count > 0, count, 1.0), count / period
 
 
-def seasonal_pattern(form: Switches, y: Array, observed: Array, period: int) -> Array:
+def _seasonal_pattern(form: Switches, y: Array, observed: Array, period: int) -> Array:
     """Each phase's mean distance from the moving average, or ratio to it. These average 0, or 1."""
     if period == 1:
         return jnp.zeros(1)
@@ -40,7 +57,7 @@ def seasonal_pattern(form: Switches, y: Array, observed: Array, period: int) -> 
     return jnp.where(form.seasonal_factor, pattern / mean, form.has_season * (pattern - mean))
 
 
-def level_and_trend(
+def _level_and_trend(
     form: Switches, y: Array, observed: Array, season: Array, rule: Rule
 ) -> tuple[Array, Array]:
     """A line through the seasonally adjusted data, which looks as far ahead as the weights remember."""
@@ -61,3 +78,38 @@ def level_and_trend(
     slope = jnp.where(form.has_trend & (xx - x**2 > 1e-6), (xa - x * a) / (xx - x**2), 0.0)
     level = origin + _weighted_means(discounted(rule.alpha), adjusted - slope * reach)[0]
     return jnp.where(form.growth, jnp.exp(level), level), jnp.where(form.growth, jnp.exp(slope), slope)
+
+
+def guesses(model: Any, steps: Steps) -> list[Values]:
+    """Values for what an `ETS` leaves open: the static fit, its moving twin, and then the decompositions."""
+    form, free, given, period = model._switches, unset(model), values_of(model), model.period
+    y, observed = (jnp.roll(rows, -jnp.argmax(steps.observed)) for rows in (steps.y, steps.observed))
+    count = sum(~form.idle.get(name, np.False_) * (period - 1 if name == "season0" else 1) for name in free)
+    is_searched = observed.sum() >= jnp.maximum(count + 2, model._least_nobs)
+    season = given.get("season0", _seasonal_pattern(form, y, observed, period))
+
+    def weights(shares: Array) -> Values:
+        own = {name: shares[i] for i, name in enumerate(bounds.WEIGHTS) if name in free}
+        return bounds.traded(own, given, "beta", to_shares=False)
+
+    def moving(shares: Array) -> Values:
+        own = weights(shares)
+        level, trend = _level_and_trend(form, y, observed, season, assign(model, own)._rule)
+        return own | {"level0": level, "trend0": trend, "season0": season}
+
+    level = given.get("level0", average(y, observed))
+    spread = jnp.sqrt(average((y - level) ** 2, observed))
+    static = {
+        "level0": level,
+        "trend0": as_float(form.growth),
+        "season0": jnp.where(is_searched & bool(model._plugged_in), season, as_float(form.seasonal_factor)),
+        "scale": spread / jnp.where(form.relative_error, jnp.abs(level), 1.0),
+    }
+    if model.scale is None and model.widening is None:
+        # With k estimates besides the scale, this gives the variance of Student's t on n − k degrees.
+        left = observed.sum() - 1 - jnp.where(is_searched, count, 2)
+        static["widening"], free = jnp.sqrt(observed.sum() / jnp.maximum(left, 1)), (*free, "widening")
+    starts = jax.vmap(moving)(jnp.array(_SHARES))
+    found = [weights(jnp.array([share, share, share, 0.9])) for share in (0.0, 0.3)]
+    found += [{name: rows[i] for name, rows in starts.items()} for i in range(len(_SHARES))]
+    return [{name: (static | own)[name] for name in free} for own in found]
