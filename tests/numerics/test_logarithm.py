@@ -13,3 +13,10 @@ def test_the_logarithm_equals_numpys(x64):
     assert_array_equal(jax.jit(log)(edges), [0, -np.inf, np.nan, np.inf, np.nan, np.nan, np.log(edges[-1])])
     assert_allclose(jax.vmap(jax.grad(log.fun))(x), 1 / x, rtol=1e-13, atol=1e-300)
     assert jax.hessian(log)(2.0) == -0.25
+
+
+def test_a_hessian_through_a_scan_is_that_of_the_true_log(x64):
+    def curvature(log):
+        return jax.hessian(lambda x: jax.lax.scan(lambda c, _: (2 + log(c) ** 2, None), x, length=3)[0])(5.0)
+
+    assert_allclose(curvature(log), curvature(jax.numpy.log), rtol=1e-12)
