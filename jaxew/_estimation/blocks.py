@@ -81,15 +81,21 @@ class Slab:
         """
         *others, block = rows
         lanes = np.arange(len(self.members)) if lanes is None else lanes
+        # Trees are taken apart once, as doing so for each block would cost a tenth of a fast kernel.
+        (own, own_shape), (data, data_shape) = jax.tree.flatten(others), jax.tree.flatten(block)
         results, done = [], 0
         while done < len(lanes):
             width = self.tail_width if len(lanes) - done <= 3 * self.tail_width else self.width
             index = np.minimum(np.arange(done, done + width), len(lanes) - 1)
-            results.append(kernel(shared, *take(others, index), take(block, lanes[index])))
+            part = data_shape.unflatten(leaf[lanes[index]] for leaf in data)
+            leaves, shape = jax.tree.flatten(
+                kernel(shared, *own_shape.unflatten(a[index] for a in own), part)
+            )
+            results.append(leaves)
             if len(results) > 1:  # one block runs while the next is gathered, and no more are held
-                results[-2] = jax.tree.map(np.asarray, results[-2])
+                results[-2] = [np.asarray(leaf) for leaf in results[-2]]
             done += width
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(lanes)], *results)
+        return shape.unflatten(np.concatenate(parts)[: len(lanes)] for parts in zip(*results, strict=True))
 
 
 def slabs_of_length(
@@ -117,13 +123,19 @@ def slabs_of_length(
 
 
 def slabs(
-    panel: Panel, members: np.ndarray, cost: int = 1, *, kept: int | None = None, width: int | None = None
+    panel: Panel,
+    members: np.ndarray,
+    cost: int = 1,
+    *,
+    kept: int | None = None,
+    width: int | None = None,
+    least_length: int = 0,
 ) -> Iterator[Slab]:
     """Split series into slabs. `cost` is how many numbers a kernel holds for each number of y.
 
     `kept` is how many the caller holds for each series between calls, if that is not as many.
     """
-    lengths = standard_length(panel.lengths[members])
+    lengths = standard_length(np.maximum(panel.lengths[members], least_length))
     for length in np.unique(lengths).tolist():
         size, own = length * math.prod(panel.y.shape[1:]), members[lengths == length]
         yield from slabs_of_length(own, length, size * cost, kept=kept and max(kept, size), width=width)

@@ -44,8 +44,8 @@ class Plan(NamedTuple):
     width: int | None = None
     #: False to climb from the best start alone.
     thorough: bool = True
-    #: Programs that run once pad shorter series to this length, since compiling is most of their cost.
-    shared_length: int = 0
+    #: Shorter series are padded as if they had this length.
+    least_length: int = 0
 
 
 def parameter_count(problem: Problem, values: Values) -> Any:
@@ -93,7 +93,9 @@ def fit_panel(
     report(len(panel) - len(members))
     estimates = None
     breadth, plan = problem.model._breadth, plan or Plan({})
-    for slab in slabs(panel, members, breadth, kept=3 * breadth**2, width=plan.width):
+    for slab in slabs(
+        panel, members, breadth, kept=3 * breadth**2, width=plan.width, least_length=plan.least_length
+    ):
         part = _fit_slab(problem, panel, slab, plan._replace(presets=take(plan.presets, slab.members)))
         estimates = estimates or invalid(part, len(panel))
         put(estimates, slab.members, part)
@@ -141,13 +143,12 @@ def _fit_slab(problem: Problem, panel: Panel, slab: Slab, plan: Plan) -> Estimat
         state=None,
         log_likelihood=np.empty(count),
     )
-    padded = block if plan.shared_length <= slab.length else panel.block(slab.members, plan.shared_length)
     if problem.estimated or problem.model._plugged_in:
-        starts = slab.light.map(kernels.starts, problem.concentrated(), plan.presets, padded)
+        starts = slab.light.map(kernels.starts, problem.concentrated(), plan.presets, block)
         estimates = _estimated(
             problem, slab, block, starts, panel.nobs[slab.members], estimates, plan.thorough
         )
-    state, log_likelihood = slab.map(kernels.run, problem.model, estimates.values, None, padded)
+    state, log_likelihood = slab.map(kernels.run, problem.model, estimates.values, None, block)
     settled = np.isin(estimates.status, [CODE[Status.converged], CODE[Status.boundary]])
     estimates.status[settled & bool(problem.searched) & ~np.isfinite(log_likelihood)] = CODE[
         Status.not_converged

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -11,6 +10,7 @@ from jaxew._distributions.base import units
 from jaxew._distributions.parameters import assign, values_of
 from jaxew._estimation import gauss_newton, sweep
 from jaxew._estimation.blocks import steps_of
+from jaxew._estimation.compiling import kernel
 from jaxew._estimation.panel import Block
 from jaxew._estimation.problem import Box, Problem
 from jaxew._estimation.sweep import Totals
@@ -34,7 +34,7 @@ class Starts(NamedTuple):
     moved_inside: dict[str, Any]
 
 
-@eqx.filter_jit
+@kernel
 def starts(problem: Problem, presets: Values, block: Block) -> Starts:
     """`presets` are values, a row a series, that are neither given nor estimated."""
     given = values_of(problem.model)
@@ -69,7 +69,7 @@ def starts(problem: Problem, presets: Values, block: Block) -> Starts:
     return jax.vmap(one)(presets, block)
 
 
-@eqx.filter_jit
+@kernel
 def moments(model: Contract, values: Values, block: Block) -> Values:
     def one(values: Values, row: Block) -> Values:
         bound = assign(model, values)
@@ -78,12 +78,12 @@ def moments(model: Contract, values: Values, block: Block) -> Values:
     return jax.vmap(one)(values, block)
 
 
-@eqx.filter_jit
+@kernel
 def encode(problem: Problem, values: Values) -> Array:
     return jax.vmap(lambda one: sweep.flatten(problem.encode(one), problem.searched))(values)
 
 
-@eqx.filter_jit
+@kernel
 def decode(problem: Problem, z: Array, base: Values, block: Block) -> Values:
     return jax.vmap(problem.decode)(z, base, block)
 
@@ -95,7 +95,7 @@ class Assessment(NamedTuple):
     is_exact: Any = None
 
 
-@eqx.filter_jit
+@kernel
 def assess(problem: Problem, z: Array, base: Values, block: Block) -> Assessment:
     values = decode(problem, z, base, block)
     if isinstance(problem.model, Innovations):
@@ -124,7 +124,7 @@ def chart(
     return jax.vmap(jax.jacfwd(one, has_aux=True))(z, base, block)
 
 
-@eqx.filter_jit
+@kernel
 def totals(problem: Problem, z: Array, base: Values, block: Block) -> Totals:
     """The objective, its gradient and the outer product of its scores, in the coordinates `z`."""
     if isinstance(problem.model, Innovations):
@@ -136,7 +136,7 @@ def totals(problem: Problem, z: Array, base: Values, block: Block) -> Totals:
     return Totals(natural.value, gradient, jacobian.mT @ natural.information @ jacobian)
 
 
-@eqx.filter_jit
+@kernel
 def run(model: Contract, values: Values, state: State | None, block: Block) -> tuple[State, Array]:
     """The last state and the full log-likelihood, from the start of the series or going on from `state`."""
     state = sweep.initial_state(model, values, block) if state is None else state

@@ -21,7 +21,6 @@ from jaxew._models.steps import Inputs
 _SERIES, _ROWS = 2**11, 2**20
 # One width for one series or many: a second would take longer to compile than it saves.
 _WIDTH = 64
-_SHARED_LENGTH = 128
 # A candidate drops its caution if that raises the log-likelihood by more than this.
 _DECISIVE = 8.0
 #: Those of the table of candidates.
@@ -46,11 +45,13 @@ class _Contest:
 
     def __init__(self, selector: Selector, panel: Panel) -> None:
         self.selector, self.panel = selector, panel
+        # Padding the shorter half at most doubles the work, and spares it programs of its own.
+        self.least_length = int(np.sort(panel.lengths)[(len(panel) - 1) // 2])
         self.every: Any = None
         self.counts = np.empty(len(selector._names), int)
 
     def _fit(self, group: Group, series: np.ndarray, presets: Values, *, thorough: bool = False) -> Estimates:
-        plan = Plan(presets, _WIDTH, thorough, _SHARED_LENGTH)
+        plan = Plan(presets, _WIDTH, thorough, self.least_length)
         return estimator.fit_panel(
             Problem.of(group.model, "mle", Inputs()), self.panel.take(series), plan=plan
         )

@@ -5,7 +5,6 @@ import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jaxew._distributions.base import units
 from jaxew._distributions.parameters import assign
 from jaxew._estimation.blocks import slabs_of_length, take
+from jaxew._estimation.compiling import kernel
 from jaxew._models import scan
 from jaxew._models.contract import Contract, State, Values
 from jaxew._models.outlook import Moments, Outlook, Sampler
@@ -49,7 +49,7 @@ def _exposed(u: Inputs) -> Array:
     return units(u.n) > 0
 
 
-@eqx.filter_jit
+@kernel
 def expectations(shared: tuple[Contract, int], origin: Origin) -> dict[str, Array | None]:
     """E[h(Y)] and E[Y] at each step, or None for one that has no formula.
 
@@ -74,7 +74,7 @@ def expectations(shared: tuple[Contract, int], origin: Origin) -> dict[str, Arra
     return jax.vmap(one)(origin)
 
 
-@eqx.filter_jit
+@kernel
 def gaussian_spreads(shared: tuple[Contract, int, bool], origin: Origin) -> Array:
     """The standard deviation at each step, or that of the running sum, for a linear Gaussian model."""
     model, horizon, cumulative = shared
@@ -102,7 +102,7 @@ def gaussian_spreads(shared: tuple[Contract, int, bool], origin: Origin) -> Arra
     return jax.vmap(one)(origin)
 
 
-@eqx.filter_jit
+@kernel
 def own_moments(shared: tuple[Contract, int, bool], origin: Origin) -> Moments:
     """The means and variances of a model that has its own formulas."""
     model, horizon, cumulative = shared
@@ -114,7 +114,7 @@ def own_moments(shared: tuple[Contract, int, bool], origin: Origin) -> Moments:
     return jax.vmap(one)(origin)
 
 
-@eqx.filter_jit
+@kernel
 def first_step(shared: tuple[Contract, Callable[..., Any], tuple[Any, ...]], origin: Origin) -> Array:
     """A quantity of the next step's law, which is known exactly."""
     model, quantity, arguments = shared
@@ -126,7 +126,7 @@ def first_step(shared: tuple[Contract, Callable[..., Any], tuple[Any, ...]], ori
     return jax.vmap(one)(origin)
 
 
-@eqx.filter_jit
+@kernel
 def _simulated_step(
     model: Contract, quantity: Any, key: Array, time: Any, values: Values, states: State, u: Inputs
 ) -> tuple[State, Array]:
@@ -142,17 +142,17 @@ def _simulated_step(
     return jax.vmap(jax.vmap(one, (None, 0, 0, None)), (0, 0, None, 0))(values, states, keys, u)
 
 
-@eqx.filter_jit
+@kernel
 def _sampler(model: Contract, draws: int, values: Values, states: State) -> Sampler:
     return jax.vmap(lambda v, state: _bound(model, v)._sampler(state, draws), out_axes=-2)(values, states)
 
 
-@eqx.filter_jit
+@kernel
 def _noise(key: Array, draws: int, time: Any) -> Array:
     return jax.random.normal(jax.random.fold_in(key, time), (_STRIDE, draws))
 
 
-@eqx.filter_jit
+@kernel
 def _sampled_steps(sampler: Sampler, noise: Array) -> tuple[Sampler, Array]:
     return sampler.advanced(noise)
 
