@@ -1,23 +1,38 @@
 """Estimating ETS, and choosing among its forms."""
 
+import tracemalloc
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 from statsforecast.models import AutoETS as TheirETS
 
 import jaxew as jx
-from jaxew._estimation import kernels
+from jaxew._models.ets.recursion import Rule
 from tests.ets_samples import FORMS, PERIOD, STABLE, given, log_densities, padded, recursion, seasonal
-from tests.samples import USABLE, nan, put, t, w, z
+from tests.samples import USABLE, c, nan, put, t, w, z
 
 AUTO, COMBINED = jx.AutoETS(PERIOD), jx.AutoETS(PERIOD, combine=True)
 CANDIDATES = pytest.mark.parametrize("model", [AUTO, COMBINED], ids=["best", "combined"])
 EACH_KIND = pytest.mark.parametrize(
     "model", [jx.ETS("MAdM", PERIOD), AUTO, COMBINED], ids=["one", "best", "combined"]
 )
+OUTLIER, GAPS = put(w, 100, 1e6), (put(seasonal, t[::2], nan), np.r_[w[:40], [nan] * 120, w[:40]])
+
+
+@pytest.fixture
+def traces(monkeypatch):
+    """A list that grows whenever a program with the state equations is traced."""
+    seen, advanced = [], Rule.advanced
+    monkeypatch.setattr(Rule, "advanced", lambda *arguments: seen.append(None) or advanced(*arguments))
+    return seen
 
 
 def fit(form, y):
@@ -50,12 +65,15 @@ def test_every_form_reaches_a_peak_within_the_usual_bounds(form):
             assert log_densities(moved, y).sum() < best + 2e-5  # where the search stops
 
 
-def test_one_program_serves_every_form():
-    fit("ANN", seasonal)
-    before = kernels.totals._cached._cache_size()
-    for form in ("MMdM", "AAA", "MNN"):
-        fit(form, seasonal)
-    assert kernels.totals._cached._cache_size() == before
+def test_one_program_serves_every_form_and_nearby_lengths(traces):
+    fit("ANN", seasonal).update([50.0]).forecast(8).to_frame(level=None)
+    traces.clear()
+    for length, form in enumerate(FORMS, 170):
+        found = fit(form, seasonal[:length])
+    for y in seasonal[:50]:
+        found = found.update([y])
+    found.forecast(8).to_frame(level=None)
+    assert not traces
 
 
 @pytest.mark.parametrize("form", ["ANN", "MAdN", "AAA", "MNM", "MAdM"])
@@ -140,11 +158,59 @@ def test_little_information(model):
     constant = jx.fit(model, padded(np.full(60, 7.0)))
     assert constant.status == "degenerate" and np.isnan(constant.aic)
     assert (intervals(constant) == 7).all() and (constant.forecast(8).variance == 0).all()
+    assert (constant.forecast(8).mean == 7).all()
     assert constant.update(w[:30]).status in ("converged", "boundary")
     one, two = (jx.fit(model, padded(w[:k])) for k in (1, 2))
     assert one.status == two.status == "too_short"
     assert_allclose([one.forecast(8).mean, two.forecast(8).mean], [[w[0]] * 8, [w[:2].mean()] * 8])
     assert np.isnan(intervals(one)).all() and (np.diff(intervals(two)) > 0).all()
+
+
+@CANDIDATES
+def test_zeros_and_one_spike_among_them(model):
+    zeros = jx.fit(model, 0 * w)
+    assert zeros.status == "degenerate" and not intervals(zeros).any()
+    assert zeros.update([3, 4]).forecast(8).mean[0] > 0
+    spike = jx.fit(model, put(0 * w, 150, 9))
+    assert spike.status in USABLE and np.isfinite(spike.log_likelihood)
+    assert (spike.forecast(8).mean >= 0).all() and (spike.forecast(8).mean < 9).all()
+
+
+@EACH_KIND
+@pytest.mark.parametrize(
+    ("y", "cause"),
+    [
+        ([], "no observed values"),
+        (np.full(60, nan), "no observed values"),
+        (put(w, 9, np.inf), "inf at position 9"),
+        (pd.Series(["1", "n/a", "3"]), "n/a|text|str"),
+        (w + 1j, "complex"),
+        (np.c_[w, w], "fit_many"),
+    ],
+)
+def test_bad_data_are_named(model, y, cause):
+    with pytest.raises(jx.DataError, match=cause):
+        jx.fit(model, y)
+
+
+@pytest.mark.parametrize("model", [jx.ETS("AAN", PERIOD), AUTO], ids=["one", "best"])
+def test_any_type_gives_the_result_of_its_float64_copy(model):
+    gap = put(c, 9, nan)
+    pairs = [(y, y.astype(float).ravel()) for y in (w.astype("float32"), (9 * c).astype("uint8"), w[:, None])]
+    pairs += [(y, gap) for y in (pd.Series(gap).astype("Int64"), pl.Series(gap).fill_nan(None))]
+    for y, copy in [*pairs, (np.ma.masked_array(c, t == 9), gap)]:
+        assert jx.fit(model, y).log_likelihood == jx.fit(model, copy).log_likelihood
+
+
+def test_huge_counts_get_their_intervals():
+    found = jx.fit(AUTO, np.random.default_rng(0).poisson(1e9, 200))
+    assert_allclose(intervals(found) - 1e9, [[-62_000, 62_000]] * 8, rtol=0.2)
+
+
+def test_a_seasonal_form_needs_two_periods():
+    fits = jx.fit_many(jx.ETS("ANA", 12), [w[:k] for k in range(1, 31)])
+    assert_array_equal(fits.status == "too_short", np.arange(1, 31) < 24)
+    assert set(fits.status) <= set(USABLE)
 
 
 def test_short_series_take_the_forms_that_they_can():
@@ -195,26 +261,45 @@ def test_rescaling_the_data_rescales_the_result(model, factor):
     assert_allclose(intervals(scaled) / factor, intervals(plain), rtol=1e-6)
 
 
-def test_a_far_origin_loses_nothing():
-    assert_allclose(intervals(fit("AAdA", 1e9 + seasonal)) - 1e9, intervals(fit("AAdA", seasonal)), atol=1e-3)
-
-
 @EACH_KIND
+@pytest.mark.parametrize("factor", [1e-200, 1e200])
+def test_sizes_whose_squares_leave_float64_are_refused(model, factor):
+    with pytest.raises(jx.DataError, match=r"e[+-](19|20)\d"):
+        jx.fit(model, seasonal * factor)
+
+
+def test_a_far_origin_loses_nothing(tmp_path):
+    fit("AAdA", 1e9 + seasonal).save(tmp_path / "fit")
+    assert_allclose(intervals(jx.load(tmp_path / "fit")) - 1e9, intervals(fit("AAdA", seasonal)), atol=1e-3)
+    assert_allclose(intervals(jx.fit(AUTO, 1e9 + w)) - 1e9, intervals(jx.fit(AUTO, w - 1e3)) + 1e3, atol=0.2)
+
+
 @pytest.mark.parametrize(
-    "y",
-    [put(w, 100, 1e6), put(seasonal, t[::2], nan), np.r_[w[:40], [nan] * 120, w[:40]]],
-    ids=["outlier", "every other", "gap"],
+    ("model", "y"),
+    [(model, y) for model in (jx.ETS("AAdA", PERIOD), AUTO, COMBINED) for y in (OUTLIER, *GAPS)]
+    + [(jx.ETS("MAdM", PERIOD), y) for y in GAPS],
 )
 def test_hard_series_are_usable_and_beat_the_static_fit(model, y):
     found, seen = jx.fit(model, y), y[~np.isnan(y)]
-    assert found.status in USABLE and np.isfinite(intervals(found)).all()
+    assert found.status in USABLE and found.nobs == len(seen) and np.isfinite(intervals(found)).all()
+    assert np.isfinite(found.predict().mean).all()
     assert found.log_likelihood >= stats.norm.logpdf(seen, seen.mean(), seen.std()).sum() - 1e-6
+
+
+def test_an_outlier_that_a_form_multiplies_gives_finite_paths_and_a_true_status():
+    # One value 20,000 times the rest makes this likelihood so rough that the search may not settle.
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = fit("MAdM", OUTLIER)
+    assert len(caught) == (found.status not in USABLE) and np.isfinite(found.predict().mean).all()
+    assert found.log_likelihood >= stats.norm.logpdf(OUTLIER, OUTLIER.mean(), OUTLIER.std()).sum()
 
 
 @EACH_KIND
 def test_padding_and_updates_in_pieces_change_nothing(model, tmp_path):
     early = jx.fit(model, seasonal[:150])
-    assert_allclose(intervals(jx.fit(model, np.r_[[nan] * 7, seasonal[:150]])), intervals(early), rtol=1e-9)
+    late = jx.fit(model, np.r_[[nan] * 7, seasonal[:150]])
+    assert_allclose(intervals(late), intervals(early), rtol=1e-10)
+    assert_allclose(late.predict().mean, np.pad(early.predict().mean, (7, 0), "edge"), rtol=1e-10)
     assert_allclose(
         intervals(jx.fit(model, np.r_[seasonal[:150], [nan] * 7])), intervals(early.update([nan] * 7))
     )
@@ -228,16 +313,23 @@ def test_padding_and_updates_in_pieces_change_nothing(model, tmp_path):
 
 @CANDIDATES
 def test_a_batch_equals_its_series_one_by_one(model):
-    series = [seasonal, w - 50, padded(w[:3]), put(w, 9, np.inf)]
-    with pytest.warns(UserWarning, match="1 of 4 series are invalid_data"):
+    series = [seasonal, w - 50, padded(w[:1]), 0 * w, put(w, 9, np.inf), []]
+    with pytest.warns(UserWarning, match="2 of 6 series are invalid_data"):
         fits = jx.fit_many(model, series)
-    for i, y in enumerate(series[:3]):
+    for i, y in enumerate(series[:4]):
         alone = jx.fit(model, y)
         assert fits.status[i] == alone.status and fits[i].params.keys() == alone.params.keys()
         assert_allclose(intervals(fits)[i], intervals(alone), rtol=1e-9)
         pd.testing.assert_frame_equal(fits.candidates.loc[i], alone.candidates)
-    assert np.isnan(intervals(fits)[3]).all() and (fits.candidates.loc[3, "status"] == "invalid_data").all()
-    assert "Best candidate" in fits.summary() and fits.to_frame()["form"].isna().tolist() == [0, 0, 0, 1]
+    assert np.isnan(intervals(fits)[4:]).all() and (fits.candidates.loc[4, "status"] == "invalid_data").all()
+    assert "Best candidate" in fits.summary() and fits.to_frame()["form"].isna().tolist() == [
+        0,
+        0,
+        0,
+        0,
+        1,
+        1,
+    ]
 
 
 def test_the_choice_is_the_least_aicc_of_the_forms_fitted_alone():
@@ -306,3 +398,46 @@ def test_components_are_drawn_and_errors_are_checked(model):
 def test_a_backtest_forecasts_from_each_cutoff():
     frame = jx.backtest({"auto": AUTO}, seasonal, horizon=8, windows=2, level=95)
     assert_allclose(frame[["auto-lo-95", "auto-hi-95"]][:8], intervals(jx.fit(AUTO, seasonal[:-16])))
+
+
+def test_frames_are_sorted_by_time_and_absent_days_are_gaps():
+    days = pd.date_range("2021-03-01", periods=201)
+    frame = pd.DataFrame({"unique_id": [1] * 200 + ["1"] * 200, "ds": [*days[:-1]] * 2, "y": [*seasonal, *w]})
+    fits = jx.fit_many(AUTO, frame.drop(index=[5, 6]).sample(frac=1, random_state=0), freq="D")
+    assert_allclose(intervals(fits[1]), intervals(jx.fit(AUTO, put(seasonal, [5, 6], nan))), rtol=1e-9)
+    assert fits["1"].nobs == 200 and fits[1].forecast(8).to_frame()["ds"][0] == days[-1]
+    with pytest.warns(UserWarning, match="1 of 2 series are invalid_data"):
+        repeated = jx.fit_many(AUTO, pd.concat([frame, frame[:1]]))
+    assert repeated[1].status == "invalid_data" and repeated["1"].log_likelihood == fits["1"].log_likelihood
+
+
+def test_threads_get_the_serial_results_and_keep_their_precision():
+    def run(k):
+        with jax.enable_x64(k % 2 == 1):
+            return jx.fit(AUTO, w + k).log_likelihood, jax.numpy.ones(1).dtype.itemsize
+
+    serial = [run(k) for k in range(8)]
+    with ThreadPoolExecutor(8) as pool:
+        assert list(pool.map(run, range(8))) == serial
+    assert [size for _, size in serial] == [4, 8] * 4
+
+
+@EACH_KIND
+def test_a_fit_never_changes_and_a_seed_repeats_its_forecast(model):
+    found = jx.fit(model, y := seasonal.copy())
+    before = intervals(found), found.predict().mean
+    y[:] = 0
+    assert found.update(seasonal[:9]).nobs == 209 and found.nobs == 200
+    assert_array_equal(intervals(found), before[0])
+    assert_array_equal(found.predict().mean, before[1])
+    assert (found.forecast(8, seed=1).quantile([0.025, 0.975])[1:] != before[0][1:]).any()
+
+
+def test_memory_follows_the_observations_and_not_the_paths():
+    tracemalloc.start()
+    fits = jx.fit_many(given("MAM"), [np.resize(seasonal, 10**5)] + [seasonal] * 1000)
+    assert np.isfinite(intervals(fits)).all()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    # Either all series at the longest length, or all the paths at once, would take more than twice this.
+    assert peak < 50e6

@@ -104,6 +104,17 @@ def test_gaps_pass_time_and_keep_the_gradient(form, x64):
         assert_allclose(getattr(slopes, name), (high - low) / 2e-7, rtol=1e-4)
 
 
+def test_padding_changes_no_gradient_and_a_very_long_gap_leaves_it_finite(x64):
+    def slopes(y):
+        return np.hstack(jax.tree.leaves(jax.value_and_grad(lambda m: m.log_likelihood(y))(given("MAdM"))))
+
+    gap = np.full(20_000, nan)
+    twice = np.r_[seasonal, seasonal]
+    assert_allclose(slopes(np.r_[gap, twice]), slopes(np.r_[twice, gap]), rtol=1e-10)
+    assert_allclose(slopes(np.r_[gap, twice])[0], log_densities(given("MAdM"), twice).sum(), rtol=1e-10)
+    assert np.isfinite(slopes(np.r_[seasonal, gap, seasonal])).all()
+
+
 def test_a_prediction_several_steps_ahead_is_the_point_forecast(x64):
     expected = recursion(given("MAdM"), put(seasonal, range(194, 200), nan))[0][-1]
     assert_allclose(given("MAdM").predict(seasonal, steps=6).mean[-1], expected, rtol=1e-11)
