@@ -31,7 +31,11 @@ def connected(address: str) -> Iterator[Any]:
     distributed = optional("dask.distributed", "--scheduler", "dask")
     with contextlib.ExitStack() as stack:
         if address == "local":
-            options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
+            options: dict[str, Any] = {
+                "host": "127.0.0.1",
+                "dashboard_address": None,
+                "silence_logs": logging.ERROR,
+            }
             # Even with no dashboard, the scheduler would want port 8787, which another may have.
             options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
             # The workers share this terminal, and their warnings come through the client as well.

@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from jaxew._cli import arguments
+from jaxew._cli import arguments, cache
 from jaxew._cli.messages import UsageError, complain
 
 FAILED, MISUSED, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
@@ -32,6 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = lambda message, *_, **__: complain("warning", message)
+            cache.keep_programs()
             from jaxew._cli import commands
 
             commands.run(given)

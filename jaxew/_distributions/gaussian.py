@@ -15,6 +15,7 @@ from jaxew._distributions.exponential_family import ExponentialFamily
 from jaxew._distributions.parameters import Param, constant, param, replace
 from jaxew._numerics import laws, sampling
 from jaxew._numerics.logarithm import log
+from jaxew._numerics.special import shrunk
 from jaxew.constraints import Constraint
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -104,7 +105,7 @@ class GaussianVariance(ExponentialFamily):
     def _state_kernel(self, y: Array, state: Array, n: Array | None) -> Array:
         if not self._is_written_with("_state_of", "link"):
             return super()._state_kernel(y, state, n)
-        return -state - self.h(y) * jnp.exp(-2 * state) / 2
+        return -state - shrunk(self.h(y), 2 * state) / 2
 
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         variance = self.mu(theta)

@@ -15,7 +15,7 @@ from jaxew._distributions.parameters import Param, constant, param, replace
 from jaxew._numerics import laws, sampling
 from jaxew._numerics.family_sets import Positive
 from jaxew._numerics.precision import floats
-from jaxew._numerics.special import log_gamma
+from jaxew._numerics.special import log_gamma, shrunk
 from jaxew.constraints import Constraint
 
 
@@ -37,6 +37,11 @@ class Exponential(ExponentialFamily):
 
     def theta(self, mu: ArrayLike) -> Array:
         return -1 / as_float(mu)
+
+    def _state_kernel(self, y: Array, state: Array, n: Array | None) -> Array:
+        if not self._is_written_with("_state_kernel", "link"):
+            return super()._state_kernel(y, state, n)
+        return -units(n) * state - shrunk(y, state)
 
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"rate": -as_float(theta)}

@@ -15,7 +15,7 @@ from jaxew._distributions.exponential_family import ExponentialFamily
 from jaxew._distributions.parameters import Param, param
 from jaxew._numerics import laws, sampling
 from jaxew._numerics.family_sets import Positive, Power
-from jaxew._numerics.special import abs_power, log_gamma
+from jaxew._numerics.special import abs_power, log_gamma, shrunk
 from jaxew.constraints import Constraint
 
 
@@ -38,6 +38,11 @@ class LaplaceScale(ExponentialFamily):
 
     def theta(self, mu: ArrayLike) -> Array:
         return -1 / as_float(mu)
+
+    def _state_kernel(self, y: Array, state: Array, n: Array | None) -> Array:
+        if not self._is_written_with("_state_kernel", "link"):
+            return super()._state_kernel(y, state, n)
+        return -state - shrunk(self.h(y), state)
 
     @property
     def _has_kinks(self) -> bool:
@@ -87,6 +92,11 @@ class ExponentialPowerScale(ExponentialFamily):
 
     def theta(self, mu: ArrayLike) -> Array:
         return -1 / (self.kappa * as_float(mu))
+
+    def _state_kernel(self, y: Array, state: Array, n: Array | None) -> Array:
+        if not self._is_written_with("_state_kernel", "link"):
+            return super()._state_kernel(y, state, n)
+        return -state - shrunk(self.h(y), self.kappa * state) / self.kappa
 
     def link(self, state: ArrayLike) -> Array:
         return self.theta(jnp.exp(self.kappa * as_float(state)))

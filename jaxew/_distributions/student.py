@@ -13,7 +13,7 @@ from jaxew._distributions.parameters import Param, param
 from jaxew._numerics import laws, sampling
 from jaxew._numerics.family_sets import Degrees
 from jaxew._numerics.logarithm import log, log1p
-from jaxew._numerics.special import log_student_peak
+from jaxew._numerics.special import log_student_peak, shrunk
 
 
 class _Student(Distribution):
@@ -117,7 +117,7 @@ class StudentTScale(_MovingScale):
     def _state_kernel(self, y: Array, state: Array, n: Array | None) -> Array:
         if not self._is_written_with("_state_kernel", "link", "log_prob"):
             return super()._state_kernel(y, state, n)
-        return -state - (self.df + 1) / 2 * log1p((y - self.loc) ** 2 / self.df * jnp.exp(-2 * state))
+        return -state - (self.df + 1) / 2 * log1p(shrunk((y - self.loc) ** 2 / self.df, 2 * state))
 
     def _information(self, state: Array, n: Array | None) -> Array:
         return as_float(2 * self.df / (self.df + 3))

@@ -1,6 +1,5 @@
 """Running compiled kernels over a panel. Every new shape compiles, so only a few standard ones are used."""
 
-import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -11,21 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxew._distributions.base import Distribution
-from jaxew._estimation.panel import Block, Panel
+from jaxew._estimation import hardware
+from jaxew._estimation.panel import Block, Gapless, Panel
+from jaxew._models.contract import Contract
 from jaxew._models.steps import Steps, masked
 
-# Each turn of a compiled loop has a fixed cost, which this many series side by side pay off.
-_WIDE, _NARROW = 256, 32
-_BLOCK_CELLS = 2**20
-# The optimiser works on this many numbers at a time, which bounds its memory.
-_SLAB_CELLS, _SLAB_SERIES = 2**22, 2**14
-
-
-@contextlib.contextmanager
-def float64() -> Iterator[None]:
-    """The front's precision, for this thread alone. NaN is data here, so NumPy does not warn of it."""
-    with jax.enable_x64(True), np.errstate(all="ignore"):
-        yield
+# With fewer numbers than this, a second thread costs more than it saves.
+_WORTH_SHARING = 2**18
 
 
 def standard_length(lengths: Any) -> np.ndarray:
@@ -73,7 +64,12 @@ class Slab:
         return Slab(self.members, self.length, self.spare * self.width, self.spare * self.tail_width)
 
     def map(
-        self, kernel: Callable[..., Any], shared: Any, *rows: Any, lanes: np.ndarray | None = None
+        self,
+        kernel: Callable[..., Any],
+        shared: Any,
+        *rows: Any,
+        lanes: np.ndarray | None = None,
+        read_only: bool = False,
     ) -> Any:
         """`kernel(shared, *rows)` in blocks, joined as NumPy arrays.
 
@@ -83,26 +79,36 @@ class Slab:
         lanes = np.arange(len(self.members)) if lanes is None else lanes
         # Trees are taken apart once, as doing so for each block would cost a tenth of a fast kernel.
         (own, own_shape), (data, data_shape) = jax.tree.flatten(others), jax.tree.flatten(block)
-        results, done = [], 0
+        results, done, is_host = [], 0, not hardware.sizes().is_accelerator
         while done < len(lanes):
             width = self.tail_width if len(lanes) - done <= 3 * self.tail_width else self.width
             index = np.minimum(np.arange(done, done + width), len(lanes) - 1)
-            part = data_shape.unflatten(leaf[lanes[index]] for leaf in data)
+            part = jax.tree.unflatten(data_shape, [_gathered(leaf, lanes[index]) for leaf in data])
             leaves, shape = jax.tree.flatten(
-                kernel(shared, *own_shape.unflatten(a[index] for a in own), part)
+                kernel(shared, *jax.tree.unflatten(own_shape, [a[index] for a in own]), part)
             )
             results.append(leaves)
-            if len(results) > 1:  # one block runs while the next is gathered, and no more are held
+            # One block runs while the next is gathered, and no more are held.
+            if is_host and len(results) > 1:
                 results[-2] = [np.asarray(leaf) for leaf in results[-2]]
             done += width
-        return shape.unflatten(np.concatenate(parts)[: len(lanes)] for parts in zip(*results, strict=True))
+        join = (lambda parts: np.asarray(*parts)) if read_only and len(results) == 1 else np.concatenate
+        return jax.tree.unflatten(shape, [join(parts)[: len(lanes)] for parts in zip(*results, strict=True)])
+
+
+def _gathered(rows: Any, index: np.ndarray) -> Any:
+    if isinstance(rows, jax.Array) or len(index) * rows[0].size < 2**14:
+        return rows[index]
+    if (np.diff(index) == 1).all():
+        return rows[index[0] : index[-1] + 1]
+    return np.take(rows, index, 0, hardware.aligned((len(index), *rows.shape[1:]), rows.dtype), "clip")
 
 
 def slabs_of_length(
     members: np.ndarray,
     length: int,
     cells: int,
-    budget: int = _BLOCK_CELLS,
+    budget: int | None = None,
     *,
     kept: int | None = None,
     width: int | None = None,
@@ -111,15 +117,23 @@ def slabs_of_length(
 
     A `width` is used however many series there are, as far as the budget allows, so that it compiles once.
     """
-    has_tail, spare = width is None and len(members) * cells >= budget, 1 if width is None else 4
-    width = width or (1 if len(members) <= 4 else _NARROW if len(members) <= 6 * _NARROW else _WIDE)
+    sizes, count = hardware.sizes(), len(members)
+    budget = sizes.block_cells if budget is None or sizes.is_accelerator else budget
+    width = None if sizes.is_accelerator else width
+    has_tail, spare = width is None and count * cells >= budget, 1 if width is None else 4
+    # The narrowest that takes them in a few calls. On an accelerator a call costs the same at any width.
+    calls = 1 if sizes.is_accelerator else 6
+    width = width or next((w for w in sizes.widths if count <= (calls * w if w > 1 else 4)), sizes.widths[-1])
     while width * cells > budget and width > 1:
         width //= 2
-    size = width * max(1, min(_SLAB_CELLS // (kept or cells), _SLAB_SERIES) // width)
-    for start in range(0, len(members), size):
-        yield Slab(
-            members[start : start + size], length, width, min(width, _NARROW) if has_tail else width, spare
-        )
+    blocks, workers = math.ceil(count / width), len(hardware.workers())
+    parts = math.ceil(blocks / max(1, min(sizes.slab_cells // (kept or cells), sizes.slab_series) // width))
+    if count * cells >= _WORTH_SHARING:
+        parts = min(blocks, workers * math.ceil(parts / workers))
+    tail_width = min(width, sizes.widths[1]) if has_tail and not sizes.is_accelerator else width
+    for part in range(parts):
+        start, stop = (width * (blocks * end // parts) for end in (part, part + 1))
+        yield Slab(members[start:stop], length, width, tail_width, spare)
 
 
 def slabs(
@@ -139,6 +153,13 @@ def slabs(
     for length in np.unique(lengths).tolist():
         size, own = length * math.prod(panel.y.shape[1:]), members[lengths == length]
         yield from slabs_of_length(own, length, size * cost, kept=kept and max(kept, size), width=width)
+
+
+def block_of(model: Contract, panel: Panel, slab: Slab) -> Block:
+    """A slab's whole series. Only a wide one repays a program of its own for having no gaps."""
+    block = hardware.resident(panel.block(slab.members, slab.length))
+    is_thin = model._is_affine and slab.width >= 128 and panel.is_gapless
+    return Gapless(*block) if is_thin else block
 
 
 def steps_of(dist: Distribution, row: Block) -> Steps:

@@ -11,13 +11,27 @@ from jaxew._models.outlook import Outlook, Sampler
 
 F = TypeVar("F", bound=Callable[..., Any])
 _ARRAYS = np.ndarray, np.generic, jax.Array
-# For ETS, XLA's older code generator takes half the time and its code is as fast. Later versions lack it.
+# XLA's older code generator compiles faster, and for ETS or a small block its code is as fast. JAX 0.10 is
+# the last to have it.
 _QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
+_OPTIONS = {"usual": None, "quick": _QUICK, "small": _QUICK | {"xla_backend_optimization_level": 1}}
+# With no array larger than this, a kernel takes far longer to compile than to run.
+_SMALL = 2**11
 
 
-def _suits_quick(shared: Any) -> bool:
+def _effort(shared: Any, arrays: list[Any]) -> str:
+    if any(isinstance(array, jax.core.Tracer) for array in arrays):
+        return "usual"  # only the outermost program may have options
     first = shared[0] if isinstance(shared, tuple) else shared
-    return isinstance(getattr(first, "model", first), Outlook | Sampler)
+    model = getattr(first, "model", first)
+    if all(array.size <= _SMALL for array in arrays) and not getattr(model, "_window", 0):
+        return "small"
+    return "quick" if isinstance(model, Outlook | Sampler) else "usual"
+
+
+def _launch(program: Any, *arguments: Any) -> Any:
+    """Every call passes through here, which is where the tests collect the programs."""
+    return program(*arguments)
 
 
 def kernel(function: F) -> F:
@@ -31,15 +45,16 @@ def kernel(function: F) -> F:
         return function(*structure.unflatten(next(rest) if leaf is None else leaf[1] for leaf in fixed))
 
     traced.__name__ = function.__name__
-    usual, quick = (jax.jit(traced, static_argnums=(0, 1), compiler_options=own) for own in (None, _QUICK))
+    programs = {
+        effort: jax.jit(traced, static_argnums=(0, 1), compiler_options=own)
+        for effort, own in _OPTIONS.items()
+    }
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
         fixed = tuple(None if isinstance(leaf, _ARRAYS) else (type(leaf), leaf) for leaf in leaves)
         arrays = [leaf for leaf, known in zip(leaves, fixed, strict=True) if known is None]
-        # Only the outermost program may have options.
-        is_inner = any(isinstance(array, jax.core.Tracer) for array in arrays)
-        return (quick if _suits_quick(arguments[0]) and not is_inner else usual)(structure, fixed, *arrays)
+        return _launch(programs[_effort(arguments[0], arrays)], structure, fixed, *arrays)
 
     return cast(F, call)

@@ -8,15 +8,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxew._distributions.parameters import assign, slots
-from jaxew._estimation import gauss_newton, kernels, sweep
-from jaxew._estimation.blocks import float64, slabs, steps_of, take
+from jaxew._estimation import gauss_newton, hardware, kernels, sweep
+from jaxew._estimation.blocks import Slab, block_of, slabs, steps_of, take
+from jaxew._estimation.compiling import kernel
 from jaxew._estimation.estimator import Estimates
 from jaxew._estimation.panel import Block, Panel
 from jaxew._estimation.problem import Box, Problem
@@ -55,7 +55,7 @@ def _secants(gradient: Callable[[Array], Array], z: Array, box: Box, squares: Ar
     return slopes.at[:, :size].set((slopes[:, :size] + slopes[:, :size].mT) / 2)
 
 
-@eqx.filter_jit
+@kernel
 def _parts(problem: Problem, values: Values, block: Block) -> _Parts:
     model, names = problem.model, problem.searched + problem.moments
     coordinates = jax.vmap(problem.encode)(values)
@@ -174,15 +174,14 @@ def covariance(problem: Problem, panel: Panel, estimates: Estimates) -> np.ndarr
     if not names or not problem.model.dist._has_law:
         return result
     unknown, model = unidentified(problem, estimates), assign(problem.model, take(estimates.values, 0))
-    with float64():
-        for slab in slabs(panel, members, cost=len(owners)):
-            parts = slab.map(
-                _parts, problem, take(estimates.values, slab.members), panel.block(slab.members, slab.length)
-            )
-            edges = take(estimates.edges, slab.members)
-            held, blank = _held(problem, model, parts, edges, take(unknown, slab.members), sizes)
-            result[slab.members] = np.where(
-                blank[:, :, None] | blank[:, None], np.nan, _sandwich(parts, held)
-            )
+
+    def sandwiches(slab: Slab) -> np.ndarray:
+        values, edges, lost = take((estimates.values, estimates.edges, unknown), slab.members)
+        parts = slab.map(_parts, problem, values, block_of(problem.model, panel, slab))
+        held, blank = _held(problem, model, parts, edges, lost, sizes)
+        return np.where(blank[:, :, None] | blank[:, None], np.nan, _sandwich(parts, held))
+
+    for slab, part in hardware.each(sandwiches, slabs(panel, members, cost=len(owners))):
+        result[slab.members] = part
     order = np.concatenate([np.flatnonzero(owners == name) for name in problem.estimated])
     return result[:, order][:, :, order]

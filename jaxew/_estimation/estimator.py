@@ -8,13 +8,16 @@ import jax
 import numpy as np
 
 from jaxew._distributions.parameters import assign
-from jaxew._estimation import kernels
-from jaxew._estimation.blocks import Slab, blank, float64, put, slabs, take
+from jaxew._estimation import hardware, kernels
+from jaxew._estimation.blocks import Slab, blank, block_of, put, slabs, take
+from jaxew._estimation.hardware import float64
 from jaxew._estimation.panel import Block, Panel
 from jaxew._estimation.problem import Problem
 from jaxew._estimation.search import Found, Search
 from jaxew._estimation.status import CODE, Status
 from jaxew._models.contract import State, Values
+
+_LONG_RUN = 2**20
 
 
 class Estimates(NamedTuple):
@@ -93,10 +96,10 @@ def fit_panel(
     report(len(panel) - len(members))
     estimates = None
     breadth, plan = problem.model._breadth, plan or Plan({})
-    for slab in slabs(
-        panel, members, breadth, kept=3 * breadth**2, width=plan.width, least_length=plan.least_length
+    for slab, part in hardware.each(
+        lambda slab: _fit_slab(problem, panel, slab, plan._replace(presets=take(plan.presets, slab.members))),
+        slabs(panel, members, breadth, kept=3 * breadth**2, width=plan.width, least_length=plan.least_length),
     ):
-        part = _fit_slab(problem, panel, slab, plan._replace(presets=take(plan.presets, slab.members)))
         estimates = estimates or invalid(part, len(panel))
         put(estimates, slab.members, part)
         report(len(slab.members))
@@ -132,17 +135,31 @@ def stand_in(problem: Problem, panel: Panel) -> Panel:
     return Panel(y, np.array([0, 1]), jax.tree.map(lambda rows: np.ones((1, *rows.shape[1:])), panel.inputs))
 
 
-def _fit_slab(problem: Problem, panel: Panel, slab: Slab, plan: Plan) -> Estimates:
-    block, count = panel.block(slab.members, slab.length), len(slab.members)
-    estimates = Estimates(
-        values=plan.presets,
-        status=np.full(count, CODE[Status.converged], np.int8),
+def _outline(problem: Problem, panel: Panel, members: np.ndarray) -> Estimates:
+    count = len(members)
+    status = np.where(panel.nobs[members], CODE[Status.converged], CODE[Status.invalid_data])
+    return Estimates(
+        values={},
+        status=status.astype(np.int8),
         edges={name: np.zeros(count, np.int8) for name in problem.estimated},
         point=np.full((count, *panel.y.shape[1:]), np.nan),
-        fitted_length=panel.lengths[slab.members],
+        fitted_length=panel.lengths[members],
         state=None,
-        log_likelihood=np.empty(count),
+        log_likelihood=np.full(count, np.nan),
     )
+
+
+def deferred(problem: Problem, panel: Panel) -> Estimates | None:
+    """For a long run with nothing to estimate: what paths need, without a pass over the data."""
+    is_given = not (problem.estimated or problem.selector or problem.model._plugged_in)
+    if not is_given or len(panel.y) < _LONG_RUN or problem.model._sized(1, panel.y.shape[1:], None)._window:
+        return None
+    return _outline(problem, panel, np.arange(len(panel)))
+
+
+def _fit_slab(problem: Problem, panel: Panel, slab: Slab, plan: Plan) -> Estimates:
+    block = block_of(problem.model, panel, slab)
+    estimates = _outline(problem, panel, slab.members)._replace(values=plan.presets)
     if problem.estimated or problem.model._plugged_in:
         starts = slab.light.map(kernels.starts, problem.concentrated(), plan.presets, block)
         estimates = _estimated(
@@ -163,14 +180,14 @@ def _fit_slab(problem: Problem, panel: Panel, slab: Slab, plan: Plan) -> Estimat
 
 def carry_on(problem: Problem, estimates: Estimates, members: np.ndarray, new: Panel) -> None:
     """Run the fitted series `members` on through their new rows, which are the series of `new`, in place."""
-    with float64():
-        for slab in slabs(new, np.flatnonzero(new.lengths)):
-            own = members[slab.members]
-            block = new.block(slab.members, slab.length, start=0)
-            before = take((estimates.values, estimates.state), own)
-            state, log_likelihood = slab.map(kernels.run, problem.model, *before, block)
-            put(estimates.state, own, state)
-            estimates.log_likelihood[own] += log_likelihood
+
+    def run(slab: Slab) -> tuple[State, np.ndarray]:
+        before = take((estimates.values, estimates.state), members[slab.members])
+        return slab.map(kernels.run, problem.model, *before, new.block(slab.members, slab.length, start=0))
+
+    for slab, (state, log_likelihood) in hardware.each(run, slabs(new, np.flatnonzero(new.lengths))):
+        put(estimates.state, members[slab.members], state)
+        estimates.log_likelihood[members[slab.members]] += log_likelihood
 
 
 def has_point(estimates: Estimates) -> np.ndarray:

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxew._estimation import kernels
+from jaxew._estimation.compiling import kernel
 from jaxew._estimation.panel import Block
 from jaxew._estimation.problem import Box, Problem
 from jaxew._estimation.sweep import Totals
@@ -26,7 +26,7 @@ def _whitening(totals: Totals, z: Array, box: Box) -> Array:
     return scale[:, None] * axes * lax.rsqrt(jnp.maximum(sizes, 1e-8))
 
 
-@eqx.filter_jit
+@kernel
 def refine(problem: Problem, z: Array, totals: Totals, box: Box, base: Values, block: Block) -> Array:
     """Better coordinates for a block of one series, which has `totals` at `z`."""
     import optax  # slow to import, and most fits never get here

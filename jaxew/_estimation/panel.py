@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxew._estimation.hardware import aligned
 from jaxew._models.steps import Inputs, is_present
 
 
@@ -18,6 +19,10 @@ class Block(NamedTuple):
     inputs: Inputs
     #: The column where each series starts. What lies before it is ignored.
     start: Any
+
+
+class Gapless(Block):
+    """A block whose series are observed at every step from their start."""
 
 
 def offsets_of(lengths: np.ndarray) -> np.ndarray:
@@ -46,16 +51,26 @@ class Panel:
 
     @cached_property
     def observed(self) -> np.ndarray:
-        return is_present(self.y, self.y.ndim - 1) & (self.inputs.n is None or self.inputs.n > 0)
+        present = is_present(self.y, self.y.ndim - 1)
+        return present if self.inputs.n is None else present & (self.inputs.n > 0)
+
+    @cached_property
+    def is_even(self) -> bool:
+        """Whether the series have one length, so that their rows make a rectangle."""
+        return bool((self.lengths == self.lengths[:1]).all())
 
     @cached_property
     def nobs(self) -> np.ndarray:
-        return self.reduce(np.add, self.observed, 0)
+        return self.lengths if self.observed.all() else self.reduce(np.add, self.observed, 0)
 
     @cached_property
     def first_observed(self) -> np.ndarray:
         """Each series' first observed position, or its length."""
-        return self.first(self.observed)
+        return 0 * self.lengths if self.observed.all() else self.first(self.observed)
+
+    @cached_property
+    def is_gapless(self) -> bool:
+        return bool((self.nobs == self.lengths - self.first_observed).all())
 
     def reduce(self, operation: np.ufunc, rows: np.ndarray, empty: Any) -> np.ndarray:
         """One value for each series from its rows, in the type of `empty`."""
@@ -86,13 +101,35 @@ class Panel:
         rows, lengths = self.rows_of(members, start, stop)
         return self.rearranged(lambda array: array[rows], lengths)
 
-    def padded_rows(self, members: np.ndarray, length: int) -> np.ndarray:
-        """The last `length` rows of each series. A shorter one, which is not empty, repeats its first."""
+    def padded(self, rows: np.ndarray, members: np.ndarray, length: int) -> np.ndarray:
+        """The last `length` of each series' `rows`. A shorter one, which is not empty, repeats its first."""
+        result = aligned((len(members), length, *rows.shape[1:]), rows.dtype)
         padding = length - self.lengths[members]
-        return np.maximum(np.arange(length) - padding[:, None], 0) + self.offsets[members, None]
+        if not (self.is_even and len(members) and padding[0] >= 0):
+            index = np.maximum(np.arange(length) - padding[:, None], 0) + self.offsets[members, None]
+            return np.take(rows, index, 0, result, "clip")
+        own = self._rectangle(rows)[_as_slice(members)]
+        result[:, : padding[0]], result[:, padding[0] :] = own[:, :1], own
+        return result
+
+    def put_padded(self, rows: np.ndarray, members: np.ndarray, padded: np.ndarray) -> None:
+        """The inverse of `padded`, which writes to `rows`."""
+        padding = padded.shape[1] - self.lengths[members]
+        if self.is_even:
+            self._rectangle(rows)[_as_slice(members)] = padded[:, padding[0] :]
+        else:
+            rows[self.rows_of(members)[0]] = padded[np.arange(padded.shape[1]) >= padding[:, None]]
+
+    def _rectangle(self, rows: np.ndarray) -> np.ndarray:
+        return rows.reshape(len(self), self.lengths[0], *rows.shape[1:])
 
     def block(self, members: np.ndarray, length: int, start: int | None = None) -> Block:
         """Padded series, each live from the position `start` or from its first observation."""
-        rows = self.padded_rows(members, length)
         first = length - self.lengths[members] + (self.first_observed[members] if start is None else start)
-        return Block(self.y[rows], jax.tree.map(lambda array: array[rows], self.inputs), first)
+        y, inputs = jax.tree.map(lambda rows: self.padded(rows, members, length), (self.y, self.inputs))
+        return Block(y, inputs, first)
+
+
+def _as_slice(members: np.ndarray) -> Any:
+    """An index that copies nothing, if they are in a row."""
+    return slice(members[0], members[-1] + 1) if (np.diff(members) == 1).all() else members

@@ -7,8 +7,9 @@ import numpy as np
 from scipy import special
 
 from jaxew._estimation import kernels
-from jaxew._estimation.blocks import float64, put, slabs, slabs_of_length, take
+from jaxew._estimation.blocks import put, slabs, slabs_of_length, take
 from jaxew._estimation.estimator import Estimates
+from jaxew._estimation.hardware import float64
 from jaxew._estimation.panel import Panel
 from jaxew._estimation.problem import Problem
 from jaxew._estimation.scoring import Peak

@@ -1,5 +1,6 @@
 """Finding the highest peak for each series of a slab: which starts to try, and what to do if one stalls."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -83,7 +84,7 @@ class Search:
 
     def _measure(self, lanes: np.ndarray, size: int) -> evolution.Measure:
         """The objective, in blocks that suit `size` points for each lane."""
-        slab = next(slabs_of_length(lanes.repeat(size), self.slab.length, self.block.y[0].size))
+        slab = next(slabs_of_length(lanes.repeat(size), self.slab.length, math.prod(self.block.y.shape[1:])))
         wide = replace(self, slab=replace(slab, tail_width=slab.width))
         return lambda z, numbers: wide._call(kernels.value, z, lanes[numbers])
 
@@ -154,8 +155,9 @@ class Search:
 
     def _heights(self, candidates: np.ndarray, lanes: np.ndarray) -> np.ndarray:
         count = candidates.shape[1]
-        heights = self._call(kernels.value, candidates.reshape(len(lanes) * count, -1), lanes.repeat(count))
-        return np.nan_to_num(heights.reshape(-1, count), nan=-np.inf, neginf=-np.inf)
+        # A candidate at a time, as rows that lie side by side need no gathering.
+        heights = self._call(kernels.value, np.concatenate(candidates.swapaxes(0, 1)), np.tile(lanes, count))
+        return np.nan_to_num(heights.reshape(count, -1).T, nan=-np.inf, neginf=-np.inf)
 
     def highest(self, candidates: np.ndarray, box: Box, lanes: np.ndarray) -> Peak:
         """The highest peak in the box that the candidates lead to."""

@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxew._distributions.parameters import assign
 from jaxew._estimation import estimator, kernels
-from jaxew._estimation.blocks import float64, put, slabs, take
+from jaxew._estimation.blocks import put, slabs, take
 from jaxew._estimation.estimator import Estimates, Plan
+from jaxew._estimation.hardware import float64
 from jaxew._estimation.panel import Panel
 from jaxew._estimation.problem import Problem
 from jaxew._estimation.status import CODE, Status

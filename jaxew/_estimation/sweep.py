@@ -15,13 +15,13 @@ from jax.extend.core import Literal
 from jax.flatten_util import ravel_pytree
 
 from jaxew._distributions.parameters import assign
+from jaxew._estimation import hardware, loops
 from jaxew._estimation.blocks import steps_of
 from jaxew._estimation.panel import Block
 from jaxew._models import scan
 from jaxew._models.contract import Contract, State, Values
 from jaxew._models.steps import Inputs, Steps, masked
 
-_CHUNK_CELLS = 2**13
 # Up to this many parameters, products written out one by one beat a matrix product for each series.
 _UNROLLED = 4
 
@@ -41,12 +41,6 @@ def initial_state(model: Contract, values: Values, block: Block) -> State:
     return jax.vmap(one)(values, block)
 
 
-def _run(model: Contract, values: Values, state: State, steps: Steps) -> tuple[State, State]:
-    return jax.vmap(lambda v, *rest: scan.run(assign(model, v), *rest), (0, 0, 1), (0, 1))(
-        values, state, steps
-    )
-
-
 def _everywhere(function: Callable[..., Any]) -> Callable[..., Any]:
     """Map a function of (values, state, step) over time and series."""
     return jax.vmap(jax.vmap(function), (None, 0, 0))
@@ -57,7 +51,7 @@ def _by_chunk(
 ) -> tuple[Any, Any]:
     """Like `lax.scan` over time, except that `visit` takes a chunk of steps."""
     size = length = block.y.shape[1]
-    while size % 2 == 0 and size > 16 and size * block.y[:, 0].size > _CHUNK_CELLS:
+    while size % 2 == 0 and size > 16 and size * block.y[:, 0].size > hardware.sizes().chunk_cells:
         size //= 2
     # Without the barrier XLA fuses a slow transpose into each reader, in place of one fast one.
     columns = lax.optimization_barrier(jax.tree.map(lambda a: a.swapaxes(0, 1), (block.y, block.inputs)))
@@ -82,10 +76,25 @@ def log_likelihood(
     density = _everywhere(lambda v, s, step: scan.log_density(assign(model, v), s, step, constant=constant))
 
     def visit(carry: tuple[State, Array], steps: Steps) -> tuple[tuple[State, Array], None]:
-        state, predicted = _run(model, values, carry[0], steps)
+        state, predicted = loops.run(model, values, block, carry[0], steps)
         return (state, carry[1] + density(values, predicted, steps).sum(axis=0)), None
 
     return _by_chunk(model, values, block, visit, (state, jnp.zeros(len(block.y))))[0]
+
+
+def path(model: Contract, values: Values, block: Block, read: Callable[..., Any], *, filtered: bool) -> Any:
+    """`read(model, state, inputs)` of each step's predicted or filtered state, as [series, time]."""
+
+    def one(values: Values, state: State, step: Steps) -> Any:
+        bound = assign(model, values)
+        return read(bound, scan.after(bound, state, step) if filtered else state, step.inputs)
+
+    def visit(state: State, steps: Steps) -> tuple[State, Any]:
+        state, predicted = loops.run(model, values, block, state, steps)
+        return state, _everywhere(one)(values, predicted, steps)
+
+    rows = _by_chunk(model, values, block, visit, initial_state(model, values, block))[1]
+    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), lax.optimization_barrier(rows))
 
 
 def _reaching_state(model: Contract, values: Values, block: Block) -> set[str]:
@@ -152,7 +161,7 @@ def scores(
     def visit(carry: tuple[State, State, Any], steps: Steps) -> tuple[tuple[State, State, Any], Array]:
         state, slopes, totals = carry
         (state, predicted), (slopes, predicted_slopes) = pushed(
-            lambda v, s: _run(model, v, s, steps), state, slopes
+            lambda v, s: loops.run(model, v, block, s, steps), state, slopes
         )
         value, (direct, by_state) = _everywhere(density)(values, predicted, steps)
         columns = {(name, i): direct[name].reshape(*value.shape, -1)[..., i] for name, i in entries}

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxew._estimation.blocks import float64, take
+from jaxew._estimation.blocks import take
+from jaxew._estimation.hardware import float64
 from jaxew._estimation.problem import Problem
 from jaxew._estimation.status import CODE, Status
 from jaxew._fitting.fit import problem_of

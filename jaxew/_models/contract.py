@@ -202,6 +202,19 @@ class Contract(eqx.Module):
         return None
 
     @property
+    def _is_affine(self) -> bool:
+        """Whether a step takes each number x of the state to a·x + b, with a and b free of the state."""
+        return False
+
+    def _thinned(self, state: State) -> State:
+        """The state without the numbers that repeat others in a series that has had no gap."""
+        return state
+
+    def _restored(self, state: State) -> State:
+        """The inverse of `_thinned`."""
+        return state
+
+    @property
     def _is_linear_gaussian(self) -> bool:
         """Whether y is a linear function of Gaussian surprises, so that forecasts are Gaussian too."""
         return False

@@ -31,6 +31,7 @@ from jaxew._models.contract import Values
 from jaxew._models.half_life import half_life
 from jaxew._models.steps import Inputs, Steps, along_time, select
 from jaxew._numerics.precision import floats
+from jaxew._numerics.special import reciprocal
 from jaxew.constraints import Constraint
 
 # Starting values, as (the data's share of a prediction, lam). Short and long memory can each hold a peak.
@@ -49,6 +50,13 @@ class Sums(NamedTuple):
     anchor_sum: Array | None
     data_weight: Array
     data_sum: Array
+
+
+@eqx.filter_jit
+def _some_statistic(dist: Any, event: tuple[int, ...], row: tuple[int, ...] | None) -> Array:
+    y = jnp.zeros(event)
+    dist = dist._started(y[None], jnp.ones(1, bool), None)
+    return jnp.asarray(dist._at(y, None if row is None else jnp.zeros(row))[0].h(y))
 
 
 class EW(Model):
@@ -144,6 +152,16 @@ class EW(Model):
         return self._add(state, self._law(state, u).mu(), u) if is_linear else None
 
     @property
+    def _is_affine(self) -> bool:
+        return not self.dist._needs_x
+
+    def _thinned(self, state: Any) -> Sums:
+        return state._replace(data_weight=None)
+
+    def _restored(self, state: Sums) -> Sums:
+        return state._replace(data_weight=state.anchor_weight)
+
+    @property
     def _is_linear_gaussian(self) -> bool:
         return type(self.dist) is GaussianMean and self.prior is None
 
@@ -154,11 +172,11 @@ class EW(Model):
         weight = pull + self.alpha * state.data_weight
         # With no weight at all (alpha = 1 before any data) the limit is the anchor.
         empty = weight == 0
-        weight = jnp.where(empty, 1.0, weight)
         anchor = self._anchor(u)
         if state.anchor_sum is not None:
             anchor = jnp.where(empty, anchor, state.anchor_sum / jnp.where(empty, 1.0, state.anchor_weight))
-        mu = jnp.where(empty, anchor, pull / weight * anchor + self.alpha * state.data_sum / weight)
+        total = pull * anchor + self.alpha * state.data_sum
+        mu = jnp.where(empty, anchor, total * reciprocal(jnp.where(empty, 1.0, weight)))
         if self.prior is not None:
             return Law(self.dist, self._most_probable(mu, jnp.where(empty, floats().eps, weight)), u.n)
         return Law(self.dist, self.dist.theta(mu), u.n, mu)
@@ -204,12 +222,8 @@ class EW(Model):
         """The shape of the centre, and of theta."""
         if isinstance(self.dist, Regression):
             return x.shape[1:]
-
-        def statistic(y: Array) -> Array:
-            dist = self.dist._started(y[None], jnp.ones(1, bool), None)
-            return dist._at(y, None if x is None else jnp.zeros(x.shape[1:]))[0].h(y)
-
-        return jnp.shape(jax.eval_shape(statistic, jax.ShapeDtypeStruct(event, jnp.result_type(float))))
+        row = None if x is None else x.shape[1:]
+        return jax.eval_shape(lambda: _some_statistic(self.dist, event, row)).shape
 
     def _shape(self, name: str, event: tuple[int, ...]) -> tuple[int, ...] | None:
         if name != "center":

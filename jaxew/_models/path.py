@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -113,21 +114,18 @@ def _read(path: TracedPath, quantity: Callable[..., Any], *shared: Array, y: Arr
     return jax.tree.map(lambda leaf: spoil_unless(path._valid, leaf), values)
 
 
-def of_each_law(
-    model: Contract,
-    states: State,
-    inputs: Inputs,
-    quantity: Callable[..., Any],
-    shared: tuple[Array, ...],
-    y: Any,
+def of_law(
+    model: Contract, state: State, u: Inputs, y: Any = None, *, quantity: Callable[..., Any], shared: Any
 ) -> Any:
-    def one(state: State, u: Inputs, y: Array | None) -> Any:
-        law = model._law(state, u)
-        value = quantity(law, *shared, *(() if y is None else (y,)))
-        known = law.known
-        return value if known is None else jax.tree.map(lambda leaf: jnp.where(known, leaf, jnp.nan), value)
+    law = model._law(state, u)
+    value, known = quantity(law, *shared, *(() if y is None else (y,))), law.known
+    return value if known is None else jax.tree.map(lambda leaf: jnp.where(known, leaf, jnp.nan), value)
 
-    return jax.vmap(one)(states, inputs, y)
+
+def of_each_law(
+    model: Contract, states: State, inputs: Inputs, quantity: Callable[..., Any], shared: Any, y: Any
+) -> Any:
+    return jax.vmap(partial(of_law, model, quantity=quantity, shared=shared))(states, inputs, y)
 
 
 def spoil_unless(valid: Array, value: Array) -> Array:

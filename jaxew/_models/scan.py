@@ -19,20 +19,16 @@ def after(model: Contract, predicted: State, step: Steps) -> State:
     return select(step.observed, model._absorb_step(predicted, step), predicted)
 
 
-def run(model: Contract, state: State, steps: Steps) -> tuple[State, State]:
-    """The state after the last step, and the predicted state of every step."""
-
-    def one_step(state: State, step: Steps) -> tuple[State, State]:
-        predicted = model._advance(state, step.inputs)
-        return select(step.live, after(model, predicted, step), state), model._visible(predicted)
-
-    return lax.scan(one_step, state, steps)
+def stepped(model: Contract, state: State, step: Steps) -> tuple[State, State]:
+    """The state after one step, and the step's predicted state."""
+    predicted = model._advance(state, step.inputs)
+    return select(step.live, after(model, predicted, step), state), model._visible(predicted)
 
 
 def predicted_states(model: Contract, steps: Steps, ahead: int = 1) -> State:
     """Each step's state, from the observations up to `ahead` steps before it."""
     start = model._init(steps.first_inputs)
-    states = run(model, start, steps)[1]
+    states = lax.scan(lambda state, step: stepped(model, state, step), start, steps)[1]
     was_live = jnp.concatenate([jnp.array([False]), steps.live[:-1]])
 
     def skip_one(_: Any, states: State) -> State:

@@ -45,7 +45,7 @@ def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
 
 def is_present(y: Any, event_ndim: int) -> Any:
     """Which observations have no NaN, in NumPy or JAX."""
-    return (y == y).all(axis=tuple(range(y.ndim - event_ndim, y.ndim)))
+    return (y == y).all(axis=tuple(range(-event_ndim, 0))) if event_ndim else y == y
 
 
 def masked(dist: Distribution, y: Array, inputs: Inputs, live: Array) -> Steps:

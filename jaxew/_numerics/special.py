@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy import special
 
+from jaxew._numerics.precision import floats
+
 # The Bernoulli numbers B₂, B₄, ..., which reach double precision for arguments of at least _SHIFT.
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
 _SHIFT = 10
@@ -137,6 +139,24 @@ def log_expm1_ratio(x: Array) -> Array:
     near, far = jnp.where(small, x, 0.0) / 2, jnp.where(small, 2.0, x)
     outer = jnp.maximum(far, 0.0) + jnp.log1p(-jnp.exp(-jnp.abs(far))) - jnp.log(jnp.abs(far))
     return jnp.where(small, near + _log_sinh_series(near**2), outer)
+
+
+def shrunk(size: Array, log_divisor: Array) -> Array:
+    """size/exp(log_divisor). A size of 0 gives 0 even where the divisor underflows."""
+    is_lost = (size == 0) & (log_divisor < 0.9 * math.log(floats().tiny))
+    return size * jnp.exp(-jnp.where(is_lost, 0.0, log_divisor))
+
+
+@jax.custom_jvp
+def reciprocal(x: Array) -> Array:
+    """1/x, whose derivatives need no further division."""
+    return 1 / x
+
+
+@reciprocal.defjvp
+def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = reciprocal(*primals)
+    return value, -value * value * tangents[0]
 
 
 def abs_power(x: Array, power: Array) -> Array:

@@ -33,7 +33,8 @@ _MESSAGES = {
 class Batch:
     problem: Problem
     data: Dataset
-    estimates: Estimates
+    #: The estimates, which may still lack the state and the log-likelihood.
+    outline: Estimates
     #: True behind a `Fit`, which leaves out the parameters that its own series has no use for.
     alone: bool = False
 
@@ -46,12 +47,21 @@ class Batch:
         data = validated(problem.model, data)
         if single and data.errors:
             raise DataError(data.errors[0])
+        if (outline := estimator.deferred(problem, data.panel)) is not None:
+            return cls(problem, data, outline)
         with progress(len(data), "Fitting") as report:
             if problem.selector is None:
                 problem, estimates = estimator.estimate(problem, data.panel, report)
             else:
                 estimates = selection.select(problem, problem.selector, data.panel, report)
         return cls(problem, data, estimates)
+
+    @cached_property
+    def estimates(self) -> Estimates:
+        if self.outline.state is not None:
+            return self.outline
+        with progress(len(self), "Running") as report:
+            return estimator.estimate(self.problem, self.data.panel, report)[1]
 
     def with_room(self, length: int) -> "Batch":
         """The batch with states that can go on until a series has `length` rows."""
@@ -64,7 +74,7 @@ class Batch:
     @cached_property
     def valid(self) -> np.ndarray:
         """The positions of the series that were fitted."""
-        return np.flatnonzero(self.estimates.status != CODE[Status.invalid_data])
+        return np.flatnonzero(self.outline.status != CODE[Status.invalid_data])
 
     @cached_property
     def values(self) -> Values:
@@ -165,7 +175,7 @@ class Batch:
         """One warning for the caller of our caller, with the counts and a first case of each."""
         positions, parts = np.arange(len(self))[members], []
         for status in (Status.invalid_data, Status.not_converged):
-            failed = positions[self.estimates.status[positions] == CODE[status]]
+            failed = positions[self.outline.status[positions] == CODE[status]]
             if len(failed):
                 first = self.take(failed[:1])
                 message, label = first.messages()[0], first.data.ids.tolist()[0]

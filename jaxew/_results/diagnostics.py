@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from jaxew._distributions.law import Law
-from jaxew._estimation.blocks import float64
 from jaxew._estimation.estimator import has_point
+from jaxew._estimation.hardware import float64
 from jaxew._models.arguments import percentages, whole_number
 from jaxew._results import plots
 from jaxew._results.batch import Batch

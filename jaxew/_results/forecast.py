@@ -1,5 +1,6 @@
 """Forecasts: each figure is worked out when it is asked for, by formula if there is one."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -10,7 +11,8 @@ import numpy as np
 from scipy import special
 
 from jaxew._distributions.law import Law
-from jaxew._estimation.blocks import blank, float64, put, slabs_of_length, take
+from jaxew._estimation import hardware
+from jaxew._estimation.blocks import blank, put, slabs_of_length, take
 from jaxew._estimation.estimator import has_point
 from jaxew._models.arguments import probabilities, whole_number
 from jaxew._models.outlook import Moments, Outlook
@@ -105,10 +107,12 @@ class Forecast:
             raise ValueError("a variance has no meaning for angles")
         result = self._exact_spreads[0] ** 2
         lacking = np.flatnonzero(np.isnan(result).reshape(len(result), -1).any(axis=1))
-        with float64():
-            for members, time, drawn in self._paths(lacking):
-                known = result[members, time]
-                result[members, time] = np.where(np.isnan(known), drawn.var(axis=-1), known)
+
+        def fill(members: np.ndarray, time: int, drawn: np.ndarray) -> None:
+            known = result[members, time]
+            result[members, time] = np.where(np.isnan(known), drawn.var(axis=-1), known)
+
+        self._simulate(fill, lacking)
         result[has_point(self._batch.estimates)] = 0.0
         result[unknown_spread(self._batch)] = np.nan
         return self._shaped(result)
@@ -127,13 +131,14 @@ class Forecast:
         shape = (*self._shape, self._draws)
         _check_count(math.prod(shape), "simulated values", "use quantile(), or fewer series, steps or draws")
         result = np.full(shape, np.nan)
-        with float64():
-            for members, time, drawn in self._paths():
-                if time == 0:
-                    # All series share their random numbers, so unshuffled they would move together.
-                    order = [np.random.default_rng([self._seed, i]).permutation(self._draws) for i in members]
-                    index = np.reshape(order, (len(members), *(1,) * (drawn.ndim - 2), -1))
-                result[members, time] = np.take_along_axis(drawn, index, axis=-1)
+
+        def fill(members: np.ndarray, time: int, drawn: np.ndarray) -> None:
+            result[members, time] = drawn
+
+        self._simulate(fill)
+        # All series share their random numbers, so unshuffled they would move together.
+        for i in self._batch.valid:
+            result[i] = result[i][..., np.random.default_rng([self._seed, i]).permutation(self._draws)]
         return self._shaped(self._with_points(result, spread=True))
 
     def to_frame(self, level: Any = (80, 95), name: str = "forecast") -> Any:
@@ -207,11 +212,12 @@ class Forecast:
             inputs=jax.tree.map(lambda rows: rows[:, columns], self._origin.inputs)
         )
         everyone, result = np.arange(len(self._batch)), None
-        with float64():
-            for slab in slabs_of_length(everyone, length, length * math.prod(self._shape[2:])):
-                part = slab.map(kernel, (self._model, *shared), take(origin, slab.members))
-                result = blank(part, len(everyone)) if result is None else result
-                put(result, slab.members, part)
+        for slab, part in hardware.each(
+            lambda slab: slab.map(kernel, (self._model, *shared), take(origin, slab.members)),
+            slabs_of_length(everyone, length, length * math.prod(self._shape[2:])),
+        ):
+            result = blank(part, len(everyone)) if result is None else result
+            put(result, slab.members, part)
         jax.tree.map(lambda rows: rows.__setitem__(np.delete(everyone, self._batch.valid), np.nan), result)
         return result
 
@@ -233,23 +239,19 @@ class Forecast:
             return self._over_horizon(forecaster.gaussian_spreads, self._cumulative), is_gaussian
         return np.broadcast_to(np.nan, self._shape), is_gaussian
 
-    def _simulated(
-        self, quantity: Any = None, wanted: np.ndarray | None = None
-    ) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:
-        members = self._batch.valid if wanted is None else np.intersect1d(self._batch.valid, wanted)
-        with progress(len(members), "Simulating") as report:
-            steps = forecaster.simulate(
-                self._model, self._origin, members, self._horizon, self._draws, self._seed, quantity
-            )
-            for own, time, drawn in steps:
-                yield own, time, np.moveaxis(drawn, 1, -1)
-                report(len(own) * (time + 1 == self._horizon))
+    def _simulate(self, fill: Callable[..., None], wanted: Any = None, quantity: Any = None) -> None:
+        """Call `fill(members, time, drawn)` with simulated values, or a quantity of their laws."""
 
-    def _paths(self, wanted: np.ndarray | None = None) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:
-        total = np.zeros(())
-        for members, time, drawn in self._simulated(wanted=wanted):
-            total = total + drawn if time and self._cumulative else drawn
-            yield members, time, total
+        def visit(own: np.ndarray, steps: Iterator[np.ndarray]) -> None:
+            is_summed = self._cumulative and quantity is None
+            for time, drawn in enumerate(itertools.accumulate(steps) if is_summed else steps):
+                fill(own, time, drawn)
+
+        members = self._batch.valid if wanted is None else np.intersect1d(self._batch.valid, wanted)
+        settings = self._horizon, self._draws, self._seed
+        with progress(len(members), "Simulating") as report:
+            for count in forecaster.simulate(self._model, self._origin, members, settings, quantity, visit):
+                report(count)
 
     def _expected(self, name: str, quantity: Callable[..., Any]) -> np.ndarray:
         if isinstance(self._model, Outlook):  # its law is Gaussian, or a mixture of such, so h(y) is y
@@ -259,10 +261,13 @@ class Forecast:
             result = self._by_formula(forecaster.first_step, quantity, ())[:, None].repeat(
                 self._horizon, axis=1
             )
-            with float64():
-                # Averaging each path's own mean leaves out the last step's noise.
-                for members, time, means in self._simulated(quantity) if self._horizon > 1 else ():
-                    result[members, time] = means.mean(axis=-1) if time else result[members, 0]
+
+            # Averaging each path's own mean leaves out the last step's noise.
+            def fill(members: np.ndarray, time: int, means: np.ndarray) -> None:
+                result[members, time] = means.mean(axis=-1) if time else result[members, 0]
+
+            if self._horizon > 1:
+                self._simulate(fill, quantity=quantity)
         return result
 
     def _quantiles(self, q: Any) -> np.ndarray:
@@ -278,11 +283,14 @@ class Forecast:
             result = np.multiply.outer(spreads, of_normal(q))
             result += along_time(self._mean, result)
         others = np.flatnonzero(~is_gaussian)
-        with float64():
-            for members, time, drawn in self._paths(others) if self._horizon > 1 or not is_scalar else ():
-                ordered = np.sort(drawn, axis=-1)
-                found = of_draws(ordered, q)
-                result[members, time] = np.where(along_time(np.isnan(ordered[..., -1]), found), np.nan, found)
+
+        def fill(members: np.ndarray, time: int, drawn: np.ndarray) -> None:
+            ordered = np.sort(drawn, axis=-1)
+            found = of_draws(ordered, q)
+            result[members, time] = np.where(along_time(np.isnan(ordered[..., -1]), found), np.nan, found)
+
+        if self._horizon > 1 or not is_scalar:
+            self._simulate(fill, others)
         if is_scalar and len(others):
             result[others, 0] = self._by_formula(forecaster.first_step, of_law, (q,))[others]
         return self._with_points(result, spread=True)

@@ -13,7 +13,8 @@ from jax.flatten_util import ravel_pytree
 
 from jaxew._distributions.base import units
 from jaxew._distributions.parameters import assign
-from jaxew._estimation.blocks import slabs_of_length, take
+from jaxew._estimation import hardware
+from jaxew._estimation.blocks import Slab, slabs_of_length, take
 from jaxew._estimation.compiling import kernel
 from jaxew._models import scan
 from jaxew._models.contract import Contract, State, Values
@@ -181,29 +182,38 @@ def simulate(
     model: Contract,
     origin: Origin,
     members: np.ndarray,
-    horizon: int,
-    draws: int,
-    seed: int,
-    quantity: Any = None,
-) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:
-    """Some series, a step, and their draws [series, draws, ...], a block and a step at a time.
+    settings: tuple[int, int, int],
+    quantity: Any,
+    visit: Callable[[np.ndarray, Iterator[np.ndarray]], None],
+) -> Iterator[int]:
+    """Hand `visit` each block of series, and its draws [series, ..., draws] at each step in turn.
 
-    With `quantity`, each draw is that quantity of its path's law rather than an observation.
+    Blocks are visited side by side, and the counts of finished series come back. `settings` are the horizon,
+    the draws and the seed. With `quantity`, a draw is that quantity of its path's law, not an observation.
     """
-    key = jax.random.key(seed, impl="threefry2x32")
+    horizon, draws, seed = settings
+
+    @functools.cache
+    def key() -> Array:
+        return jax.random.key(seed, impl="threefry2x32")
+
     # Every block uses the same noise, which is as slow to make as to use.
     noise = functools.lru_cache(_NOISE_CELLS // (_STRIDE * draws))(
-        lambda time: _noise(key, draws, np.int64(time))
+        lambda time: _noise(key(), draws, np.int64(time))
     )
-    sizes = [leaf[0].size for leaf in jax.tree.leaves(origin.state)]
-    cells = draws * (max(model._path_size, _STRIDE) if isinstance(model, Outlook) else max(sizes))
-    for slab in slabs_of_length(members, horizon, cells, _SIMULATED_CELLS):
+
+    def run(slab: Slab) -> None:
         for start in range(0, len(slab.members), slab.width):
             own = slab.members[start : start + slab.width]
             block = take(origin, own[np.minimum(np.arange(slab.width), len(own) - 1)])
             if isinstance(model, Outlook):
                 steps = _own_steps(model, block, noise, draws)
             else:
-                steps = _steps(model, block, key, draws, quantity)
-            for time, drawn in zip(range(horizon), steps, strict=False):
-                yield own, time, drawn[: len(own)]
+                steps = _steps(model, block, key(), draws, quantity)
+            count = len(own)
+            visit(own, (np.moveaxis(d[:count], 1, -1) for d in itertools.islice(steps, horizon)))
+
+    sizes = [leaf[0].size for leaf in jax.tree.leaves(origin.state)]
+    cells = draws * (max(model._path_size, _STRIDE) if isinstance(model, Outlook) else max(sizes))
+    for slab, _ in hardware.each(run, slabs_of_length(members, horizon, cells, _SIMULATED_CELLS)):
+        yield len(slab.members)

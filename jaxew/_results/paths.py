@@ -1,22 +1,25 @@
 """A fit's paths, in NumPy and with the data's labels."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from jaxew._distributions.law import Law
 from jaxew._distributions.parameters import assign
-from jaxew._estimation.blocks import blank, float64, put, slabs, steps_of, take
+from jaxew._estimation import hardware, sweep
+from jaxew._estimation.blocks import Slab, blank, block_of, slabs, steps_of, take
+from jaxew._estimation.compiling import kernel
 from jaxew._estimation.estimator import has_point, stand_in
+from jaxew._estimation.hardware import float64
 from jaxew._estimation.panel import Block
 from jaxew._estimation.status import CODE, Status
 from jaxew._models.arguments import percentages
 from jaxew._models.base import states_for
 from jaxew._models.contract import Contract, Values
-from jaxew._models.path import Path, of_each_law, quantiles_of, shortfalls_of, theta_of
+from jaxew._models.path import Path, of_each_law, of_law, quantiles_of, shortfalls_of, theta_of
 from jaxew._models.steps import along_time
 from jaxew._results import plots
 from jaxew._results.batch import Batch
@@ -34,9 +37,12 @@ _QUANTITIES: dict[str, Callable[..., Any]] = {
 }
 
 
-@eqx.filter_jit
+@kernel
 def _kernel(shared: tuple[Contract, Any, Any, Any], values: Values, y: Any, block: Block) -> Any:
     model, kind, quantity, arguments = shared
+    if kind in ("filter", 1) and y is None and not model._window:
+        read = partial(of_law, quantity=quantity, shared=arguments)
+        return sweep.path(model, values, block, read, filtered=kind == "filter")
 
     def one(values: Values, y: Any, row: Block) -> Any:
         bound = assign(model, values)
@@ -48,8 +54,8 @@ def _kernel(shared: tuple[Contract, Any, Any, Any], values: Values, y: Any, bloc
 
 def unknown_spread(batch: Batch) -> np.ndarray:
     """The series whose fitted spread is 0 only because they are too short to show one."""
-    too_short = batch.estimates.status == CODE[Status.too_short]
-    return has_point(batch.estimates) & too_short & (not batch.problem.model.dist.support.discrete)
+    too_short = batch.outline.status == CODE[Status.too_short]
+    return has_point(batch.outline) & too_short & (not batch.problem.model.dist.support.discrete)
 
 
 def central_intervals(level: Any, quantiles: Callable[[np.ndarray], np.ndarray]) -> plots.Bands:
@@ -65,26 +71,27 @@ def _law_rows(
     batch: Batch, kind: str | int, quantity: Callable[..., Any], *arguments: Any, y: Any = None
 ) -> Any:
     """A quantity of every step's law, as flat rows like the panel's."""
-    panel, members, result = batch.data.panel, batch.valid, None
+    panel, values, result = batch.data.panel, batch.outline.values, None
     shared = batch.problem.model, kind, quantity, arguments
-    with float64():
-        if not len(members):
+    if not len(batch.valid):
+        with float64():
             block = stand_in(batch.problem, panel).block(np.array([0]), 1)
-            example = _kernel(
-                shared, take(batch.estimates.values, [0]), None if y is None else block.y, block
-            )
+            example = _kernel(shared, take(values, [0]), None if y is None else block.y, block)
             return blank(take(example, 0), len(panel.y))
-        for slab in slabs(panel, members, cost=4 * batch.problem.model._breadth):
-            rows = panel.padded_rows(slab.members, slab.length)
-            own = (
-                take(batch.estimates.values, slab.members),
-                take(y, rows),
-                panel.block(slab.members, slab.length),
-            )
-            real = np.arange(slab.length, 0, -1) <= panel.lengths[slab.members, None]
-            part = take(slab.map(_kernel, shared, *own), real)
-            result = blank(part, len(panel.y)) if result is None else result
-            put(result, rows[real], part)
+
+    def padded(slab: Slab) -> Any:
+        own = None if y is None else panel.padded(y, slab.members, slab.length)
+        block = block_of(batch.problem.model, panel, slab)
+        return slab.map(_kernel, shared, take(values, slab.members), own, block, read_only=True)
+
+    # A slab of one block is still in the cache when its rows are put in place.
+    every = slabs(panel, batch.valid, cost=4 * batch.problem.model._breadth, kept=hardware.sizes().slab_cells)
+    for slab, part in hardware.each(padded, every):
+        if result is None:
+            result = jax.tree.map(lambda a: np.empty((len(panel.y), *a.shape[2:]), a.dtype), part)
+        jax.tree.map(lambda rows, own, slab=slab: panel.put_padded(rows, slab.members, own), result, part)
+    invalid = panel.rows_of(np.delete(np.arange(len(batch)), batch.valid))[0]
+    jax.tree.map(lambda rows: rows.__setitem__(invalid, np.nan), result)
     return result
 
 
@@ -167,7 +174,7 @@ class FittedPath(Path):
 
     def _points(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows of series whose law is one point, and that point."""
-        panel, estimates = self._batch.data.panel, self._batch.estimates
+        panel, estimates = self._batch.data.panel, self._batch.outline
         members = np.flatnonzero(has_point(estimates))
         rows, lengths = panel.rows_of(members)
         points = estimates.point[members].repeat(lengths, axis=0)
@@ -195,7 +202,7 @@ class FittedPath(Path):
         panel = self._batch.data.panel
         if self._single:
             return rows
-        if (panel.lengths == panel.lengths[0]).all():
+        if panel.is_even:
             return rows.reshape(len(panel), panel.lengths[0], *rows.shape[1:])
         return np.split(rows, panel.offsets[1:-1])
 

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from jaxew._distributions.parameters import assign
-from jaxew._estimation.blocks import float64, take
+from jaxew._estimation.blocks import take
 from jaxew._estimation.estimator import Estimates, stand_in
+from jaxew._estimation.hardware import float64
 from jaxew._estimation.panel import Panel, offsets_of
 from jaxew._estimation.problem import Problem
 from jaxew._estimation.selection import COLUMNS

@@ -9,7 +9,8 @@ import pandas as pd
 
 from jaxew._distributions.parameters import assign
 from jaxew._estimation import estimator
-from jaxew._estimation.blocks import float64, put, take
+from jaxew._estimation.blocks import put, take
+from jaxew._estimation.hardware import float64
 from jaxew._estimation.status import CODE, Status
 from jaxew._models.steps import Inputs
 from jaxew._results.batch import Batch

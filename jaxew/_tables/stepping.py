@@ -200,7 +200,7 @@ def _inferred(clock: Clock, recent: np.ndarray, weights: np.ndarray, ahead: np.n
 
 def _endings(data: Dataset, length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The distinct rows of latest ticks, which one each series that has rows has, and how many have each."""
-    recent = data.all_ticks()[data.panel.padded_rows(np.flatnonzero(data.panel.lengths), length)]
+    recent = data.panel.padded(data.all_ticks(), np.flatnonzero(data.panel.lengths), length)
     whole = np.ascontiguousarray(recent).view(f"V{length * 8}")[:, 0]
     _, examples, kinds, counts = np.unique(whole, return_index=True, return_inverse=True, return_counts=True)
     return recent[examples], kinds, counts

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxew._estimation.blocks import float64
+from jaxew._estimation.hardware import float64
 from jaxew._estimation.panel import Panel
 from jaxew._models.contract import Contract
 from jaxew._models.steps import Inputs, along_time, is_present
+from jaxew._numerics.sets import Interval
 from jaxew._tables.dataset import Dataset
 
 NOTHING_OBSERVED = "there are no observed values"
@@ -56,8 +57,15 @@ def wrong_exposure(model: Contract, panel: Panel) -> np.ndarray:
 def _faults(model: Contract, panel: Panel, tidy: Panel, is_whole: bool) -> Iterator[tuple[Any, str, Any]]:
     """For each kind of fault: the rows that have it, the name of the culprit, and the cause at a row."""
     y, n, dist = tidy.y, tidy.inputs.n, model.dist
-    event_axes, present = tuple(range(1, y.ndim)), is_present(y, y.ndim - 1)
-    yield np.isinf(y).any(axis=event_axes), "y", lambda _: "it must be finite; write a missing value as NaN"
+    event_axes, support = tuple(range(1, y.ndim)), dist._support_given(n)
+    ends = np.stack([panel.reduce(end, y, np.nan) for end in (np.fmin, np.fmax)], axis=1)
+    largest = np.fmax.reduce(np.abs(ends).reshape(len(panel), -1), axis=1)
+    if np.isinf(largest).any():
+        yield (
+            np.isinf(y).any(axis=event_axes),
+            "y",
+            lambda _: "it must be finite; write a missing value as NaN",
+        )
     if panel.inputs.x is not None:
         yield (
             wrong_regressors(panel),
@@ -67,24 +75,25 @@ def _faults(model: Contract, panel: Panel, tidy: Panel, is_whole: bool) -> Itera
     if n is not None:
         yield wrong_exposure(model, panel), "n", lambda _: f"it must be {dist._n_range_for(y.shape[1:])}"
         yield (
-            present & (n == 0) & (y != 0).any(axis=event_axes),
+            is_present(y, y.ndim - 1) & (n == 0) & (y != 0).any(axis=event_axes),
             "y",
             lambda _: "n is 0 there, so it must be 0",
         )
-        present = present & (n != 0)
 
     def off_support(row: int) -> str:
         given = "" if n is None else f" with n = {show(n[row])}"
         support = dist._support_given(None if n is None else n[row])
         return f"the support of {type(dist).__name__}{given} needs {support}"
 
-    yield present & ~np.asarray(dist._support_given(n).check(y)), "y", off_support
+    # An interval that holds the ends holds all between, which spares a pass.
+    if not (type(support) is Interval and n is None and np.all(support.check(ends) | np.isnan(ends))):
+        counted = is_present(y, y.ndim - 1) & (n is None or n != 0)
+        yield counted & ~np.asarray(support.check(y)), "y", off_support
     if model._needs_positive:
         yield y <= 0, "y", lambda _: f"{model._title} multiplies, so it needs values greater than 0"
-    size = np.abs(y).max(axis=event_axes) if event_axes else np.abs(y)
-    largest = panel.reduce(np.fmax, size, np.nan)
     extreme = (largest > _LARGEST) | ((largest > 0) & (largest < _SMALLEST) & is_whole)
     if extreme.any():
+        size = np.fmax.reduce(np.abs(y), axis=event_axes)
         cause = f"a series' largest size must be {_SMALLEST:g} to {_LARGEST:g}; change its units"
         yield size == np.repeat(np.where(extreme, largest, np.nan), panel.lengths), "y", lambda _: cause
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxew._models.ets.forms import Switches
@@ -73,7 +72,7 @@ def _additive_variances(rule: Rule, points: Array, period: int, variance: Array,
 
     zeros = jnp.zeros(period)
     first = _outer((zeros[0], zeros[0])), (zeros, zeros), zeros
-    return lax.scan(step, first, (np.arange(len(points)) % period, points))[1]
+    return lax.scan(step, first, (jnp.arange(len(points)) % period, points))[1]
 
 
 def _running_sum_variances(rule: Rule, horizon: int, period: int, variance: Array) -> Array:
@@ -108,7 +107,7 @@ def _factor_moments(rule: Rule, start: Components, horizon: int, variance: Array
 
     zeros = jnp.zeros(period)
     first = (start.season * start.level, start.season * start.trend), _outer((zeros, zeros))
-    return lax.scan(step, first, np.arange(horizon) % period)[1]
+    return lax.scan(step, first, jnp.arange(horizon) % period)[1]
 
 
 def forecast_moments(

@@ -1,0 +1,121 @@
+"""The cores and devices that work is spread over, and the sizes that suit them."""
+
+import contextlib
+import os
+import queue
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+# Past this many, threads mostly wait for Python's lock.
+_MOST_THREADS = 16
+# What an accelerator that does not report its memory is taken to have.
+_ASSUMED_BYTES = 2**31
+
+
+class Sizes(NamedTuple):
+    #: How many series a kernel takes at once, from the fewest to the most.
+    widths: tuple[int, ...]
+    #: How many numbers a kernel holds, a chunk of its time holds, and the optimiser works on at once.
+    block_cells: int
+    chunk_cells: int
+    slab_cells: int
+    slab_series: int
+    #: From this length, a lone series is scanned as a tree rather than a step at a time.
+    tree_length: int
+    #: Whether the data stay on the device between calls.
+    is_accelerator: bool
+
+
+# Each turn of a compiled loop has a fixed cost, which 256 series pay off. A chunk fits the cache.
+_CPU = Sizes((1, 32, 256), 2**20, 2**13, 2**22, 2**14, 2**18, is_accelerator=False)
+
+
+def accelerator_sizes(memory: int) -> Sizes:
+    """A step costs a launch whatever its width, so a block is a whole slab, in 1/64 of the memory."""
+    cells = 1 << max((memory // (8 * 64)).bit_length() - 1, 20)
+    return Sizes((1, 32, 256, 2048, 16384), cells, cells // 4, cells, 2**14, 256, is_accelerator=True)
+
+
+def _devices() -> list[Any]:
+    """Those of JAX's default backend, unless the caller has chosen."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
+
+
+def sizes() -> Sizes:
+    device = _devices()[0]
+    if device.platform == "cpu":
+        return _CPU
+    return accelerator_sizes((device.memory_stats() or {}).get("bytes_limit", _ASSUMED_BYTES))
+
+
+def _threads() -> int:
+    if given := os.environ.get("JAXEW_THREADS"):
+        if not given.isdecimal() or not int(given):
+            raise ValueError(f"JAXEW_THREADS must be a whole number of at least 1, but it is {given!r}")
+        return int(given)
+    # A caller in a thread of its own, as on a Dask worker, is already sharing out the cores.
+    if threading.current_thread() is not threading.main_thread():
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, _MOST_THREADS)
+
+
+def workers() -> list[Any]:
+    """A device for each thread that is to work."""
+    devices = _devices()
+    count = max(len(devices), _threads()) if devices[0].platform == "cpu" else len(devices)
+    return [devices[i % len(devices)] for i in range(count)]
+
+
+@contextlib.contextmanager
+def float64() -> Iterator[None]:
+    """The front's precision, for this thread alone. NaN is data here, so NumPy does not warn of it."""
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        yield
+
+
+def each(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[tuple[Item, Result]]:
+    """Each item with its result, in order. The work is done in float64, by all the workers at once."""
+    items, chosen = list(items), jax.config.jax_default_device  # type: ignore[attr-defined]
+    devices = workers()[: len(items)]
+    idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    for device in devices:
+        # Naming the device that is the default anyway would compile everything again.
+        idle.put(chosen if device == devices[0] else device)
+
+    def one(item: Item) -> tuple[Item, Result]:
+        device = idle.get()
+        try:
+            with float64(), jax.default_device(device):
+                return item, work(item)
+        finally:
+            idle.put(device)
+
+    if len(devices) < 2:
+        yield from map(one, items)
+        return
+    pool = ThreadPoolExecutor(len(devices), thread_name_prefix="jaxew")
+    try:
+        yield from pool.map(one, items)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def resident(tree: Any) -> Any:
+    """Data that many calls will read, where they are quickest to read."""
+    return jax.device_put(tree) if sizes().is_accelerator else tree
+
+
+def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An empty array that XLA can read on the CPU without copying it."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    memory = np.empty(size + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
