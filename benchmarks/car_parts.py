@@ -35,7 +35,6 @@ def main() -> None:
     )
     theirs = [np.array(part) for part in zip(*map(auto_ets, past), strict=True)]
     demand = future[:, :LEAD_TIME].sum(axis=1)
-    print(f"{len(sales):,} series\n")
     print(
         "| Model | Monthly pinball loss | 3-month sum: pinball loss | Covered | Mean quantile |",
         "|---" * 5 + "|",

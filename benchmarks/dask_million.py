@@ -12,7 +12,7 @@ from scipy import signal
 
 import jaxew as jx
 import jaxew.dask
-from benchmarks.tools import peak_gigabytes, timed
+from benchmarks.tools import header, peak_gigabytes, row, timed
 
 STEPS, HORIZON, FILES, CHECKED = 100, 12, 50, 200
 
@@ -42,7 +42,6 @@ def main() -> None:
         sales.mkdir()
         checked = write_sales(sales, count)
         size = sum(file.stat().st_size for file in sales.iterdir())
-        print(f"{count:,} series, {count * STEPS:,} rows, {size / 1e6:,.0f} MB of Parquet", flush=True)
         options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
         with LocalCluster(n_workers=2, memory_limit="3GB", **options) as cluster, Client(cluster) as client:
             workers = set(client.nthreads())
@@ -50,14 +49,17 @@ def main() -> None:
             seconds = timed(lambda: fits.forecast(HORIZON).to_frame().to_parquet(forecasts))[1]
             peaks = ", ".join(f"{peak:.2f}" for peak in client.run(peak_gigabytes).values())
             restarts = len(workers - set(client.nthreads()))
-        print(f"to a forecast with intervals: {seconds:.0f} s, or {count / seconds:,.0f} series a second")
-        print(f"the workers' peak memory: {peaks} GB; restarts: {restarts}")
 
         result = pd.read_parquet(forecasts).set_index(["unique_id", "ds"])
         assert len(result) == count * HORIZON and result.notna().all(axis=None)
         local = jx.fit_many(model, checked).forecast(HORIZON).to_frame().set_index(["unique_id", "ds"])
         difference = np.abs(result.loc[local.index].to_numpy() / local.to_numpy() - 1).max()
-        print(f"largest relative difference from local fits of {CHECKED} series: {difference:.1e}")
+    assert difference < 1e-5
+    header(f"{count:,} series in {size / 1e6:,.0f} MB of Parquet", "")
+    row("Seconds to a forecast with intervals", f"{seconds:.0f}")
+    row("The workers' peak memory, GB", peaks)
+    row("Workers restarted", restarts)
+    row(f"Largest relative difference from local fits of {CHECKED} series", f"{difference:.0e}")
 
 
 if __name__ == "__main__":

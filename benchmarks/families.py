@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 import jaxew as jx
+from benchmarks.tools import pin_to_one_core
 from jaxew._distributions.integrals import each
 
 LENGTH, ALPHA, LAM = 512, 0.7, 0.8
@@ -62,6 +63,7 @@ def simulated(dist: jx.ExponentialFamily, center: object, count: int) -> np.ndar
 
 
 def main(names: list[str]) -> None:
+    pin_to_one_core()
     warnings.simplefilter("ignore")  # the table counts the series that are not usable
     print("| Family | Series | µs per observation | Times Poisson | Usable | Compiling, s |")
     print("|---|--:|--:|--:|--:|--:|")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import jaxew as jx
-from benchmarks.tools import peak_gigabytes, simulate, timed
+from benchmarks.tools import header, peak_gigabytes, row, simulate, timed
 
 STEPS, HORIZON = 100, 12
 
@@ -28,27 +28,29 @@ def main() -> None:
         columns = {"unique_id": ids.repeat(len(months[steps])), "ds": np.tile(months[steps], count)}
         return pd.DataFrame(columns | {"y": y[:, steps].ravel()})
 
-    history, row = frame(slice(STEPS)), frame(slice(STEPS, None))
+    history, latest = frame(slice(STEPS)), frame(slice(STEPS, None))
     fits, seconds = timed(lambda: jx.fit_many(model, history))
-    print(f"fit: {seconds:.1f} s; {fits!r}", flush=True)
+    header("Step", "Seconds")
+    row("`fit_many`, with compilation", f"{seconds:.0f}")
     forecast, seconds = timed(lambda: fits.forecast(HORIZON).to_frame())
     assert len(forecast) == count * HORIZON and forecast.notna().all(axis=None)
-    print(
-        f"forecast frame with intervals: {seconds:.1f} s; peak memory so far {peak_gigabytes():.2f} GB",
-        flush=True,
-    )
+    row(f"A {HORIZON}-step forecast frame with intervals, from 2,000 paths a series", f"{seconds:.0f}")
+    peak = peak_gigabytes()
 
     def update() -> pd.DataFrame:
-        return fits.update(row).forecast(HORIZON).to_frame(level=None)
+        return fits.update(latest).forecast(HORIZON).to_frame(level=None)
 
     cold, warm, joined = timed(update)[1], timed(update)[1], frame(slice(None))
     refit = timed(lambda: jx.fit_many(model, joined).forecast(HORIZON).to_frame(level=None))[1]
-    print(f"one more row and a frame of means: {warm:.2f} s ({cold:.2f} s with compilation)")
-    print(f"by refitting: {refit:.1f} s, or {refit / warm:.0f} ({refit / cold:.0f}) times as long")
+    row(
+        "One more row for each by `update`, and a frame of means", f"{warm:.2f} ({cold:.2f} with compilation)"
+    )
+    row("The same by refitting", f"{refit:.0f}")
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "fits.jaxew"
         saving, loading = timed(lambda: fits.save(file))[1], timed(lambda: jx.load(file))[1]
-        print(f"save: {saving:.1f} s; load: {loading:.1f} s; {file.stat().st_size / 1e6:.0f} MB")
+    row("`save`, `load`", f"{saving:.1f}, {loading:.1f}")
+    print(f"\nPeak memory from the frame to the forecast frame is **{peak:.1f} GB**.")
 
 
 if __name__ == "__main__":

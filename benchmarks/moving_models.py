@@ -10,7 +10,7 @@ import pandas as pd
 from sklearn.covariance import graphical_lasso
 
 import jaxew as jx
-from benchmarks.tools import paper_data, pin_to_one_core, timed
+from benchmarks.tools import header, in_turns, paper_data, pin_to_one_core, ratio, row
 from jaxew import losses, penalties
 
 STEPS, PEER_STEPS, ROUNDS = 2000, 60, 5
@@ -29,18 +29,16 @@ def path(model: Any, y: np.ndarray, x: np.ndarray | None = None) -> Callable[[],
     return lambda: fit.filter().theta
 
 
-def compare(name: str, ours: Callable[[], np.ndarray], peer: Callable[[int], np.ndarray]) -> None:
+def compare(
+    name: str, ours: Callable[[], np.ndarray], peer: Callable[[int], np.ndarray], near: float
+) -> None:
     theta = ours()
     times = range(len(theta) - PEER_STEPS, len(theta))
     peer(times[0] - 1)
-    rounds = []
-    for _ in range(ROUNDS):
-        answers, theirs = timed(lambda: [peer(t) for t in times])
-        rounds.append((timed(ours)[1] / len(theta), theirs / PEER_STEPS))
-    own, other = 1e6 * np.median(rounds, axis=0)
-    ratio = np.median([b / a for a, b in rounds])
-    gap = np.abs(theta[times] - answers).max()
-    print(f"{name}: {own:.1f} µs a step against {other:,.0f}, {ratio:.0f} times; answers within {gap:.1g}")
+    gap = np.abs(theta[times] - [peer(t) for t in times]).max()
+    assert gap < near, (name, gap)
+    own, other = 1e6 * in_turns(ROUNDS, ours, lambda: [peer(t) for t in times]) / [[len(theta)], [PEER_STEPS]]
+    row(name, f"{np.median(own):.1f}", f"{np.median(other):,.0f}", ratio(other, own), f"{gap:.0e}")
 
 
 def regression(steps: int, width: int) -> tuple[np.ndarray, np.ndarray]:
@@ -64,7 +62,7 @@ def lasso() -> None:
         problem.solve(warm_start=True)
         return theta.value
 
-    compare("Lasso, 10 columns", path(jx.EWMM(losses.Square(), 100, penalties.Lasso(0.2)), y, x), peer)
+    compare("Lasso, 10 columns", path(jx.EWMM(losses.Square(), 100, penalties.Lasso(0.2)), y, x), peer, 1e-4)
 
 
 def quantile() -> None:
@@ -85,7 +83,7 @@ def quantile() -> None:
         problem.solve(warm_start=True)
         return theta.value
 
-    compare("Quantile, memory 100", ours, peer)
+    compare("Quantile, memory 100", ours, peer, 0.01)
 
 
 def sparse_precision() -> None:
@@ -94,7 +92,9 @@ def sparse_precision() -> None:
     given = {t: (y[: t + 1].T * weights(t + 1, 63)) @ y[: t + 1] for t in range(len(y))}
     for weight in (0.1, 0.5):
         ours = path(jx.EWMM(losses.Precision(), 63, penalties.OffDiagonalLasso(weight)), y)
-        compare(f"Sparse precision at {weight}", ours, lambda t, w=weight: graphical_lasso(given[t], w)[1])
+        compare(
+            f"Sparse precision at {weight}", ours, lambda t, w=weight: graphical_lasso(given[t], w)[1], 0.01
+        )
 
 
 def growth() -> None:
@@ -108,16 +108,17 @@ def growth() -> None:
             x,
         ),
     }
+    header("Model", "µs a step", "Time for ten times the steps")
     for name, (model, y, x) in models.items():
         short, long = (path(model, y[:size], None if x is None else x[:size]) for size in (STEPS, 10 * STEPS))
-        rounds = np.array([(timed(short)[1], timed(long)[1]) for _ in range(ROUNDS)])
-        each, ratio = 1e6 * np.median(rounds[:, 0]) / STEPS, np.median(rounds[:, 1] / rounds[:, 0])
-        print(f"{name}: {each:.0f} µs a step; ten times the steps take {ratio:.1f} times as long")
+        few, many = in_turns(ROUNDS, short, long)
+        row(name, f"{1e6 * np.median(few) / STEPS:.0f}", ratio(many, few))
 
 
 def main() -> None:
     pin_to_one_core()
     warnings.simplefilter("ignore")  # scikit-learn's, of steps where it stops short
+    header("µs a step", "jaxew", "Peer", "Ratio", "Largest difference")
     for part in (lasso, quantile, sparse_precision, growth):
         part()
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import jaxew as jx
-from benchmarks.tools import timed
+from benchmarks.tools import header, row, timed
 
 STEPS, CAP = 100, 2 * 10**9
 
@@ -31,14 +31,14 @@ def write_tables(folder: Path, series: int) -> dict[str, Path]:
 
 def growth(folder: Path, series: int) -> None:
     small, large = write_tables(folder, series // 10), write_tables(folder, series)
+    header(f"{series * STEPS:,} values", "MB", "Seconds", "Over the time for a tenth of them")
     for name in small:
         short, long = (
             min(timed(lambda: jx.read_table(paths[name]))[1] for _ in range(3))  # noqa: B023
             for paths in (small, large)
         )
         size = large[name].stat().st_size / 1e6
-        print(f"{name}: {series * STEPS:,} values, {size:,.0f} MB in {long:.2f} s", end="; ")
-        print(f"{long / short:.1f} times the time of a tenth of them", flush=True)
+        row(name, f"{size:,.0f}", f"{long:.2f}", f"{long / short:.1f}")
 
 
 def numbered(form: str, count: int) -> Iterator[bytes]:
@@ -63,12 +63,12 @@ def refuse(label: str, path: Path, *options: str) -> None:
     command = [sys.executable, "-c", capped, "forecast", str(path), *(options or ("--horizon", "1"))]
     done, seconds = timed(lambda: subprocess.run(command, capture_output=True, text=True, check=False))
     assert done.returncode and "limit" in done.stderr, done.stderr
-    message = done.stderr.splitlines()[-1].replace(str(path.parent), "")
-    print(f"{label}: refused in {seconds:.1f} s with a 2 GB cap ({message})", flush=True)
+    row(label, f"{seconds:.1f}")
 
 
 def refusals(folder: Path) -> None:
     path = folder / "large.csv"
+    header("Input past a limit", "Seconds to refuse it, in 2 GB")
     for label, blocks in oversized().items():
         with open(path, "wb") as file:
             file.writelines(blocks)

@@ -26,6 +26,34 @@ def timed(call: Callable[[], Any]) -> tuple[Any, float]:
     return call(), time.perf_counter() - start
 
 
+def in_turns(turns: int, *calls: Callable[[], Any]) -> np.ndarray:
+    """Seconds [call, turn]. Taking turns lets a slow spell of the machine fall on all."""
+    return np.array([[timed(call)[1] for call in calls] for _ in range(turns)]).T
+
+
+def ratio(slow: np.ndarray, fast: np.ndarray) -> str:
+    """The median over the turns, and the range."""
+    low, middle, high = np.quantile(slow / fast, [0, 0.5, 1])
+    digits = 0 if middle >= 30 else 1 if middle >= 3 else 2
+    return f"**{middle:.{digits}f}** ({low:.{digits}f} to {high:.{digits}f})"
+
+
+def header(*names: str) -> None:
+    """Start a Markdown table."""
+    print("\n| " + " | ".join(names) + " |\n|---|" + "--:|" * (len(names) - 1))
+
+
+def row(*cells: Any) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def variance_panel(count: int, length: int) -> np.ndarray:
+    g = np.random.default_rng(0)
+    return simulate(
+        jx.GaussianVariance(), g.uniform(0.6, 0.95, count), g.uniform(0.7, 0.95, count), 1.0, count, length
+    )
+
+
 def peak_gigabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
 

@@ -1,15 +1,16 @@
 """`fit_many` beside arch's GARCH(1,1), on one core, and its peaks beside a multi-start SciPy search."""
 
 import argparse
+from typing import Any
 
 import numpy as np
 from arch import arch_model
 from scipy import optimize, signal, special
 
 import jaxew as jx
-from benchmarks.tools import pin_to_one_core, simulate, timed
+from benchmarks.tools import header, in_turns, pin_to_one_core, ratio, row, timed, variance_panel
 
-SERIES, STEPS, ARCH_SERIES, ROUNDS = 4096, 1000, 256, 3
+SERIES, STEPS, ARCH_SERIES, ROUNDS = 4096, 1000, 128, 5
 STARTS = [(0.3, 0.3), (0.9, 0.3), (0.6, 0.7), (0.85, 0.85), (0.4, 0.95), (0.9, 0.98)]
 
 
@@ -28,34 +29,43 @@ def scipy_peak(y: np.ndarray) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--check", type=int, default=SERIES, help="how many series SciPy searches")
+    parser.add_argument("--check", type=int, default=1024, help="how many series SciPy searches")
     checked = parser.parse_args().check
     pin_to_one_core()
-    g, model = np.random.default_rng(0), jx.EW(jx.GaussianVariance())
-    y = simulate(model.dist, g.uniform(0.6, 0.95, SERIES), g.uniform(0.7, 0.95, SERIES), 1.0, SERIES, STEPS)
+    y, model = variance_panel(SERIES, STEPS), jx.EW(jx.GaussianVariance())
 
-    def arch(rows: np.ndarray) -> list[object]:
-        return [
-            arch_model(row, mean="Zero", rescale=False).fit(disp="off", show_warning=False) for row in rows
-        ]
+    def arch() -> list[Any]:
+        models = (arch_model(series, mean="Zero", rescale=False) for series in y[:ARCH_SERIES])
+        return [one.fit(disp="off", show_warning=False) for one in models]
 
-    fits, cold = timed(lambda: jx.fit_many(model, y))
-    arch(y[:8])
-    ours, theirs = [], []
-    for turn in range(ROUNDS):  # in turns, so that a slow spell of the machine hits both
-        ours.append(SERIES / timed(lambda: jx.fit_many(model, y))[1])
-        rows = y[turn * ARCH_SERIES :][:ARCH_SERIES]
-        theirs.append(ARCH_SERIES / timed(lambda rows=rows: arch(rows))[1])
+    (fits, cold), peers = timed(lambda: jx.fit_many(model, y)), arch()
+    colds = cold, cold + timed(lambda: fits.stderr)[1]
+    tasks = {
+        "Estimates": (lambda: jx.fit_many(model, y), arch),
+        "With sandwich errors": (lambda: jx.fit_many(model, y).stderr, lambda: [p.std_err for p in arch()]),
+    }
+    header("Series a second", "jaxew", "arch", "Ratio", "jaxew's first call")
+    for (name, calls), first in zip(tasks.items(), colds, strict=True):
+        ours, theirs = in_turns(ROUNDS, *calls) / [[SERIES], [ARCH_SERIES]]
+        row(
+            name,
+            f"{1 / np.median(ours):,.0f}",
+            f"{1 / np.median(theirs):.1f}",
+            ratio(theirs, ours),
+            f"{first:.1f} s",
+        )
+
+    gaps = fits.predict().params["scale"][:ARCH_SERIES] / [p.conditional_volatility for p in peers] - 1
+    gap = np.median(np.abs(gaps[:, 100:]))
+    shortfall = np.array([scipy_peak(series) for series in y[:checked]]) - fits.log_likelihood[:checked]
+    assert gap < 0.01 and np.mean(shortfall <= 0.01) >= 0.99
     print(
-        f"jaxew: {np.median(ours):,.0f} series a second (the first call, with compilation, took {cold:.1f} s)"
+        f"\nThe two start up differently. After 100 steps their volatilities differ by a median of {gap:.2%}."
     )
-    print(f"arch: {np.median(theirs):,.1f} series a second")
-    print(f"ratio: {np.median(np.divide(ours, theirs)):.1f}; by turn {np.divide(ours, theirs).round(1)}")
-    print(repr(fits), flush=True)
-    if checked:
-        shortfall = np.array([scipy_peak(row) for row in y[:checked]]) - fits.log_likelihood[:checked]
-        print(f"within 0.01 of SciPy's best: {np.mean(shortfall <= 0.01):.2%} of {checked:,}")
-        print(f"worst shortfall {shortfall.max():.2g}; above SciPy by over 0.01: {np.sum(shortfall < -0.01)}")
+    print(
+        f"Of {checked:,} fits, {np.sum(shortfall <= 0.01):,} are within 0.01 of the best log-likelihood that "
+        f"SciPy finds from six starts;\nthe largest shortfall is {shortfall.max():.0e}."
+    )
 
 
 if __name__ == "__main__":

@@ -60,7 +60,7 @@ def find(role: str, name: str) -> Any:
 def settings(cls: Any) -> Mapping[str, inspect.Parameter]:
     """The arguments that can be typed. A prior is a function."""
     found = inspect.signature(cls).parameters
-    return {name: one for name, one in found.items() if not name.startswith("_") and name != "prior"}
+    return {name: one for name, one in found.items() if name != "prior"}
 
 
 def _entry(name: str, cls: Any) -> str:

@@ -68,7 +68,13 @@ def constant(constraint: Constraint, default: Any, *, kw_only: bool = False) -> 
 
 def hidden(constraint: Constraint) -> Any:
     """Declare numbers that a model notes for each series as a search starts. Its name begins with `_`."""
-    return _field(Declaration(constraint, None, estimable=False), None, kw_only=True, repr=False)
+    metadata = {_KEY: Declaration(constraint, None, estimable=False)}
+    return eqx.field(default_factory=lambda: None, init=False, repr=False, metadata=metadata)
+
+
+def note(default: Any) -> Any:
+    """Declare an option that a model sets for itself. Its name begins with `_`."""
+    return eqx.field(default_factory=lambda: default, init=False, repr=False, static=True)
 
 
 def _walk(module: eqx.Module, path: tuple[str, ...]) -> Iterator[Slot]:

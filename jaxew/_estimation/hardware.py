@@ -3,6 +3,7 @@
 import contextlib
 import os
 import queue
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -34,13 +35,14 @@ class Sizes(NamedTuple):
 
 
 # Each turn of a compiled loop has a fixed cost, which 256 series pay off. A chunk fits the cache.
-_CPU = Sizes((1, 32, 256), 2**20, 2**13, 2**22, 2**14, 2**18, is_accelerator=False)
+# A tree is slower than a loop at any length.
+_CPU = Sizes((1, 32, 256), 2**20, 2**13, 2**22, 2**14, sys.maxsize, is_accelerator=False)
 
 
 def accelerator_sizes(memory: int) -> Sizes:
     """A step costs a launch whatever its width, so a block is a whole slab, in 1/64 of the memory."""
     cells = 1 << max((memory // (8 * 64)).bit_length() - 1, 20)
-    return Sizes((1, 32, 256, 2048, 16384), cells, cells // 4, cells, 2**14, 256, is_accelerator=True)
+    return Sizes((1, 32, 256, 2048, 16384), cells, cells // 4, cells, 2**14, 2**15, is_accelerator=True)
 
 
 def _devices() -> list[Any]:

@@ -19,6 +19,7 @@ from jaxew._distributions.parameters import (
     Param,
     assign,
     check_range,
+    note,
     param,
     replace,
     require_values,
@@ -80,7 +81,7 @@ class EW(Model):
     center: Param = param(constraints.real)
     start: str = eqx.field(static=True, default="exact")
     prior: Callable[[Array], Array] | None = eqx.field(static=True, default=None)
-    _window: int = eqx.field(static=True, default=0, kw_only=True, repr=False)  # type: ignore[misc]
+    _window: int = note(0)  # type: ignore[misc]
 
     _moment_names = ("center",)
     _traded_names = ("alpha", "lam")

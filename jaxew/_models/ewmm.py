@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxew import constraints
 from jaxew._distributions.base import as_float
 from jaxew._distributions.law import Law
-from jaxew._distributions.parameters import Param, check_range, constant, replace
+from jaxew._distributions.parameters import Param, check_range, constant, note, replace
 from jaxew._models import windows
 from jaxew._models.arguments import whole_number
 from jaxew._models.base import Model
@@ -65,10 +65,10 @@ class EWMM(Model):
     halflife: Param = constant(constraints.positive, dataclasses.MISSING)
     penalty: Penalty | None = eqx.field(default=None, converter=as_penalty)
     memory: int | None = eqx.field(static=True, default=None)
-    _window: int = eqx.field(static=True, default=0, kw_only=True, repr=False)  # type: ignore[misc]
+    _window: int = note(0)  # type: ignore[misc]
     #: How many rows a fitted tail reaches back over, the memory included.
-    _depth: int = eqx.field(static=True, default=0, kw_only=True, repr=False)
-    _event: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
+    _depth: int = note(0)
+    _event: tuple[int, ...] = note(())
 
     def __post_init__(self) -> None:
         memory = None if self.memory is None else whole_number("memory", self.memory)

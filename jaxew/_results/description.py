@@ -32,6 +32,15 @@ def _is_ours(thing: Any) -> bool:
     return thing.__module__.partition(".")[0] == "jaxew"
 
 
+def _name(cls: type) -> str:
+    """A loss goes by its module too, as a distribution may have the same name."""
+    return f"losses.{cls.__name__}" if cls.__module__ == "jaxew.losses" else cls.__name__
+
+
+def _default(field: dataclasses.Field) -> Any:
+    return field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
+
+
 def _descendants(base: Any) -> Iterator[type]:
     for child in base.__subclasses__():
         yield child
@@ -49,7 +58,7 @@ def describe(value: Any) -> Any:
         return {"tuple": describe(list(value))}
     if isinstance(value, eqx.Module):
         fields = {field.name: describe(getattr(value, field.name)) for field in dataclasses.fields(value)}
-        return {"class" if _is_ours(type(value)) else "user_class": type(value).__name__, "fields": fields}
+        return {"class" if _is_ours(type(value)) else "user_class": _name(type(value)), "fields": fields}
     for tag, (kind, to_text, _) in _TEXTS.items():
         if isinstance(value, kind):
             return {tag: to_text(value)}
@@ -65,7 +74,7 @@ def describe(value: Any) -> Any:
 def _module(cls: Any, fields: dict[str, Any]) -> Any:
     declared = {field.name: field for field in dataclasses.fields(cls)}
     # A field that the class has gained since takes its default.
-    gained = {name: declared[name].default for name in declared.keys() - fields.keys()}
+    gained = {name: _default(declared[name]) for name in declared.keys() - fields.keys()}
     if fields.keys() - declared.keys() or any(default is dataclasses.MISSING for default in gained.values()):
         raise ValueError(
             f"it has {cls.__name__} with the fields {[*fields]}, but that class has {[*declared]}"
@@ -88,7 +97,7 @@ def rebuild(described: Any, types: dict[str, Any]) -> Any:
         return _TEXTS[tag][2](content)
     if tag == "class":
         ours = {
-            c.__name__: c
+            _name(c): c
             for base in (Distribution, Contract, Selector, Penalty)
             for c in _descendants(base)
             if _is_ours(c)

@@ -1,6 +1,7 @@
 """Threads, devices, the forms of the loop, and what can be shown of a GPU without one."""
 
 import os
+import re
 import subprocess
 import sys
 import threading
@@ -105,7 +106,9 @@ def test_a_long_run_waits_until_it_is_asked_for(monkeypatch):
 def accelerator(monkeypatch):
     """An accelerator's sizes and paths, on whatever device there is."""
     jax.clear_caches()
-    monkeypatch.setattr(hardware, "sizes", lambda: hardware.accelerator_sizes(2**33))
+    monkeypatch.setattr(
+        hardware, "sizes", lambda: hardware.accelerator_sizes(2**33)._replace(tree_length=256)
+    )
     yield
     jax.clear_caches()
 
@@ -190,4 +193,5 @@ def test_every_kernel_lowers_for_cuda_without_a_callback(use, monkeypatch):
         for (name, *static), (program, arrays) in list(met.items()):
             lowered = jax.jit(lambda *a, p=program, s=static: p.__wrapped__(*s, *a))
             text = jax.export.export(lowered, platforms=["cuda"])(*arrays).mlir_module()
-            assert not any(word in text for word in ("callback", "infeed", "outfeed", "lapack")), name
+            called = set(re.findall(r"custom_call @(\w+)|stablehlo\.(infeed|outfeed|send|recv)", text))
+            assert all(target.startswith(("cu", "Sharding")) for target, _ in called), (name, called)

@@ -207,3 +207,22 @@ def test_files_of_format_one_still_load_and_forecast_the_same(name):
     assert_allclose(frame.filter(like="forecast"), np.array(expected["forecast"], float), rtol=1e-9)
     assert np.atleast_1d(fit.status).tolist() == expected["status"]
     assert_allclose(fit.stderr["lam"], np.array(expected["stderr"], float), rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in FORMAT_1.glob("models/*.jaxew")))
+def test_every_models_file_of_format_one_goes_on_as_one_pass(name):
+    """Each holds the first 40 steps. Its state and estimates must give what the whole series does."""
+    expected = json.loads((FORMAT_1 / "models" / "expected.json").read_text())[name]
+    fit = jx.load(FORMAT_1 / "models" / f"{name}.jaxew")
+    later = fit.update(expected["y"], x=expected["x"])
+    assert fit.nobs == 40 and fit.status == expected["status"]
+    assert_allclose(later.log_likelihood, expected["log_likelihood"], rtol=1e-9)
+    assert_allclose(later.filter().theta[-1], expected["theta"], rtol=1e-7)
+
+
+def test_a_loss_and_a_family_may_share_a_name(tmp_path):
+    labels = np.array([0, 1, 2, 1, 1, 0])
+    family = jx.fit(jx.EW(jx.Categorical(), 0.5, 0.5, [0.2, 0.3, 0.5]), np.eye(3)[labels])
+    loss = jx.fit(jx.EWMM(jx.losses.Categorical(3), 5), labels)
+    assert type(reloaded(family, tmp_path).model.dist) is jx.Categorical
+    assert type(reloaded(loss, tmp_path).model.loss) is jx.losses.Categorical

@@ -18,6 +18,7 @@ from jaxew._distributions.parameters import (
     check_range,
     constant,
     hidden,
+    note,
     param,
     replace,
     values_of,
@@ -90,7 +91,7 @@ class ETS(Innovations, Outlook):
     _lead: Param = hidden(constraints.real)
 
     #: False if no series has a trend that multiplies. That spares a power at each step.
-    _may_grow: bool = eqx.field(static=True, default=True, kw_only=True, repr=False)
+    _may_grow: bool = note(True)
 
     _traded_names = WEIGHTS
     _advice = "check the data for outliers, or try a form that adds where this one multiplies"
