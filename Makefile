@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench wheel-check
+.PHONY: demo test lint docs notebooks bench wheel-check
 
 demo: $(VENV)/has-plot
 	$(BIN)/python -m jaxew demo
@@ -17,10 +17,16 @@ lint: $(VENV)/has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/has-bench
-	for name in variance_panel long_frame coverage families car_parts reader dask_million; do $(BIN)/python -m benchmarks.$$name || exit; done
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build --strict
 
-# The demo and the command must run from the wheel alone, away from the checkout.
+notebooks: $(VENV)/has-notebooks
+	$(BIN)/python notebooks/run.py
+
+bench: $(VENV)/has-bench
+	$(BIN)/python -m benchmarks
+
+# The demo, the command and the README's example must run from the wheel alone, away from the checkout.
 wheel-check: $(VENV)/has-lint
 	set -e; away=$$(mktemp -d); trap 'rm -rf "$$away"' EXIT; \
 	$(BIN)/python -m build --wheel --outdir "$$away" .; \
@@ -30,7 +36,10 @@ wheel-check: $(VENV)/has-lint
 	printf 'Sales\n\nmonth;north\n' > sales.csv; \
 	for month in 1 2 3 4 5 6 7 8 9; do echo "2024-0$$month;$$((month * 7 % 5)),5" >> sales.csv; done; \
 	venv/bin/jaxew forecast sales.csv --horizon 2 --dist gaussian-mean --output forecast.csv; \
-	grep '^north,2024-11-01,' forecast.csv
+	grep '^north,2024-11-01,' forecast.csv; \
+	venv/bin/python -m pip install --quiet "$$(echo jaxew-*.whl)[plot]"; \
+	sed -n '/^```python/,/^```$$/{/^```/!p}' "$(CURDIR)/README.md" > example.py; \
+	MPLBACKEND=agg venv/bin/python example.py | grep construction
 
 $(VENV)/created:
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "jaxew needs Python 3.11 or later: try make PYTHON=python3.11")'

@@ -59,5 +59,11 @@ def surface():
     return [line for name, thing in sorted((named | RETURNED).items()) for line in lines(name, thing)]
 
 
+def test_the_reference_has_every_public_name():
+    page = (Path(__file__).parent.parent / "docs" / "api.md").read_text("utf-8")
+    documented = {line.rpartition(".")[2] for line in page.splitlines() if line.startswith(":::")}
+    assert documented >= set(jx.__all__)
+
+
 def test_the_public_names_and_signatures():
     assert surface() == (Path(__file__).parent / "api.txt").read_text("utf-8").splitlines()
