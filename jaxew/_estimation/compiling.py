@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
+from jaxew._estimation.hardware import stop_if_abandoned
 from jaxew._models.outlook import Outlook, Sampler
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -30,7 +31,7 @@ def _effort(shared: Any, arrays: list[Any]) -> str:
 
 
 def _launch(program: Any, *arguments: Any) -> Any:
-    """Every call passes through here, which is where the tests collect the programs."""
+    stop_if_abandoned()
     return program(*arguments)
 
 

@@ -20,7 +20,7 @@ from jaxew._estimation.compiling import kernel
 from jaxew._estimation.estimator import Estimates
 from jaxew._estimation.panel import Block, Panel
 from jaxew._estimation.problem import Box, Problem
-from jaxew._estimation.status import CODE, Status
+from jaxew._estimation.status import is_settled
 from jaxew._models import scan
 from jaxew._models.contract import Contract, Values
 from jaxew._models.innovations import Innovations
@@ -170,7 +170,7 @@ def covariance(problem: Problem, panel: Panel, estimates: Estimates) -> np.ndarr
     sizes = {name: estimates.values[name][0].size for name in names}
     owners = np.repeat(np.array(names, str), list(sizes.values()))
     result = np.full((len(panel), len(owners), len(owners)), np.nan)
-    members = np.flatnonzero(np.isin(estimates.status, [CODE[Status.converged], CODE[Status.boundary]]))
+    members = np.flatnonzero(is_settled(estimates.status))
     if not names or not problem.model.dist._has_law:
         return result
     unknown, model = unidentified(problem, estimates), assign(problem.model, take(estimates.values, 0))

@@ -14,7 +14,7 @@ from jaxew._estimation.hardware import float64
 from jaxew._estimation.panel import Block, Panel
 from jaxew._estimation.problem import Problem
 from jaxew._estimation.search import Found, Search
-from jaxew._estimation.status import CODE, Status
+from jaxew._estimation.status import CODE, Status, is_settled
 from jaxew._models.contract import State, Values
 
 _LONG_RUN = 2**20
@@ -166,7 +166,7 @@ def _fit_slab(problem: Problem, panel: Panel, slab: Slab, plan: Plan) -> Estimat
             problem, slab, block, starts, panel.nobs[slab.members], estimates, plan.thorough
         )
     state, log_likelihood = slab.map(kernels.run, problem.model, estimates.values, None, block)
-    settled = np.isin(estimates.status, [CODE[Status.converged], CODE[Status.boundary]])
+    settled = is_settled(estimates.status)
     estimates.status[settled & bool(problem.searched) & ~np.isfinite(log_likelihood)] = CODE[
         Status.not_converged
     ]

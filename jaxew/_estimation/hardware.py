@@ -6,7 +6,7 @@ import queue
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -18,6 +18,7 @@ Result = TypeVar("Result")
 _MOST_THREADS = 16
 # What an accelerator that does not report its memory is taken to have.
 _ASSUMED_BYTES = 2**31
+_WORKER = threading.local()
 
 
 class Sizes(NamedTuple):
@@ -104,11 +105,19 @@ def each(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[tupl
     if len(devices) < 2:
         yield from map(one, items)
         return
-    pool = ThreadPoolExecutor(len(devices), thread_name_prefix="jaxew")
+    abandoned = threading.Event()
+    pool = ThreadPoolExecutor(len(devices), "jaxew", setattr, (_WORKER, "abandoned", abandoned))
     try:
         yield from pool.map(one, items)
     finally:
+        abandoned.set()
         pool.shutdown(cancel_futures=True)
+
+
+def stop_if_abandoned() -> None:
+    """End a worker's task once its caller has been interrupted, or another task has failed."""
+    if hasattr(_WORKER, "abandoned") and _WORKER.abandoned.is_set():
+        raise CancelledError
 
 
 def resident(tree: Any) -> Any:

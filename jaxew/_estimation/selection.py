@@ -13,7 +13,7 @@ from jaxew._estimation.estimator import Estimates, Plan
 from jaxew._estimation.hardware import float64
 from jaxew._estimation.panel import Panel
 from jaxew._estimation.problem import Problem
-from jaxew._estimation.status import CODE, Status
+from jaxew._estimation.status import CODE, Status, is_settled
 from jaxew._models.contract import Values
 from jaxew._models.selector import Group, Selector
 from jaxew._models.steps import Inputs
@@ -35,10 +35,6 @@ def _parts(panel: Panel, members: np.ndarray) -> Iterator[np.ndarray]:
         count = max(1, int(np.searchsorted(panel.lengths[members[:_SERIES]].cumsum(), _ROWS)))
         part, members = members[:count], members[count:]
         yield part
-
-
-def _is_searched(status: np.ndarray) -> np.ndarray:
-    return np.isin(status, [CODE[Status.converged], CODE[Status.boundary]])
 
 
 class _Contest:
@@ -84,7 +80,7 @@ class _Contest:
 
     def release(self, groups: list[Group]) -> None:
         """Try the contenders without the caution that has held them back."""
-        aicc = self._aicc(_is_searched(self.every.status))
+        aicc = self._aicc(is_settled(self.every.status))
         held, freed = self.selector._released(self.every.values)
         held &= aicc < np.fmin.reduce(aicc, axis=1, keepdims=True) + 2 * _DECISIVE
         for group in groups:
@@ -92,12 +88,12 @@ class _Contest:
             if len(cells[0]):
                 free = self._fit(group, cells[0], take(freed, cells))
                 gain = free.log_likelihood - self.every.log_likelihood[cells]
-                wins = _is_searched(free.status) & (gain > _DECISIVE)
+                wins = is_settled(free.status) & (gain > _DECISIVE)
                 self._keep(take(cells, wins), take(free, wins))
 
     def review(self, groups: list[Group]) -> None:
         """Search each series' leading candidate in full, as if it were fitted alone."""
-        climbed = _is_searched(self.every.status) | (self.every.status == CODE[Status.not_converged])
+        climbed = is_settled(self.every.status) | (self.every.status == CODE[Status.not_converged])
         leaders = np.nan_to_num(self._aicc(climbed), nan=np.inf).argmin(axis=1)
         for group in groups:
             series = np.flatnonzero(np.isin(leaders, group.positions) & climbed.any(axis=1))
@@ -107,7 +103,7 @@ class _Contest:
                 self._keep(cells, self._fit(group, series, presets, thorough=True))
 
     def table(self) -> dict[str, np.ndarray]:
-        aicc = self._aicc(_is_searched(self.every.status))
+        aicc = self._aicc(is_settled(self.every.status))
         weight = np.nan_to_num(np.exp((np.fmin.reduce(aicc, axis=1, keepdims=True) - aicc) / 2))
         weight[np.isnan(aicc).all(axis=1), 0] = 1.0
         columns = (

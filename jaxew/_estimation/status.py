@@ -2,6 +2,8 @@
 
 import enum
 
+import numpy as np
+
 
 class Status(enum.StrEnum):
     """The first four are usable."""
@@ -23,3 +25,8 @@ class Status(enum.StrEnum):
 #: Arrays hold a status as its position here.
 STATUSES = tuple(Status)
 CODE = {status: code for code, status in enumerate(STATUSES)}
+
+
+def is_settled(codes: np.ndarray) -> np.ndarray:
+    """Whether a search was made, and found its peak."""
+    return np.isin(codes, [CODE[Status.converged], CODE[Status.boundary]])

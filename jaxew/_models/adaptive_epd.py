@@ -116,11 +116,6 @@ class AdaptiveEPD(Model):
     def _unused(self, inputs: Inputs) -> tuple[str, ...]:
         return () if self.adapt else ("kappa_rate",)
 
-    def _check_inputs(self, inputs: Inputs) -> None:
-        for name, rows in inputs._asdict().items():
-            if rows is not None:
-                raise ValueError(f"AdaptiveEPD has no use for {name}")
-
     def _init(self, u: Inputs) -> Moments:
         kappa, sizes = as_float(self.kappa), None
         if self.adapt == "moments":

@@ -65,8 +65,9 @@ class Contract(eqx.Module):
         return f"{type(self).__name__}({self.dist._title})"
 
     @property
-    def _takes_x(self) -> bool:
-        return self.dist._needs_x
+    def _takes(self) -> tuple[str, ...]:
+        """The inputs that it has a use for. The distribution may still refuse `n`."""
+        return ()
 
     @property
     def _frees_distribution(self) -> bool:
@@ -138,10 +139,11 @@ class Contract(eqx.Module):
 
     def _check_inputs(self, inputs: Inputs) -> None:
         """Refuse inputs that the model has no use for, and the lack of one that it needs."""
+        for name, rows in inputs._asdict().items():
+            if rows is not None and name not in self._takes:
+                raise ValueError(f"{self._title} has no use for {name}")
         if inputs.n is not None:
             self.dist._check_takes_n()
-        if inputs.x is not None and not self._takes_x:
-            raise ValueError(f"{self._title} has no use for x")
         if inputs.x is None and self.dist._needs_x:
             raise ValueError(f"{self._title} needs regressors: give x=")
 

@@ -109,6 +109,10 @@ class EW(Model):
                 self._check_shapes((), Inputs())
             check_range("center", self.center, means)
 
+    @property
+    def _takes(self) -> tuple[str, ...]:
+        return ("n", "anchor", "x") if self.dist._needs_x else ("n", "anchor")
+
     def _anchor(self, u: Inputs) -> Array:
         return self.center if u.anchor is None else u.anchor
 

@@ -92,13 +92,8 @@ class EWMM(Model):
         return self.loss
 
     @property
-    def _takes_x(self) -> bool:
-        return self.loss._allows_x
-
-    def _check_inputs(self, inputs: Inputs) -> None:
-        super()._check_inputs(inputs)
-        if inputs.anchor is not None:
-            raise ValueError(f"{self._title} has no use for anchor")
+    def _takes(self) -> tuple[str, ...]:
+        return ("n", "x") if self.loss._allows_x else ("n",)
 
     def _check_shapes(self, event: tuple[int, ...], inputs: Inputs) -> None:
         super()._check_shapes(event, inputs)

@@ -134,8 +134,8 @@ class ScoreDriven(Model):
         return state if self._is_linear_gaussian else None
 
     @property
-    def _takes_x(self) -> bool:
-        return True
+    def _takes(self) -> tuple[str, ...]:
+        return "n", "x"
 
     @property
     def _is_rugged(self) -> bool:
@@ -153,8 +153,6 @@ class ScoreDriven(Model):
 
     def _check_inputs(self, inputs: Inputs) -> None:
         super()._check_inputs(inputs)
-        if inputs.anchor is not None:
-            raise ValueError(f"{self._title} has no use for anchor; regressors go in x")
         if inputs.x is None and self.coef is not None:
             raise ValueError("coef is given, so x= is needed too")
 

@@ -12,7 +12,7 @@ from scipy import special
 
 from jaxew._distributions.parameters import assign
 from jaxew._estimation import profile, selection
-from jaxew._estimation.status import CODE, STATUSES, Status
+from jaxew._estimation.status import CODE, STATUSES, Status, is_settled
 from jaxew._models.arguments import percentage, whole_number
 from jaxew._results import plots, saving, summary, updating
 from jaxew._results.batch import Batch
@@ -121,7 +121,7 @@ class _Result:
                 for name in errors
             }
         else:
-            searched = np.isin(batch.estimates.status, [CODE[Status.converged], CODE[Status.boundary]])
+            searched = is_settled(batch.estimates.status)
             ends = profile.intervals(
                 batch.problem, batch.sample, batch.estimates, np.flatnonzero(searched), level
             )

@@ -53,6 +53,24 @@ def test_an_error_in_a_thread_reaches_the_caller(monkeypatch):
         jx.fit(GIVEN, c)
 
 
+def test_an_interrupt_stops_the_other_threads(monkeypatch):
+    monkeypatch.setenv("JAXEW_THREADS", "2")
+    started, finished, double = threading.Event(), [], compiling.kernel(lambda x: 2 * x)
+
+    def work(is_first):
+        if is_first:
+            started.wait(120)
+            raise KeyboardInterrupt
+        started.set()
+        for _ in range(10**6):
+            double(np.ones(1))
+        finished.append(True)
+
+    with pytest.raises(KeyboardInterrupt):
+        list(hardware.each(work, [True, False]))
+    assert not finished
+
+
 def test_work_is_shared_among_devices():
     script = """
 import jax, numpy as np, jaxew as jx

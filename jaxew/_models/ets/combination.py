@@ -66,9 +66,6 @@ class ETSCombination(Model, Outlook):
     def _unused(self, inputs: Inputs) -> tuple[str, ...]:
         return unset(self)
 
-    def _check_inputs(self, inputs: Inputs) -> None:
-        self._members._check_inputs(inputs)
-
     def _shape(self, name: str, event: tuple[int, ...]) -> tuple[int, ...] | None:
         return (len(self.forms),) if name == "weight" else None
 

@@ -212,11 +212,6 @@ class ETS(Innovations, Outlook):
     def _is_relative(self) -> Any:
         return self._switches.relative_error
 
-    def _check_inputs(self, inputs: Inputs) -> None:
-        for name, rows in inputs._asdict().items():
-            if rows is not None:
-                raise ValueError(f"{self._title} has no use for {name}")
-
     def _shape(self, name: str, event: tuple[int, ...]) -> tuple[int, ...] | None:
         return (self.period,) if name == "season0" else super()._shape(name, event)
 
