@@ -89,6 +89,9 @@ class Logistic(Loss):
     def _is_smooth(self, theta: Array, x: Array | None) -> bool:
         return True
 
+    def _lacks_minimum(self, y: Array) -> Array:
+        return jnp.all((y > 0) == (y[0] > 0))
+
     def _reach(self, spread: Array, level: Array) -> Array:
         return jnp.ones(())
 

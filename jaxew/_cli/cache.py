@@ -13,7 +13,7 @@ def _is_private(folder: Path) -> bool:
     own, *above = (place.stat() for place in (folder, *folder.parents))
     return (
         own.st_uid == os.getuid()
-        and not own.st_mode & 0o077
+        and not own.st_mode & 0o022
         and all(
             s.st_uid in (0, own.st_uid) and (s.st_mode & stat.S_ISVTX or not s.st_mode & 0o022) for s in above
         )
@@ -22,8 +22,8 @@ def _is_private(folder: Path) -> bool:
 
 def keep_programs() -> None:
     """Turn on JAX's cache, before JAX is imported. Without a private folder, the command only runs slower."""
-    # Another run may be writing an entry, or the disk may be full. JAX then compiles as usual.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    # The disk may be full. A damaged entry is never replaced, so the warning of that is left to show.
+    warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     try:

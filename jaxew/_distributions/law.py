@@ -3,6 +3,8 @@
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxew._distributions.base import Distribution, units, with_n
@@ -30,6 +32,12 @@ class Law(eqx.Module):
         if not dist._needs_x:
             return cls(dist, theta, n)
         return cls(*dist._at(theta, x), n, shown=theta, named={"coefficients": theta})
+
+    def where_known(self, value: Any) -> Any:
+        """A figure of this law, or NaN at a step that has no answer."""
+        return (
+            value if self.known is None else jax.tree.map(lambda a: jnp.where(self.known, a, jnp.nan), value)
+        )
 
     def _family(self, wanted: str) -> ExponentialFamily:
         self.dist._require_law(wanted)
@@ -65,4 +73,4 @@ class Law(eqx.Module):
         return self.dist._shortfall(q, self.theta, **with_n(self.n))
 
     def sample(self, key: Array) -> Array:
-        return self.dist.sample(key, self.theta, **with_n(self.n))
+        return self.where_known(self.dist.sample(key, self.theta, **with_n(self.n)))

@@ -22,7 +22,7 @@ from jaxew._estimation.panel import Block, Panel
 from jaxew._estimation.problem import Box, Problem
 from jaxew._estimation.status import is_settled
 from jaxew._models import scan
-from jaxew._models.contract import Contract, Values
+from jaxew._models.contract import Values
 from jaxew._models.innovations import Innovations
 from jaxew._numerics.precision import floats
 from jaxew._numerics.sets import Interval
@@ -140,10 +140,11 @@ def _sandwich(parts: _Parts, held: np.ndarray) -> np.ndarray:
 
 
 def _held(
-    problem: Problem, model: Contract, parts: _Parts, edges: Values, unknown: Values, sizes: dict[str, int]
+    problem: Problem, parts: _Parts, values: Values, edges: Values, unknown: Values, sizes: dict[str, int]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which estimating equations are left out, and which entries of the parameters have no error."""
     held, blank, start = [], [], 0
+    model, idle = assign(problem.model, take(values, 0)), assign(problem.model, values)._idle
     squares = np.einsum("nii->ni", parts.outer)
     for name in problem.searched:
         linear = parts.linear[name].reshape(len(squares), -1)
@@ -154,6 +155,8 @@ def _held(
         at_edge = walled | ~walled.any(axis=1, keepdims=True) if by_entry else True
         still = squares[:, own] <= np.where(linear, 0.0, _NO_INFORMATION)
         still |= (edges[name][:, None] != 0) & at_edge
+        # A parameter that the series has no use for may still move the range of one that it has.
+        still |= np.reshape(idle.get(name, False), (-1, 1))
         lost = unknown[name][:, None] & (sizes[name] == 1 or not by_entry)
         held.append(still | (lost & (name not in problem.model._traded_names)))
         gone = lost | (still if by_entry else still.any(axis=1, keepdims=True))
@@ -173,12 +176,12 @@ def covariance(problem: Problem, panel: Panel, estimates: Estimates) -> np.ndarr
     members = np.flatnonzero(is_settled(estimates.status))
     if not names or not problem.model.dist._has_law:
         return result
-    unknown, model = unidentified(problem, estimates), assign(problem.model, take(estimates.values, 0))
+    unknown = unidentified(problem, estimates)
 
     def sandwiches(slab: Slab) -> np.ndarray:
         values, edges, lost = take((estimates.values, estimates.edges, unknown), slab.members)
         parts = slab.map(_parts, problem, values, block_of(problem.model, panel, slab))
-        held, blank = _held(problem, model, parts, edges, lost, sizes)
+        held, blank = _held(problem, parts, values, edges, lost, sizes)
         return np.where(blank[:, :, None] | blank[:, None], np.nan, _sandwich(parts, held))
 
     for slab, part in hardware.each(sandwiches, slabs(panel, members, cost=len(owners))):

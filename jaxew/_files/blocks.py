@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxew._files import headings
 from jaxew._files.grid import CLOCK, DATE, EMPTY, MISSING, TEXT, Grid, column_kinds
-from jaxew._files.headings import TOTAL
+from jaxew._files.headings import SUM, TOTAL
 from jaxew._files.numerals import NUMBER
 from jaxew._files.shapes import is_mostly_digits
 from jaxew._files.wording import quoted
@@ -201,6 +201,12 @@ class _Finder:
                 starts.append(start)
         return starts
 
+    def is_lone(self, text: str, place: int) -> bool:
+        """Whether no earlier row has the text in the same column."""
+        column, rows = self.texts(place).index(text), self.rows[:place]
+        cells = self.grid.offsets[rows[self.grid.lengths(rows) > column]] + column
+        return not (self.grid.texts == text)[self.grid.codes[cells]].any()
+
     def without_notes(self, start: _Start, stop: int) -> np.ndarray:
         """The places of the data, without the notes and totals below them."""
         below = self.columns(start.first, stop)
@@ -215,13 +221,18 @@ class _Finder:
             own = self.cells(place, len(below))[key]
             if self.grid.separator is not None and self.grid.lengths(self.rows[place]) < full:
                 return True
-            if start.is_across:
-                return bool(own == TEXT)
-            is_total = any(map(TOTAL.match, self.texts(place)[:_MARGIN]))
-            return own != DATE if below[key] == DATE else own == TEXT or (own != NUMBER and is_total)
+            if below[key] == DATE:
+                return bool(own != DATE)
+            # An id may begin like a total, or be one that has several rows.
+            labels = filter(SUM.fullmatch if start.is_across else TOTAL.match, self.texts(place)[:_MARGIN])
+            return own == TEXT or any(own != NUMBER or self.is_lone(label, place) for label in labels)
+
+        def is_note(place: int) -> bool:
+            is_empty_series = start.is_across and self.kinds[place] & MISSING and not self.after_gap[place]
+            return not is_empty_series if self.is_words[place] else is_odd(place)
 
         end, budget = stop, _MARGIN
-        while end > start.first + 1 and budget and (self.is_words[end - 1] or is_odd(end - 1)):
+        while end > start.first + 1 and budget and is_note(end - 1):
             end, budget = end - 1, budget - (not self.is_words[end - 1])
         kept, is_apart = [], False
         for place in range(end, stop):

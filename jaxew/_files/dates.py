@@ -63,7 +63,7 @@ def _composed(parts: Parts) -> np.ndarray:
         days = np.where(week >= 0, thursdays - 3 * _DAY, days)
     seconds = (hour * 60 + minute) * 60 + second
     right &= (minute < 60) & (second < 60) & (seconds <= 86_400) & (parts["zH"] < 24) & (parts["zM"] < 60)
-    return np.where(right, days + seconds * _SECOND + micro.astype("m8[us]"), np.datetime64("NaT"))
+    return np.where(right, days + seconds * _SECOND + micro.astype("m8[us]"), np.datetime64("NaT", "us"))
 
 
 def _full_years(short: np.ndarray) -> np.ndarray:

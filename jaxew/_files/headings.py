@@ -21,9 +21,8 @@ _PARTS = {
     "minute": "",
 }
 _PART_OF = {word: part for part, words in _PARTS.items() for word in (part, *words.split())}
-TOTAL = re.compile(
-    r"(grand |sub)?(totals?|totale|totaal|sum|summe|gesamt\w*|average|avg|mean|median|min|max|count)\b", re.I
-)
+SUM = re.compile(r"(grand |sub)?(totals?|totale|totaal|sum|summe|gesamt\w*):?", re.I)
+TOTAL = re.compile(rf"({SUM.pattern}|average|avg|mean|median|min|max|count)\b", re.I)
 _CODES = re.compile("(.+_)?id|sku")
 _LABELS = re.compile("series|name|key|item|product|part|store|shop|symbol|ticker")
 

@@ -192,6 +192,15 @@ class Contract(eqx.Module):
         """How many steps so far have had no answer."""
         return 0
 
+    def _unscored(self, state: State) -> Any:
+        """Whether some observed step has had no prediction, and so is left out of the log-likelihood."""
+        return self._unsolved(state) > 0
+
+    @property
+    def _seasons(self) -> Any:
+        """How many seasonal values there are, which may differ by series."""
+        return 0
+
     def _own_states(self, steps: Steps, kind: str | int) -> State | None:
         """The states of a path, from a model that the shared scans do not suit."""
         return None

@@ -210,6 +210,10 @@ class EW(Model):
     def _unsolved(self, state: Any) -> Any:
         return state.unsolved if self.dist._needs_x else 0
 
+    def _unscored(self, state: Any) -> Any:
+        # With any pull to the centre, a step's own row settles its law.
+        return (self._unsolved(state) > 0) & (self.alpha == 1)
+
     def _own_states(self, steps: Steps, kind: str | int) -> Any:
         return general_frames.states(self, steps, kind) if self.dist._needs_x else None
 

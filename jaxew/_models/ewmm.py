@@ -212,6 +212,10 @@ class EWMM(Model):
             step.observed,
             as_float(self.loss.q) if isinstance(self.loss, Pinball) else None,
         )
+        if u.x is None and self.penalty is None:
+            # A tail that was expanded about no answer would make a minimum where there is none.
+            is_false = (state.standing < 1) & self.loss._lacks_minimum(now.rows.y)
+            solution = solution._replace(found=solution.found & ~is_false)
         return state._replace(rows=rows, tail=None if state.tail is None else tail), solution
 
     def _law(self, state: Memory, u: Inputs) -> Law:

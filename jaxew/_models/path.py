@@ -118,8 +118,7 @@ def of_law(
     model: Contract, state: State, u: Inputs, y: Any = None, *, quantity: Callable[..., Any], shared: Any
 ) -> Any:
     law = model._law(state, u)
-    value, known = quantity(law, *shared, *(() if y is None else (y,))), law.known
-    return value if known is None else jax.tree.map(lambda leaf: jnp.where(known, leaf, jnp.nan), value)
+    return law.where_known(quantity(law, *shared, *(() if y is None else (y,))))
 
 
 def of_each_law(

@@ -77,7 +77,11 @@ class Loss(Distribution):
         """The minimiser without a penalty, and whether there is one, if that needs no search."""
         return None
 
-    # The others give these two.
+    # The others give these.
+
+    def _lacks_minimum(self, y: Array) -> Any:
+        """Whether the loss of a location is known to fall for ever, given these observations."""
+        return False
 
     def _is_smooth(self, theta: Array, x: Array | None) -> bool:
         """Whether it has two derivatives everywhere, which a Taylor series needs."""

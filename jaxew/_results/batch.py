@@ -14,7 +14,7 @@ from jaxew._estimation import covariance, estimator, selection
 from jaxew._estimation.blocks import take
 from jaxew._estimation.estimator import Estimates
 from jaxew._estimation.problem import Problem
-from jaxew._estimation.status import CODE, STATUSES, Status
+from jaxew._estimation.status import CODE, STATUSES, Status, is_settled
 from jaxew._models.contract import Values
 from jaxew._models.steps import along_time
 from jaxew._tables import writing
@@ -117,6 +117,26 @@ class Batch:
         return np.nan_to_num(np.broadcast_to(counts, len(self))).astype(int)
 
     @property
+    def unscored(self) -> np.ndarray:
+        """Whether each series' log-likelihood leaves out observed steps."""
+        return np.broadcast_to(self.bound._unscored(self.estimates.state), len(self))
+
+    @cached_property
+    def unseen_seasons(self) -> np.ndarray:
+        """How many of each series' estimated seasonal values have no observation."""
+        seasons = np.broadcast_to(self.bound._seasons, len(self))
+        counts, period = np.zeros(len(self), int), int(seasons.max())
+        if period and "season0" in self.estimates.values:
+            has_gaps = self.sample.nobs < self.sample.lengths
+            members = np.flatnonzero(is_settled(self.estimates.status) & (seasons > 0) & has_gaps)
+            panel = self.sample.take(members)
+            owners = members.repeat(panel.lengths)
+            seen = np.unique((owners * period + np.arange(len(owners)) % period)[panel.observed]) // period
+            counts[members] = period
+            counts -= np.bincount(seen, minlength=len(self))
+        return counts
+
+    @property
     def estimated(self) -> tuple[str, ...]:
         return tuple(name for name in self.problem.estimated if name in self.values)
 
@@ -166,6 +186,12 @@ class Batch:
             messages[member] += (
                 f"; theta is NaN at {unsolved[member]:,} of the steps, where the problem has no unique "
                 "answer or the solver failed"
+            )
+        messages[self.unscored] += "; the log-likelihood leaves out the steps that have no prediction"
+        for member in np.flatnonzero(unseen := self.unseen_seasons).tolist():
+            messages[member] += (
+                f"; {unseen[member]:,} of the seasons {'was' if unseen[member] == 1 else 'were'} never "
+                "observed, so do not trust forecasts for those"
             )
         for member, error in self.data.errors.items():
             messages[member] = error

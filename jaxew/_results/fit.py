@@ -183,7 +183,8 @@ class _Result:
 
     def _criterion(self, penalty: Any) -> np.ndarray:
         batch = self._batch
-        known = 1.0 if batch.problem.model.dist._is_normalized and not batch.is_combined else np.nan
+        is_whole = batch.problem.model.dist._is_normalized and not batch.is_combined
+        known = np.where(is_whole & ~batch.unscored, 1.0, np.nan)
         return known * (penalty * batch.parameter_count - 2 * batch.estimates.log_likelihood)
 
     def _errors(self) -> dict[str, np.ndarray]:

@@ -23,7 +23,7 @@ from jaxew._results import forecaster, plots
 from jaxew._results.batch import Batch, progress
 from jaxew._results.paths import central_intervals, unknown_spread
 from jaxew._tables import stepping, writing
-from jaxew._tables.errors import MAX_HORIZON, MAX_OBSERVATIONS
+from jaxew._tables.errors import MAX_HORIZON, MAX_OBSERVATIONS, WARN
 from jaxew._tables.frames import ID, TIME
 
 
@@ -54,6 +54,13 @@ def _sample_quantiles(ordered: np.ndarray, q: np.ndarray) -> np.ndarray:
 def _sample_shortfalls(ordered: np.ndarray, q: np.ndarray) -> np.ndarray:
     ranks, share = _ranks(q, ordered.shape[-1]), q * ordered.shape[-1]
     return (ordered.cumsum(axis=-1)[..., ranks] - (ranks + 1 - share) * ordered[..., ranks]) / share
+
+
+def _rests_on_few(drawn: np.ndarray) -> np.ndarray:
+    """For each series, whether its mean size is twice what 99% of the draws stay below."""
+    sizes = np.abs(drawn)
+    above = (2 * sizes >= sizes.mean(axis=-1, keepdims=True)).mean(axis=-1)
+    return ((above > 0) & (above < 0.01)).reshape(len(drawn), -1).any(axis=1)
 
 
 def _normal_shortfall(q: np.ndarray) -> np.ndarray:
@@ -262,12 +269,22 @@ class Forecast:
                 self._horizon, axis=1
             )
 
+            wild = np.zeros(len(result), bool)
+
             # Averaging each path's own mean leaves out the last step's noise.
             def fill(members: np.ndarray, time: int, means: np.ndarray) -> None:
                 result[members, time] = means.mean(axis=-1) if time else result[members, 0]
+                wild[members] |= _rests_on_few(means)
 
             if self._horizon > 1:
                 self._simulate(fill, quantity=quantity)
+            if wild.any():
+                first = self._batch.data.ids[wild].tolist()[0]
+                WARN.get()(
+                    f"the forecast mean of {wild.sum():,} series (first {first!r}) rests on a few paths that "
+                    "run away: use quantile(0.5), or for GAS try scaling=1 or ProPar",
+                    stacklevel=2,
+                )
         return result
 
     def _quantiles(self, q: Any) -> np.ndarray:

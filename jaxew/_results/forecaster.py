@@ -19,6 +19,7 @@ from jaxew._estimation.compiling import kernel
 from jaxew._models import scan
 from jaxew._models.contract import Contract, State, Values
 from jaxew._models.outlook import Moments, Outlook, Sampler
+from jaxew._models.path import of_law
 from jaxew._models.steps import Inputs, select
 from jaxew._numerics.sets import Circle
 
@@ -122,7 +123,7 @@ def first_step(shared: tuple[Contract, Callable[..., Any], tuple[Any, ...]], ori
 
     def one(origin: Origin) -> Array:
         bound, u = _bound(model, origin.values), _row(origin.inputs, 0)
-        return quantity(bound._law(bound._advance(origin.state, u), u), *arguments)
+        return of_law(bound, bound._advance(origin.state, u), u, quantity=quantity, shared=arguments)
 
     return jax.vmap(one)(origin)
 
@@ -138,7 +139,9 @@ def _simulated_step(
     def one(values: Values, state: State, key: Array, u: Inputs) -> tuple[State, Array]:
         bound = assign(model, values)
         after, y = scan.draw(bound, state, key, u)
-        return after, y if quantity is None else quantity(bound._law(bound._advance(state, u), u))
+        if quantity is None:
+            return after, y
+        return after, of_law(bound, bound._advance(state, u), u, quantity=quantity, shared=())
 
     return jax.vmap(jax.vmap(one, (None, 0, 0, None)), (0, 0, None, 0))(values, states, keys, u)
 

@@ -133,7 +133,7 @@ def _remarks(batch: Batch, errors: dict[str, np.ndarray]) -> tuple[dict[str, str
     """Derived figures, and the notes under the table."""
     status = STATUSES[batch.estimates.status[0]]
     is_plain = status == Status.converged and np.isfinite(batch.estimates.log_likelihood[0])
-    is_plain = is_plain and not batch.unsolved[0]
+    is_plain = is_plain and not (batch.unsolved[0] or batch.unseen_seasons[0])
     notes = [] if is_plain else [f"Status {status}: {batch.messages()[0]}."]
     derived: dict[str, str] = {}
     if status in (Status.converged, Status.boundary):

@@ -26,6 +26,8 @@ from tests.samples import nan
 ROUNDS = 12
 TWO_TABLES = "Sales\nt,a\n1,5\n2,6\n\nCosts\nt,a\n1,7\n2,8\n"
 
+ACROSS = "sku,Jan 2020,Feb 2020\na,1,2\nb,2,3\n"
+
 
 @pytest.mark.parametrize(
     ("text", "message", "options", "expected"),
@@ -139,6 +141,7 @@ def test_faults_are_placed(text, message):
             pd.DataFrame({"a": [2.0, 3]}, pd.Index([2, 3], name="ds")),
         ),
         (LONG_TEXT + "Total,,9\n", "row 8 .* is read as a total", LONG),
+        (ACROSS + "Grand Total,3,5\n", "row 4 .* is read as a total", read(ACROSS)),
         (WIDE_TEXT + "\nLast year,5,9\n", "row 6 .* is read as a note", WIDE),
         (WIDE_TEXT.replace("007", "b\n,EUR,kg"), "row 2 .* is skipped", WIDE.rename(columns={"007": "b"})),
         (
@@ -160,6 +163,18 @@ def test_a_judgement_is_told(text, message, expected):
     with pytest.warns(UserWarning, match=message):
         found = read(text)
     same(found, expected)
+
+
+def test_a_total_under_rows_without_dates_is_no_observation():
+    with pytest.warns(UserWarning) as caught:
+        found = read("Month,Sales\nJan,100\nFeb,104\nMar,98\nTotal,302\n")
+    assert found["Sales"].tolist() == [100, 104, 98] and any("as a total" in str(w.message) for w in caught)
+
+
+def test_last_rows_that_are_series_stay():
+    assert set(read(ACROSS + "Max Factor,3,5\n")["unique_id"]) == {"a", "b", "Max Factor"}
+    assert read(ACROSS + "c,NA,NA\n").query("unique_id == 'c'")["y"].isna().tolist() == [True, True]
+    assert read("unique_id,ds,y\na,1,1\nTotal,1,5\na,2,2\nTotal,2,6\n")["y"].sum() == 14
 
 
 @pytest.mark.parametrize(

@@ -107,6 +107,38 @@ def test_the_sandwich_is_that_of_finite_differences(form):
     assert [*found.cov_params][:2] == ["alpha", "beta"] and len(found.conf_int()) == 11
 
 
+def test_a_form_without_a_trend_has_the_sandwich_of_pandas_smoothing():
+    y = jx.datasets.nile().to_numpy(float)
+    found = jx.fit(jx.ETS("ANN"), y)
+    point, errors = (np.array([own[name] for name in found.stderr]) for own in (found.params, found.stderr))
+
+    def terms(p):
+        means = pd.Series(np.r_[p[1], y[:-1]]).ewm(alpha=p[0], adjust=False).mean().to_numpy()
+        return -np.log(p[2]) - ((y - means) / p[2]) ** 2 / 2
+
+    def slopes(function, at):
+        return np.array([function(at + h) - function(at - h) for h in np.diag(errors / 1e3)]) * 500
+
+    each, bread = slopes(terms, point), np.linalg.inv(slopes(lambda p: slopes(terms, p).sum(axis=1), point))
+    assert_allclose(np.sqrt(np.diag(bread @ each @ each.T @ bread.T)), 1, rtol=2e-3)
+
+
+@pytest.mark.parametrize("form", ["ANN", "ANA", "AAN"])
+def test_only_what_is_on_an_edge_lacks_an_error(form):
+    g = np.random.default_rng(0)
+    y = 50 + g.normal(size=(30, 200)) + g.normal(0, np.arange(30)[:, None] / 50, (30, 200)).cumsum(axis=1)
+    fits = jx.fit_many(jx.ETS(form, PERIOD), y)
+    assert np.isfinite(fits.stderr["scale"]).all() and np.isfinite(fits.stderr["level0"]).all()
+    assert np.isfinite(fits.stderr["alpha"]).tolist() == ["alpha" not in text for text in fits.message]
+
+
+def test_a_season_that_was_never_observed_is_told():
+    y = simulated("ANA")
+    assert "never observed" not in fit("ANA", put(y, [3, 4], nan)).message
+    closed = fit("ANA", np.where(np.arange(len(y)) % PERIOD == 3, nan, y))
+    assert "1 of the seasons was never observed" in closed.message and "never observed" in closed.summary()
+
+
 def test_profile_limits_are_where_scipys_profile_falls_by_the_chi_squared_quantile():
     y = simulated("ANA")
     found = fit("ANA", y)

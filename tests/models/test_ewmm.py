@@ -253,6 +253,11 @@ def test_the_slope_in_the_halflife_equals_finite_differences(x64):
     assert_allclose(value_and_slope(HALFLIFE)[1], (above - below) / 2e-5, rtol=1e-5)
 
 
+def test_a_tail_makes_no_minimum_of_equal_labels():
+    y = np.r_[np.zeros(40), 1, np.zeros(19)]
+    assert_array_equal(np.isnan(thetas(jx.EWMM(losses.Logistic(), 10), y)), np.arange(60) < 40)
+
+
 def test_steps_without_an_answer_are_reported_and_do_not_last():
     y = np.r_[np.ones(5), SIGNS[5:]]
     fit = jx.fit(jx.EWMM(losses.Logistic(), HALFLIFE), y)

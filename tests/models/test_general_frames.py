@@ -127,6 +127,16 @@ def test_padding_updates_and_files_equal_one_pass(tmp_path):
     assert_allclose(whole.forecast(1, x=X[0]).mean, whole.update([nan], x=X[:1]).predict().mean[-1])
 
 
+def test_a_law_that_is_not_known_gives_no_forecast_and_no_aic():
+    # The shop is closed one day a week, so with no pull to the centre that coefficient has no maximum.
+    days = np.arange(60)
+    x, y = np.c_[np.ones(60), days % 7 == 0], np.random.default_rng(1).poisson(10, 60) * (days % 7 != 0)
+    fit = jx.fit(jx.EW(jx.Regression(jx.Poisson()), 1.0, 0.9, np.zeros(2)), y, x=x)
+    forecast = fit.forecast(2, x=[[1, 0], [1, 1]], draws=4)
+    assert np.isnan(forecast.mean).all() and np.isnan(forecast.quantile(0.5)).all()
+    assert np.isnan(fit.aic) and "leaves out" in fit.message
+
+
 def test_promotions_improve_the_forecasts():
     g = np.random.default_rng(0)
     x = np.c_[np.ones(250), g.uniform(size=250) < 0.2]

@@ -154,6 +154,13 @@ def test_a_return_of_fifty_deviations(x64):
     assert np.isfinite(wild).all() and 0.5 < wild[-1] < 2
 
 
+def test_a_mean_that_rests_on_runaway_paths_is_warned_of():
+    y = np.random.default_rng(2).poisson(np.exp(1.5 + 1.2 * np.sin(np.arange(200) / 10)))
+    with pytest.warns(UserWarning, match="run away"):
+        assert jx.fit(jx.GAS(jx.Poisson()), y).forecast(30).mean[-1] > 1e6
+    assert jx.fit(jx.ProPar(jx.Poisson()), y).forecast(30).mean[-1] < 20
+
+
 def test_theorem_one():
     dist = jx.Regression(jx.Poisson())
     assert jx.ProPar(jx.GaussianVariance(), 0.1, 0.99).invertible and jx.ProPar(dist, RATE, PHI).invertible

@@ -80,6 +80,10 @@ class ETSCombination(Model, Outlook):
     def _needs_positive(self) -> Any:
         return self.weight is not None and (self._members._needs_positive & (self.weight > 0)).any(axis=-1)
 
+    @property
+    def _seasons(self) -> Any:
+        return np.max(self._members._seasons, axis=-1)
+
     def _each(self, method: Callable[..., Any], *rows: Any) -> Any:
         # Without a period, no candidate has a season.
         members = self._members

@@ -196,8 +196,12 @@ class ETS(Innovations, Outlook):
         return not self._is_open and self._switches.multiplies
 
     @property
+    def _seasons(self) -> Any:
+        return self.period * self._switches.has_season
+
+    @property
     def _least_nobs(self) -> Any:
-        return 2 * self.period * self._switches.has_season
+        return 2 * self._seasons
 
     @property
     def _breadth(self) -> int:
