@@ -35,9 +35,8 @@ class Law(eqx.Module):
 
     def where_known(self, value: Any) -> Any:
         """A figure of this law, or NaN at a step that has no answer."""
-        return (
-            value if self.known is None else jax.tree.map(lambda a: jnp.where(self.known, a, jnp.nan), value)
-        )
+        known = self.known
+        return value if known is None else jax.tree.map(lambda leaf: jnp.where(known, leaf, jnp.nan), value)
 
     def _family(self, wanted: str) -> ExponentialFamily:
         self.dist._require_law(wanted)

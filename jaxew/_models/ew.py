@@ -32,7 +32,7 @@ from jaxew._models.contract import Values
 from jaxew._models.half_life import half_life
 from jaxew._models.steps import Inputs, Steps, along_time, select
 from jaxew._numerics.precision import floats
-from jaxew._numerics.special import reciprocal
+from jaxew._numerics.special import ratio, reciprocal
 from jaxew.constraints import Constraint
 
 # Starting values, as (the data's share of a prediction, lam). Short and long memory can each hold a peak.
@@ -180,8 +180,10 @@ class EW(Model):
         anchor = self._anchor(u)
         if state.anchor_sum is not None:
             anchor = jnp.where(empty, anchor, state.anchor_sum / jnp.where(empty, 1.0, state.anchor_weight))
-        total = pull * anchor + self.alpha * state.data_sum
-        mu = jnp.where(empty, anchor, total * reciprocal(jnp.where(empty, 1.0, weight)))
+        whole = jnp.where(empty, 1.0, weight)
+        # At alpha = 0 the ratio is exactly 1, so that mu is exactly the anchor.
+        mu = ratio(pull, whole) * anchor + self.alpha * state.data_sum * reciprocal(whole)
+        mu = jnp.where(empty, anchor, mu)
         if self.prior is not None:
             return Law(self.dist, self._most_probable(mu, jnp.where(empty, floats().eps, weight)), u.n)
         return Law(self.dist, self.dist.theta(mu), u.n, mu)

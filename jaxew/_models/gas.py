@@ -3,16 +3,13 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxew._distributions.frames import Regression
-from jaxew._distributions.law import Law
-from jaxew._models.score_driven import Moving, ScoreDriven, times
+from jaxew._models.score_driven import ScoreDriven, times
 from jaxew._models.static_fit import log_kernel
 from jaxew._models.steps import Inputs
 from jaxew._numerics.linalg import symmetric_root
-from jaxew._numerics.precision import floats
 
 
 class GAS(ScoreDriven):
@@ -54,21 +51,6 @@ class GAS(ScoreDriven):
         if not information.ndim:
             return score / (information if self.scaling == 1 else jnp.sqrt(information))
         return jnp.linalg.solve(information if self.scaling == 1 else symmetric_root(information), score)
-
-    def _bounded(self, state: Array) -> Array:
-        """A logarithm or a logit stops where floats would overflow, so that the filter can recover."""
-        if self.dist._needs_x:
-            return state
-        is_log = ~self.dist.domain.linear(state.shape) | self.dist.support.discrete
-        bound = np.where(is_log, np.log(float(floats().max)) / 4.2, np.inf)
-        return jnp.clip(state, -bound, bound) if is_log.any() else state
-
-    def _advance(self, state: Moving, u: Inputs) -> Moving:
-        predicted = super()._advance(state, u)
-        return predicted._replace(level=self._bounded(predicted.level))
-
-    def _law(self, state: Moving, u: Inputs) -> Law:
-        return super()._law(state._replace(level=self._bounded(state.level)), u)
 
     def _update(self, prediction: Array, y: Array, u: Inputs) -> tuple[Array, Array]:
         score = jax.grad(log_kernel, 2)(self.dist, y, prediction, u)

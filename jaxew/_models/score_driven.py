@@ -21,6 +21,7 @@ from jaxew._models.base import Model
 from jaxew._models.contract import Values
 from jaxew._models.half_life import half_life
 from jaxew._models.steps import Inputs, Steps
+from jaxew._numerics.precision import floats
 from jaxew._numerics.sets import Capped
 from jaxew.constraints import Constraint
 
@@ -98,6 +99,14 @@ class ScoreDriven(Model):
         center = as_float(self.center)
         return jnp.atleast_1d(center) if self.dist._needs_x or self._is_rugged else center
 
+    def _bounded(self, state: Array) -> Array:
+        """A logarithm or a logit stops where floats would overflow, so that the filter can recover."""
+        if self.dist._needs_x:
+            return state
+        is_log = ~self.dist.domain.linear(state.shape) | self.dist.support.discrete
+        bound = np.where(is_log, np.log(float(floats().max)) / 4.2, np.inf)
+        return jnp.clip(state, -bound, bound) if is_log.any() else state
+
     def _init(self, u: Inputs) -> Moving:
         return Moving(self._center(u), jnp.zeros(()) if self._takes_leverage else None)
 
@@ -107,8 +116,8 @@ class ScoreDriven(Model):
         if u.x is not None and not self.dist._needs_x:
             level += jnp.sum(self.coef * u.x, axis=-1)
         if state.kick is None:
-            return Moving(level, None)
-        return Moving(level + state.kick, jnp.zeros_like(state.kick))
+            return Moving(self._bounded(level), None)
+        return Moving(self._bounded(level + state.kick), jnp.zeros_like(state.kick))
 
     def _absorb(self, state: Moving, y: Array, u: Inputs) -> Moving:
         level, score = self._update(state.level, y, u)
@@ -118,7 +127,7 @@ class ScoreDriven(Model):
         return Moving(level, self.leverage * side * jnp.sum(score + 1))
 
     def _law(self, state: Moving, u: Inputs) -> Law:
-        law = Law.of(self.dist, self.dist.link(state.level), u.n, u.x)
+        law = Law.of(self.dist, self.dist.link(self._bounded(state.level)), u.n, u.x)
         if not self._is_linear_gaussian:
             return law
         dist = self.dist

@@ -159,6 +159,18 @@ def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
     return value, -value * value * tangents[0]
 
 
+@jax.custom_jvp
+def ratio(top: Array, bottom: Array) -> Array:
+    """top/bottom, whose derivatives share the one division of `reciprocal(bottom)`."""
+    return top / bottom
+
+
+@ratio.defjvp
+def _ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    value = ratio(*primals)
+    return value, (tangents[0] - value * tangents[1]) * reciprocal(primals[1])
+
+
 def abs_power(x: Array, power: Array) -> Array:
     """|x| to a positive power, with derivatives of 0 at x = 0."""
     return jnp.where(x == 0, 0.0, jnp.abs(jnp.where(x == 0, 1.0, x)) ** power)

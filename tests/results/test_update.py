@@ -150,7 +150,7 @@ def test_future_exposure_goes_by_its_labels():
     assert_array_equal(fits.forecast(2, n=pd.DataFrame({"b": [100, 1], "a": [100, 1]}, days)).mean, expected)
     assert_allclose(fits["b"].forecast(2, n=pd.Series([100, 1], days)).mean, expected[1])
     for n, message in [
-        (pd.Series([1, 1], days - pd.Timedelta(days=900)), "none of the times wanted"),
+        (pd.Series([1, 1], days - np.timedelta64(900, "D")), "none of the times wanted"),
         (pd.Series([1], days[:1]), "n is nan at step 1 of series 'a'"),
         (pd.Series({"a": 1, "b": 100}), "a frame that has their ids"),
     ]:
