@@ -92,8 +92,11 @@ def sparse_precision() -> None:
     given = {t: (y[: t + 1].T * weights(t + 1, 63)) @ y[: t + 1] for t in range(len(y))}
     for weight in (0.1, 0.5):
         ours = path(jx.EWMM(losses.Precision(), 63, penalties.OffDiagonalLasso(weight)), y)
+        # The timed peer stops early, so the answers are checked against one that does not.
+        exact = graphical_lasso(given[len(y) - 1], weight, tol=1e-7, enet_tol=1e-12, max_iter=1000)[1]
+        np.testing.assert_allclose(ours()[-1], exact, atol=1e-5)
         compare(
-            f"Sparse precision at {weight}", ours, lambda t, w=weight: graphical_lasso(given[t], w)[1], 0.01
+            f"Sparse precision at {weight}", ours, lambda t, w=weight: graphical_lasso(given[t], w)[1], np.inf
         )
 
 

@@ -2,6 +2,7 @@
 
 import abc
 import contextlib
+import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -33,6 +34,11 @@ _FORMULAS = (
     "_support_given",
     "_means",
 )
+
+
+@functools.lru_cache(256)
+def _takes_x(method: Callable[..., Any]) -> bool:
+    return "x" in inspect.signature(method).parameters
 
 
 class ExponentialFamily(Distribution):
@@ -141,7 +147,7 @@ class ExponentialFamily(Distribution):
 
     @property
     def _needs_x(self) -> bool:
-        return any("x" in inspect.signature(getattr(type(self), name)).parameters for name in ("h", "psi"))
+        return _takes_x(type(self).h) or _takes_x(type(self).psi)
 
     def _at(self, theta: Array, x: Array | None) -> tuple[Distribution, Array]:
         from jaxew._distributions.frames import Frame  # which subclasses this

@@ -1,6 +1,7 @@
 """The recursion over a chunk of steps [time, series], in whichever form is fastest for the block's shape."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -31,18 +32,22 @@ def run(model: Contract, values: Values, block: Block, state: State, steps: Step
     if 1 < width <= _NARROW and len(leaves) > 1 and all(leaf.ndim == 1 for leaf in leaves):
         return _stacked(step, state, steps)
     if isinstance(block, Gapless):
-        return _thinned(model, step, state, steps._replace(observed=steps.live))
+        return _thinned(model, values, state, steps)
     return lax.scan(step, state, steps)
 
 
-def _thinned(model: Contract, step: Step, state: State, steps: Steps) -> tuple[State, State]:
+def _thinned(model: Contract, values: Values, state: State, steps: Steps) -> tuple[State, State]:
     """`lax.scan` of the numbers that differ. The predictions follow afterwards, for all steps at once."""
 
-    def one_step(thin: State, now: Steps) -> tuple[State, State]:
-        return model._thinned(step(model._restored(thin), now)[0]), thin
+    @jax.vmap
+    def step(values: Values, thin: State, now: Steps) -> tuple[State, State]:
+        state, predicted = scan.stepped(assign(model, values), model._restored(thin), now)
+        return model._thinned(state), predicted
 
-    last, before = lax.scan(one_step, model._thinned(state), steps)
-    return model._restored(last), jax.vmap(step)(model._restored(before), steps)[1]
+    last, before = lax.scan(
+        lambda thin, now: (step(values, thin, now)[0], thin), model._thinned(state), steps
+    )
+    return model._restored(last), jax.vmap(partial(step, values))(before, steps)[1]
 
 
 def _stacked(step: Step, state: State, steps: Steps) -> tuple[State, State]:

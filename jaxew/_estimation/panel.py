@@ -60,13 +60,30 @@ class Panel:
         return bool((self.lengths == self.lengths[:1]).all())
 
     @cached_property
+    def _plain_ends(self) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            return np.stack([self.reduce(end, self.y, np.nan) for end in (np.minimum, np.maximum)], axis=1)
+
+    @cached_property
+    def _is_complete(self) -> bool:
+        """Whether every step is observed. A NaN shows in the ends, which spares a pass."""
+        return not np.isnan(self._plain_ends).any() and (self.inputs.n is None or bool(self.observed.all()))
+
+    @property
+    def ends(self) -> np.ndarray:
+        """Each series' least and greatest value, [series, 2, ...], or NaN if it has none."""
+        if self._is_complete:
+            return self._plain_ends
+        return np.stack([self.reduce(end, self.y, np.nan) for end in (np.fmin, np.fmax)], axis=1)
+
+    @cached_property
     def nobs(self) -> np.ndarray:
-        return self.lengths if self.observed.all() else self.reduce(np.add, self.observed, 0)
+        return self.lengths if self._is_complete else self.reduce(np.add, self.observed, 0)
 
     @cached_property
     def first_observed(self) -> np.ndarray:
         """Each series' first observed position, or its length."""
-        return 0 * self.lengths if self.observed.all() else self.first(self.observed)
+        return 0 * self.lengths if self._is_complete else self.first(self.observed)
 
     @cached_property
     def is_gapless(self) -> bool:

@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 from jaxew._distributions.parameters import assign
 from jaxew._estimation import hardware, loops
 from jaxew._estimation.blocks import steps_of
-from jaxew._estimation.panel import Block
+from jaxew._estimation.panel import Block, Gapless
 from jaxew._models import scan
 from jaxew._models.contract import Contract, State, Values
 from jaxew._models.steps import Inputs, Steps, masked
@@ -51,7 +51,9 @@ def _by_chunk(
 ) -> tuple[Any, Any]:
     """Like `lax.scan` over time, except that `visit` takes a chunk of steps."""
     size = length = block.y.shape[1]
-    while size % 2 == 0 and size > 16 and size * block.y[:, 0].size > hardware.sizes().chunk_cells:
+    # A pass without gaps holds fewer arrays.
+    cells = hardware.sizes().chunk_cells * (2 if isinstance(block, Gapless) else 1)
+    while size % 2 == 0 and size > 16 and size * block.y[:, 0].size > cells:
         size //= 2
     # Without the barrier XLA fuses a slow transpose into each reader, in place of one fast one.
     columns = lax.optimization_barrier(jax.tree.map(lambda a: a.swapaxes(0, 1), (block.y, block.inputs)))
@@ -62,7 +64,8 @@ def _by_chunk(
     def one_chunk(carry: Any, chunk: tuple[Array, Inputs, Array]) -> tuple[Any, Any]:
         y, inputs, time = chunk
         live = time[:, None] >= block.start.astype(time.dtype)
-        return visit(carry, jax.vmap(jax.vmap(mask), (None, 0, 0, 0))(values, y, inputs, live))
+        steps = jax.vmap(jax.vmap(mask), (None, 0, 0, 0))(values, y, inputs, live)
+        return visit(carry, steps._replace(observed=live) if isinstance(block, Gapless) else steps)
 
     rows = (*columns, jnp.arange(length, dtype=float))
     carry, each = lax.scan(one_chunk, carry, jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), rows))

@@ -1,6 +1,7 @@
 """The exponentially weighted model of Donker van Heel and Shephard (2025)."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple, Self, cast
 
 import equinox as eqx
@@ -53,10 +54,10 @@ class Sums(NamedTuple):
     data_sum: Array
 
 
-@eqx.filter_jit
-def _some_statistic(dist: Any, event: tuple[int, ...], row: tuple[int, ...] | None) -> Array:
+@partial(jax.jit, static_argnums=(1, 2, 3))
+def _some_statistic(arrays: Any, rest: Any, event: tuple[int, ...], row: tuple[int, ...] | None) -> Array:
     y = jnp.zeros(event)
-    dist = dist._started(y[None], jnp.ones(1, bool), None)
+    dist = eqx.combine(arrays, rest)._started(y[None], jnp.ones(1, bool), None)
     return jnp.asarray(dist._at(y, None if row is None else jnp.zeros(row))[0].h(y))
 
 
@@ -136,7 +137,8 @@ class EW(Model):
         if u.n is not None:
             decay = jnp.where((u.n == 0) & (state.anchor_weight < negligible), 1.0, decay)
         faded = (state.data_weight > 0) & (state.data_weight < negligible * state.anchor_weight)
-        data_decay = jnp.where(faded, 1.0, decay)
+        # Without gaps the two weights are one array, and nothing fades.
+        data_decay = decay if state.data_weight is state.anchor_weight else jnp.where(faded, 1.0, decay)
         return Sums(
             decay * state.anchor_weight + units(u.n),
             None if u.anchor is None else decay * state.anchor_sum + units(u.n) * u.anchor,
@@ -234,7 +236,7 @@ class EW(Model):
         if isinstance(self.dist, Regression):
             return x.shape[1:]
         row = None if x is None else x.shape[1:]
-        return jax.eval_shape(lambda: _some_statistic(self.dist, event, row)).shape
+        return _some_statistic.eval_shape(*eqx.partition(self.dist, eqx.is_array), event, row).shape
 
     def _shape(self, name: str, event: tuple[int, ...]) -> tuple[int, ...] | None:
         if name != "center":

@@ -58,7 +58,7 @@ def _faults(model: Contract, panel: Panel, tidy: Panel, is_whole: bool) -> Itera
     """For each kind of fault: the rows that have it, the name of the culprit, and the cause at a row."""
     y, n, dist = tidy.y, tidy.inputs.n, model.dist
     event_axes, support = tuple(range(1, y.ndim)), dist._support_given(n)
-    ends = np.stack([panel.reduce(end, y, np.nan) for end in (np.fmin, np.fmax)], axis=1)
+    ends = tidy.ends
     largest = np.fmax.reduce(np.abs(ends).reshape(len(panel), -1), axis=1)
     if np.isinf(largest).any():
         yield (
