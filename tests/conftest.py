@@ -1,6 +1,8 @@
+import gc
 import os
 import shutil
 import tempfile
+import time
 from pathlib import Path
 
 import jax
@@ -17,6 +19,7 @@ settings.register_profile(
     "quick", derandomize=True, max_examples=10, deadline=None, database=None, phases=[Phase.generate]
 )
 settings.load_profile("quick")
+NEXT_LOOK = pytest.StashKey[float]()
 
 
 def pytest_configure(config):
@@ -26,6 +29,18 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder))
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs(request):
+    """Each compiled program holds some memory maps, and Linux ends a process that has 65,530."""
+    yield
+    maps, now = Path("/proc/self/maps"), time.monotonic()
+    if maps.exists() and now > request.config.stash.get(NEXT_LOOK, 0):
+        request.config.stash[NEXT_LOOK] = now + 10
+        if maps.read_bytes().count(b"\n") > 35_000:
+            jax.clear_caches()
+            gc.collect()
 
 
 @pytest.fixture
