@@ -12,6 +12,7 @@ from jaxew._distributions.gamma import Gamma, InverseGamma, InverseGaussian
 from jaxew._distributions.gaussian import Gaussian, GaussianMean, GaussianVariance, LogNormal
 from jaxew._distributions.hurdles import HurdleGamma, HurdlePoisson
 from jaxew._distributions.inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
+from jaxew._distributions.law import Law
 from jaxew._distributions.matrices import GaussianCovariance, MultivariateGaussian, Wishart
 from jaxew._distributions.parameters import param
 from jaxew._distributions.positive import Exponential, Pareto, Rayleigh, Weibull
@@ -19,6 +20,7 @@ from jaxew._distributions.quantiles import Quantiles
 from jaxew._distributions.scales import ExponentialPowerScale, LaplaceScale
 from jaxew._distributions.shares import Beta, Categorical, ContinuousBernoulli, Dirichlet
 from jaxew._distributions.student import SkewStudentTScale, StudentTLocation, StudentTScale
+from jaxew._estimation.pure import estimate
 from jaxew._estimation.status import Status
 from jaxew._files.read import read_table
 from jaxew._fitting.backtest import backtest
@@ -26,11 +28,12 @@ from jaxew._fitting.fit import fit, fit_many
 from jaxew._models.adaptive_epd import AdaptiveEPD
 from jaxew._models.ets.auto import AutoETS
 from jaxew._models.ets.model import ETS
-from jaxew._models.ew import EW
+from jaxew._models.ew.model import EW
 from jaxew._models.ewmm import EWMM
-from jaxew._models.gas import GAS
+from jaxew._models.model import Model
 from jaxew._models.path import Path
-from jaxew._models.propar import ProPar
+from jaxew._models.score_driven.gas import GAS
+from jaxew._models.score_driven.propar import ProPar
 from jaxew._results.fit import Fit, Fits, load
 from jaxew._results.forecast import Forecast
 from jaxew._results.hcr import HCR
@@ -69,7 +72,9 @@ __all__ = [
     "InverseGamma",
     "InverseGaussian",
     "LaplaceScale",
+    "Law",
     "LogNormal",
+    "Model",
     "MultivariateGaussian",
     "NegativeBinomial",
     "Pareto",
@@ -93,6 +98,7 @@ __all__ = [
     "check_family",
     "constraints",
     "datasets",
+    "estimate",
     "fit",
     "fit_many",
     "load",

@@ -248,7 +248,7 @@ class Fits:
         seed: int = 0,
     ) -> Forecast:
         """As `jaxew.Fits.forecast`. `n` and `x` are shared by all series, or are Dask or pandas frames."""
-        self._problem.model.dist._require_law("a forecast")
+        self._problem.model._family._require_law("a forecast")
         for name, future in (("n", n), ("x", x)):
             if future is None and self._keywords[name] is not None:
                 raise ValueError(f"the fit was made with {name}=, so the new steps need {name}= too")

@@ -134,7 +134,7 @@ def _backtest_options(given: Given) -> dict[str, Any]:
 
 
 def _default_quantity(result: Any) -> str:
-    return "mean" if result._batch.problem.model.dist._has_law else "theta"
+    return "mean" if result._batch.problem.model._family._has_law else "theta"
 
 
 def _finish_fit(given: Given, result: Any) -> None:

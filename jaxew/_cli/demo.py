@@ -4,7 +4,7 @@ from jaxew import datasets
 from jaxew._distributions.counts import Bernoulli
 from jaxew._distributions.gaussian import GaussianMean
 from jaxew._fitting.fit import fit, fit_many
-from jaxew._models.ew import EW
+from jaxew._models.ew.model import EW
 
 
 def main() -> None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -12,8 +12,10 @@ from jaxew.constraints import Constraint
 
 #: A number or array, or None for "estimate it".
 Param = Any
-M = TypeVar("M", bound=eqx.Module)
-_KEY = "jaxew.param"
+#: Parameters by name.
+Values = dict[str, Param]
+M = TypeVar("M")
+_KEY, _NOTE = "jaxew.param", "jaxew.note"
 
 
 class Declaration(NamedTuple):
@@ -48,7 +50,7 @@ def _field(declaration: Declaration, default: Any, **options: Any) -> Any:
 
 
 def param(constraint: Constraint, start: Any = None, *, default: Any = None) -> Any:
-    """Declare a static parameter of a distribution. Where it is None, `fit` estimates it.
+    """Declare a static parameter of a distribution or a model. Where it is None, `fit` estimates it.
 
     Args:
         constraint: Its range, from `jaxew.constraints`.
@@ -66,15 +68,15 @@ def constant(constraint: Constraint, default: Any, *, kw_only: bool = False) -> 
     return _field(Declaration(constraint, None, estimable=False), default, kw_only=kw_only)
 
 
-def hidden(constraint: Constraint) -> Any:
-    """Declare numbers that a model notes for each series as a search starts. Its name begins with `_`."""
-    metadata = {_KEY: Declaration(constraint, None, estimable=False)}
-    return eqx.field(default_factory=lambda: None, init=False, repr=False, metadata=metadata)
-
-
 def note(default: Any) -> Any:
-    """Declare an option that a model sets for itself. Its name begins with `_`."""
-    return eqx.field(default_factory=lambda: default, init=False, repr=False, static=True)
+    """Declare a static option that a model works out for itself. It is private, and never saved."""
+    return eqx.field(
+        default_factory=lambda: default, init=False, repr=False, static=True, metadata={_NOTE: True}
+    )
+
+
+def is_note(field: dataclasses.Field) -> bool:
+    return _NOTE in field.metadata
 
 
 def _walk(module: eqx.Module, path: tuple[str, ...]) -> Iterator[Slot]:
@@ -91,11 +93,12 @@ def slots(module: eqx.Module) -> dict[str, Slot]:
     """Every parameter by name, outermost first. One whose name is taken goes by its path: `dist.alpha`."""
     found: dict[str, Slot] = {}
     for slot in _walk(module, ()):
-        found[".".join(slot.path) if slot.path[-1] in found else slot.path[-1]] = slot
+        dotted = ".".join(part for part in slot.path if part[0] != "_")
+        found[dotted if slot.path[-1] in found else slot.path[-1]] = slot
     return found
 
 
-def values_of(module: eqx.Module) -> dict[str, Param]:
+def values_of(module: eqx.Module) -> Values:
     """The parameters that have a value."""
     return {name: slot.value for name, slot in slots(module).items() if slot.value is not None}
 
@@ -113,13 +116,28 @@ def replace(module: M, **fields: Any) -> M:
     return other
 
 
+def unchecked(cls: type[M], **fields: Any) -> M:
+    """An instance made without its constructor. A field that is left out takes its default."""
+    for field in dataclasses.fields(cast(Any, cls)):
+        default = field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
+        if fields.setdefault(field.name, default) is dataclasses.MISSING:
+            raise TypeError(f"{cls.__name__} needs {field.name}")
+    return replace(object.__new__(cls), **fields)
+
+
+def recast(module: eqx.Module, cls: type[M], **fields: Any) -> M:
+    """An instance of another class, with the fields that the two share."""
+    shared = {field.name for field in dataclasses.fields(cast(Any, cls))} & vars(module).keys()
+    return unchecked(cls, **{name: getattr(module, name) for name in shared} | fields)
+
+
 def assign(module: M, values: Mapping[str, Param]) -> M:
     """A copy with the named parameters set, at whatever depth they are."""
 
     def put(node: Any, path: tuple[str, ...], value: Param) -> Any:
         return replace(node, **{path[0]: put(getattr(node, path[0]), path[1:], value)}) if path else value
 
-    found = slots(module)
+    found = slots(cast(eqx.Module, module))
     for name, value in values.items():
         module = put(module, found[name].path, value)
     return module
@@ -145,9 +163,9 @@ def check_ranges(module: eqx.Module) -> None:
             check_range(name, slot.value, slot.declaration.constraint)
 
 
-def require_values(module: eqx.Module, unused: tuple[str, ...] = ()) -> None:
+def require_values(module: eqx.Module, unused: tuple[str, ...] = (), title: str | None = None) -> None:
     if missing := [name for name in unset(module) if name not in unused]:
         raise ValueError(
-            f"{type(module).__name__} has no value for {', '.join(missing)}: give one, or use the "
+            f"{title or type(module).__name__} has no value for {', '.join(missing)}: give one, or use the "
             "`.model` of `jaxew.fit`"
         )

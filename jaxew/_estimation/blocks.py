@@ -2,18 +2,16 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxew._distributions.base import Distribution
 from jaxew._estimation import hardware
-from jaxew._estimation.panel import Block, Gapless, Panel
-from jaxew._models.contract import Contract
-from jaxew._models.steps import Steps, masked
+from jaxew._estimation.panel import Block, Panel, as_slice
+from jaxew._models.abilities import AffineRecursion
+from jaxew._numerics.sets import namespace
 
 # With fewer numbers than this, a second thread costs more than it saves.
 _WORTH_SHARING = 2**18
@@ -33,9 +31,9 @@ def put(tree: Any, index: Any, values: Any) -> None:
     jax.tree.map(lambda array, rows: array.__setitem__(index, rows), tree, values)
 
 
-def joined(parts: Sequence[np.ndarray], leading: int) -> np.ndarray:
+def joined(parts: Sequence[Any], leading: int) -> Any:
     """Arrays flattened after their first `leading` axes, side by side."""
-    return np.concatenate(
+    return namespace(*parts).concatenate(
         [p.reshape(*p.shape[:leading], math.prod(p.shape[leading:])) for p in parts], axis=-1
     )
 
@@ -70,38 +68,52 @@ class Slab:
         *rows: Any,
         lanes: np.ndarray | None = None,
         read_only: bool = False,
+        parts: dict[Any, Any] | None = None,
     ) -> Any:
         """`kernel(shared, *rows)` in blocks, joined as NumPy arrays.
 
-        With `lanes`, row i of the others goes with the row `lanes[i]` of the last, which is the data.
+        With `lanes`, row i of the others goes with the row `lanes[i]` of the last, which is the data. `parts`
+        keeps its blocks of neighbouring series for later calls.
         """
         *others, block = rows
         lanes = np.arange(len(self.members)) if lanes is None else lanes
         # Trees are taken apart once, as doing so for each block would cost a tenth of a fast kernel.
         (own, own_shape), (data, data_shape) = jax.tree.flatten(others), jax.tree.flatten(block)
         results, done, is_host = [], 0, not hardware.sizes().is_accelerator
+        axis = int(isinstance(block, Block) and block.is_time_major)
         while done < len(lanes):
             width = self.tail_width if len(lanes) - done <= 3 * self.tail_width else self.width
             index = np.minimum(np.arange(done, done + width), len(lanes) - 1)
-            part = jax.tree.unflatten(data_shape, [_gathered(leaf, lanes[index]) for leaf in data])
+            own_rows, own_lanes = as_slice(index), as_slice(lanes[index])
+            key = (
+                (own_lanes.start, width)
+                if isinstance(own_lanes, slice) and own_lanes.start % width == 0
+                else None
+            )
+            if (part := (parts or {}).get(key)) is None:
+                part = data_shape.unflatten(
+                    [_gathered(leaf, own_lanes, min(axis, leaf.ndim - 1)) for leaf in data]
+                )
+                if key and parts is not None:
+                    parts[key] = part
             leaves, shape = jax.tree.flatten(
-                kernel(shared, *jax.tree.unflatten(own_shape, [a[index] for a in own]), part)
+                kernel(shared, *jax.tree.unflatten(own_shape, [a[own_rows] for a in own]), part)
             )
             results.append(leaves)
             # One block runs while the next is gathered, and no more are held.
             if is_host and len(results) > 1:
                 results[-2] = [np.asarray(leaf) for leaf in results[-2]]
             done += width
-        join = (lambda parts: np.asarray(*parts)) if read_only and len(results) == 1 else np.concatenate
-        return jax.tree.unflatten(shape, [join(parts)[: len(lanes)] for parts in zip(*results, strict=True)])
+        join = (lambda each: np.asarray(*each)) if read_only and len(results) == 1 else np.concatenate
+        return jax.tree.unflatten(shape, [join(each)[: len(lanes)] for each in zip(*results, strict=True)])
 
 
-def _gathered(rows: Any, index: np.ndarray) -> Any:
-    if isinstance(rows, jax.Array) or len(index) * rows[0].size < 2**14:
-        return rows[index]
-    if (np.diff(index) == 1).all():
-        return rows[index[0] : index[-1] + 1]
-    return np.take(rows, index, 0, hardware.aligned((len(index), *rows.shape[1:]), rows.dtype), "clip")
+def _gathered(array: Any, index: Any, axis: int) -> Any:
+    if isinstance(index, slice) or isinstance(array, jax.Array):
+        part = array[:, index] if axis else array[index]
+        return part if isinstance(part, jax.Array) or part.flags.c_contiguous else hardware.aligned_copy(part)
+    shape = (*array.shape[:axis], len(index), *array.shape[axis + 1 :])
+    return np.take(array, index, axis, hardware.aligned(shape, array.dtype), "clip")
 
 
 def slabs_of_length(
@@ -155,13 +167,7 @@ def slabs(
         yield from slabs_of_length(own, length, size * cost, kept=kept and max(kept, size), width=width)
 
 
-def block_of(model: Contract, panel: Panel, slab: Slab) -> Block:
+def block_of(model: Any, panel: Panel, slab: Slab) -> Block:
     """A slab's whole series. Only a wide one repays a program of its own for having no gaps."""
-    block = hardware.resident(panel.block(slab.members, slab.length))
-    is_thin = model._is_affine and slab.width >= 128 and panel.is_gapless
-    return Gapless(*block) if is_thin else block
-
-
-def steps_of(dist: Distribution, row: Block) -> Steps:
-    """The steps of one row of a block, inside a kernel."""
-    return masked(dist, row.y, row.inputs, jnp.arange(len(row.y)) >= row.start)
+    is_gapless = isinstance(model, AffineRecursion) and slab.width >= 128 and panel.is_gapless
+    return hardware.resident(replace(panel.block(slab.members, slab.length), is_gapless=is_gapless))

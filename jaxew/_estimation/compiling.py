@@ -8,16 +8,22 @@ import jax
 import numpy as np
 
 from jaxew._estimation.hardware import stop_if_abandoned
-from jaxew._models.outlook import Outlook, Sampler
+from jaxew._estimation.optimiser import Optimiser
+from jaxew._models.abilities import ForecastFormulas, Sampler, window_of
 
 F = TypeVar("F", bound=Callable[..., Any])
 _ARRAYS = np.ndarray, np.generic, jax.Array
-# XLA's older code generator compiles faster, and for ETS or a small block its code is as fast. JAX 0.10 is
-# the last to have it.
+# XLA's older code generator compiles faster, and for a small block, or a model with its own passes,
+# its code is as fast. JAX 0.10 is the last to have it.
 _QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
-_OPTIONS = {"usual": None, "quick": _QUICK, "small": _QUICK | {"xla_backend_optimization_level": 1}}
+_OPTIONS = {
+    "usual": None,
+    "quick": _QUICK,
+    "small": _QUICK | {"xla_backend_optimization_level": 1},
+    "least": _QUICK | {"xla_backend_optimization_level": 0},
+}
 # With no array larger than this, a kernel takes far longer to compile than to run.
-_SMALL = 2**11
+SMALL = 2**11
 
 
 def _effort(shared: Any, arrays: list[Any]) -> str:
@@ -25,9 +31,12 @@ def _effort(shared: Any, arrays: list[Any]) -> str:
         return "usual"  # only the outermost program may have options
     first = shared[0] if isinstance(shared, tuple) else shared
     model = getattr(first, "model", first)
-    if all(array.size <= _SMALL for array in arrays) and not getattr(model, "_window", 0):
+    is_small = all(array.size <= SMALL for array in arrays)
+    if isinstance(first, Optimiser):  # a step has no loop over time
+        return "least" if is_small else "quick"
+    if is_small and not window_of(model):
         return "small"
-    return "quick" if isinstance(model, Outlook | Sampler) else "usual"
+    return "quick" if isinstance(model, ForecastFormulas | Sampler) else "usual"
 
 
 def _launch(program: Any, *arguments: Any) -> Any:
@@ -38,7 +47,7 @@ def _launch(program: Any, *arguments: Any) -> Any:
 def kernel(function: F) -> F:
     """`eqx.filter_jit` with less to do at each call, for a function whose results are all arrays.
 
-    Its first argument is a model or a problem, or a tuple that starts with one.
+    Its first argument is a model, what has one, or an optimiser, or a tuple that starts with one.
     """
 
     def traced(structure: Any, fixed: tuple[Any, ...], *arrays: Any) -> Any:

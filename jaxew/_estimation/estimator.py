@@ -1,21 +1,24 @@
 """The estimator: any model, on every series of a panel."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxew._distributions.parameters import assign
-from jaxew._estimation import hardware, kernels
+from jaxew._distributions.parameters import Values
+from jaxew._estimation import hardware, starts, sweep
 from jaxew._estimation.blocks import Slab, blank, block_of, put, slabs, take
+from jaxew._estimation.drivers import HostDriver
 from jaxew._estimation.hardware import float64
+from jaxew._estimation.objective import Objective
 from jaxew._estimation.panel import Block, Panel
 from jaxew._estimation.problem import Problem
 from jaxew._estimation.search import Found, Search
-from jaxew._estimation.status import CODE, Status, is_settled
-from jaxew._models.contract import State, Values
+from jaxew._estimation.starts import Starts
+from jaxew._estimation.status import CODE, Status, has_converged
+from jaxew._models.abilities import Diagnosed, RowWindow, sized, window_of
+from jaxew._models.steps import State
 
 _LONG_RUN = 2**20
 
@@ -28,7 +31,7 @@ class Estimates(NamedTuple):
     status: np.ndarray
     #: For each estimated parameter: −1 at the low end of its range, 1 at the high end, and otherwise 0.
     edges: dict[str, np.ndarray]
-    #: The one value of a series whose fitted law has no spread, per unit of n, and otherwise NaN.
+    #: The one value of a series whose fitted distribution has no spread, per unit of n, and otherwise NaN.
     point: np.ndarray
     #: How many rows the estimates were made from.
     fitted_length: np.ndarray
@@ -45,24 +48,10 @@ class Plan(NamedTuple):
     presets: Values
     #: How many series a kernel takes, however many there are.
     width: int | None = None
-    #: False to climb from the best start alone.
+    #: False to search from the best start alone, and roughly.
     thorough: bool = True
     #: Shorter series are padded as if they had this length.
     least_length: int = 0
-
-
-def parameter_count(problem: Problem, values: Values) -> Any:
-    """How many numbers are estimated, for all series or each. A symmetric matrix counts each pair once."""
-    model, idle = assign(problem.model, take(values, 0)), assign(problem.model, values)._idle
-    return sum(
-        model._range(name).free_count(values[name].shape[1:]) * ~idle.get(name, np.False_)
-        for name in problem.estimated + problem.model._plugged_in
-    )
-
-
-def least_nobs(problem: Problem, values: Values) -> Any:
-    """With fewer observations than this, a series is too short."""
-    return np.maximum(parameter_count(problem, values) + 2, assign(problem.model, values)._least_nobs)
 
 
 def estimate(
@@ -74,13 +63,13 @@ def estimate(
     """
     length, event = int(panel.lengths.max()), panel.y.shape[1:]
     with float64():
-        problem = replace(problem, model=problem.model._sized(length, event, None))
+        problem = problem.with_model(sized(problem.model, length, event, None))
         estimates = fit_panel(problem, panel, report)
         # A window that was too short for the estimates may have swayed them.
-        while (
-            wider := problem.model._sized(length, event, estimates.values)
-        )._window > problem.model._window:
-            problem = replace(problem, model=wider)
+        while window_of(wider := sized(problem.model, length, event, estimates.values)) > window_of(
+            problem.model
+        ):
+            problem = problem.with_model(wider)
             estimates = fit_panel(problem, panel)
     return resized(problem, estimates, length)
 
@@ -108,10 +97,10 @@ def fit_panel(
 
 def resized(problem: Problem, estimates: Estimates, length: int) -> tuple[Problem, Estimates]:
     """Both, with the window that these estimates need for series of up to `length` rows."""
-    model = problem.model._sized(int(length), estimates.point.shape[1:], estimates.values)
-    if model._window == problem.model._window:
+    model = sized(problem.model, length, estimates.point.shape[1:], estimates.values)
+    if window_of(model) == window_of(problem.model):
         return problem, estimates
-    return replace(problem, model=model), estimates._replace(state=model._rewindowed(estimates.state))
+    return problem.with_model(model), estimates._replace(state=model._resized(estimates.state))
 
 
 def merged(
@@ -120,7 +109,10 @@ def merged(
     """`estimates`, which it overwrites, with `fresh` ones for the series `members`."""
     put(estimates._replace(state=None), members, fresh._replace(state=None))
     problem, estimates = resized(problem, estimates, length)
-    put(estimates.state, members, problem.model._rewindowed(fresh.state))
+    model = problem.model
+    put(
+        estimates.state, members, model._resized(fresh.state) if isinstance(model, RowWindow) else fresh.state
+    )
     return problem, estimates
 
 
@@ -131,7 +123,7 @@ def invalid(like: Estimates, count: int) -> Estimates:
 
 def stand_in(problem: Problem, panel: Panel) -> Panel:
     """One harmless observation, which shows the shapes of results when no series is valid."""
-    y = np.asarray(problem.model.dist.support.example(panel.y.shape[1:]))[None]
+    y = np.asarray(problem.model.support.example(panel.y.shape[1:]))[None]
     return Panel(y, np.array([0, 1]), jax.tree.map(lambda rows: np.ones((1, *rows.shape[1:])), panel.inputs))
 
 
@@ -151,8 +143,8 @@ def _outline(problem: Problem, panel: Panel, members: np.ndarray) -> Estimates:
 
 def deferred(problem: Problem, panel: Panel) -> Estimates | None:
     """For a long run with nothing to estimate: what paths need, without a pass over the data."""
-    is_given = not (problem.estimated or problem.selector or problem.model._plugged_in)
-    if not is_given or len(panel.y) < _LONG_RUN or problem.model._sized(1, panel.y.shape[1:], None)._window:
+    is_given = not (problem.estimated or problem.selector or problem.parametrisation.plugged_in)
+    if not is_given or len(panel.y) < _LONG_RUN or isinstance(problem.model, RowWindow):
         return None
     return _outline(problem, panel, np.arange(len(panel)))
 
@@ -160,19 +152,15 @@ def deferred(problem: Problem, panel: Panel) -> Estimates | None:
 def _fit_slab(problem: Problem, panel: Panel, slab: Slab, plan: Plan) -> Estimates:
     block = block_of(problem.model, panel, slab)
     estimates = _outline(problem, panel, slab.members)._replace(values=plan.presets)
-    if problem.estimated or problem.model._plugged_in:
-        starts = slab.light.map(kernels.starts, problem.concentrated(), plan.presets, block)
-        estimates = _estimated(
-            problem, slab, block, starts, panel.nobs[slab.members], estimates, plan.thorough
-        )
-    state, log_likelihood = slab.map(kernels.run, problem.model, estimates.values, None, block)
-    settled = is_settled(estimates.status)
-    estimates.status[settled & bool(problem.searched) & ~np.isfinite(log_likelihood)] = CODE[
-        Status.not_converged
-    ]
-    # A point mass has no density among continuous values. Among counts it has probability 1, and a law on
-    # an edge that has less, such as a hurdle with no zeros, still has a spread.
-    is_discrete = problem.model.dist.support.discrete
+    if problem.estimated or problem.parametrisation.plugged_in:
+        estimates = _estimated(problem, slab, block, plan, estimates)
+    state, log_likelihood = slab.map(sweep.run, problem.model, estimates.values, None, block)
+    if problem.searched or isinstance(problem.model, Diagnosed):
+        failed = has_converged(estimates.status) & ~np.isfinite(log_likelihood)
+        estimates.status[failed] = CODE[Status.not_converged]
+    # A point mass has no density among continuous values. Among counts it has probability 1, and a fit on
+    # the boundary that has less, such as a hurdle with no zeros, still has a spread.
+    is_discrete = problem.model.support.discrete
     estimates.point[is_discrete & np.isfinite(log_likelihood) & (log_likelihood < -1e-3)] = np.nan
     log_likelihood[has_point(estimates)] = 0.0 if is_discrete else np.nan
     return estimates._replace(state=state, log_likelihood=log_likelihood)
@@ -183,7 +171,7 @@ def carry_on(problem: Problem, estimates: Estimates, members: np.ndarray, new: P
 
     def run(slab: Slab) -> tuple[State, np.ndarray]:
         before = take((estimates.values, estimates.state), members[slab.members])
-        return slab.map(kernels.run, problem.model, *before, new.block(slab.members, slab.length, start=0))
+        return slab.map(sweep.run, problem.model, *before, new.block(slab.members, slab.length, start=0))
 
     for slab, (state, log_likelihood) in hardware.each(run, slabs(new, np.flatnonzero(new.lengths))):
         put(estimates.state, members[slab.members], state)
@@ -194,51 +182,25 @@ def has_point(estimates: Estimates) -> np.ndarray:
     return ~np.isnan(estimates.point).all(axis=tuple(range(1, estimates.point.ndim)))
 
 
-def _estimated(
-    problem: Problem,
-    slab: Slab,
-    block: Block,
-    starts: kernels.Starts,
-    nobs: np.ndarray,
-    estimates: Estimates,
-    thorough: bool,
-) -> Estimates:
-    """`estimates` with the values, and what the search has to say of them."""
-    concentrated = problem.concentrated()
-    values, status = jax.tree.map(np.copy, starts.base), estimates.status
-    status[starts.is_constant] = CODE[Status.degenerate]
-    status[nobs < least_nobs(problem, values)] = CODE[Status.too_short]
-    is_static, collapsed = status != CODE[Status.converged], ~starts.in_range
+def search_of(objective: Objective, slab: Slab, block: Block, first: Starts) -> Search:
+    """The search of every series of a slab."""
+    objective, z, box = first.as_vectors(objective)
+    lanes = np.arange(len(slab.members))
+    return Search(HostDriver(objective, first.base, objective.prepared(block), slab, lanes), z, box)
 
+
+def _estimated(problem: Problem, slab: Slab, block: Block, plan: Plan, outline: Estimates) -> Estimates:
+    objective = problem.objective.concentrated()
+    first = slab.light.map(starts.starts, objective.parametrisation, plan.presets, block)
+    found = Found(first.base.values, first.status, {}, ~first.in_range)
     if problem.searched:
-        search = replace(Search.of(concentrated, slab, block, starts), thorough=thorough)
-        owners = search.problem.owners
-        if len(lanes := np.flatnonzero(~is_static)):
-            found = search.best(lanes)
-            put(values, lanes, found.values)
-            status[lanes] = _status_of(found)
-            for name in concentrated.searched:
-                own = found.edges[:, owners == name]
-                estimates.edges[name][lanes] = own[np.arange(len(lanes)), np.abs(own).argmax(axis=1)]
-            if concentrated.solved:
-                _, scale, exact = search.assessed(found.z, lanes)
-                values["scale"][lanes], estimates.edges["scale"][lanes[exact]] = scale, -1
-                status[lanes[exact]] = CODE[Status.boundary]
-        if problem.frees_distribution and len(lanes := np.flatnonzero(is_static & starts.in_range)):
-            found = search.static(lanes, starts.is_constant[lanes])
-            # A static parameter that runs off is shrinking the law to a point.
-            collapsed[lanes] = found.ran_off
-            exact = slab.map(kernels.moments, problem.model, found.values, block, lanes=lanes)
-            put(values, lanes, found.values | {name: exact[name] for name in exact if name in values})
-
-    for name, on_edge in starts.moved_inside.items():
-        estimates.edges[name][on_edge & ~is_static] = -1
-        status[on_edge & (status == CODE[Status.converged])] = CODE[Status.boundary]
-    collapsed &= starts.is_constant
-    estimates.point[collapsed] = starts.level[collapsed]
-    return estimates._replace(values=values)
-
-
-def _status_of(found: Found) -> np.ndarray:
-    usable = np.where(found.edges.any(axis=1), CODE[Status.boundary], CODE[Status.converged])
-    return np.where(found.settled, usable, CODE[Status.not_converged])
+        search = search_of(objective, slab, block, first)
+        found = search.found(first, *search.optimum(first, thorough=plan.thorough))
+    status, edges = found.status.astype(np.int8), outline.edges
+    put({name: edges[name] for name in found.edges}, slice(None), found.edges)
+    for name, on_bound in first.moved_inside.items():
+        edges[name][on_bound & (first.status == CODE[Status.converged])] = -1
+        status[on_bound & (status == CODE[Status.converged])] = CODE[Status.boundary]
+    collapsed = found.collapsed & first.is_constant
+    outline.point[collapsed] = first.level[collapsed]
+    return outline._replace(values=found.values, status=status)

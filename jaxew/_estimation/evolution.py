@@ -1,79 +1,113 @@
-"""Differential evolution, for objectives with kinks or jumps, where slopes mislead.
+"""Differential evolution, for objectives with kinks or jumps, where derivatives mislead."""
 
-Every search uses the same random numbers and stops by itself, so none depends on its neighbours.
-"""
+import functools
+from typing import Any, NamedTuple
 
-from collections.abc import Callable
-from typing import NamedTuple
-
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxew._estimation.problem import Box
-
-#: The heights at the given coordinates, for the searches with the given numbers.
-Measure = Callable[[np.ndarray, np.ndarray], np.ndarray]
+from jaxew._estimation.optimiser import Optimiser, Optimum
+from jaxew._models.coordinates import Box
+from jaxew._numerics.precision import floats
+from jaxew._numerics.sets import namespace
 
 _GENERATIONS = 300
 _CROSSOVER = 0.9
-# A search is over when the better half of its population differs in height by less than this.
+# A search has converged when the values of the better half of its population differ by less than this.
 _LEVEL = 1e-6
 
 
-class Best(NamedTuple):
-    z: np.ndarray
-    height: np.ndarray
-    #: Whether the population gathered before the generations ran out.
-    gathered: np.ndarray
+class Start(NamedTuple):
+    #: [search, member, coordinate]
+    population: Any
+    box: Box
+    #: What values are counted in.
+    unit: Any
 
 
-def spanning(candidates: np.ndarray, box: Box, size: int) -> np.ndarray:
+class _State(NamedTuple):
+    trial: Any
+    done: Any
+    best: Optimum
+    population: Any
+    values: Any
+    generation: Any
+
+
+def spanning(candidates: Any, box: Box, size: int) -> Any:
     """A population of the candidates and of points among them. Linear coordinates must be of size 1."""
     random, shape = np.random.default_rng(0), (size - candidates.shape[1], candidates.shape[2])
     low, high = candidates.min(axis=1, keepdims=True), candidates.max(axis=1, keepdims=True)
     among = low + (high - low) * random.uniform(size=shape)
-    about = candidates[:, :1] + 0.2 * random.normal(size=shape)
-    return np.concatenate([candidates, np.where(box.linear[:, None], about, among)], axis=1)
+    about, xp = candidates[:, :1] + 0.2 * random.normal(size=shape), namespace(candidates)
+    return xp.concatenate([candidates, xp.where(box.linear[:, None], about, among)], axis=1)
 
 
-def around(z: np.ndarray, information: np.ndarray, box: Box, size: int) -> np.ndarray:
-    """A population of `z` and of points about a standard error away."""
-    spread = 1 / np.sqrt(np.maximum(np.einsum("nii->ni", information), np.where(box.linear, 0.0, 1.0)))
-    offsets = np.random.default_rng(0).normal(size=(size, z.shape[1])) * (np.arange(size) > 0)[:, None]
-    return z[:, None] + np.where(np.isfinite(spread), spread, 0.0)[:, None] * offsets
+def around(centre: Optimum, box: Box, size: int) -> Any:
+    """A population of a point and of others about a standard error away."""
+    xp = namespace(centre.z)
+    spread = xp.maximum(xp.einsum("nii->ni", centre.information), xp.where(box.linear, 0.0, 1.0)) ** -0.5
+    offsets = np.random.default_rng(0).normal(size=(size, centre.z.shape[1])) * (np.arange(size) > 0)[:, None]
+    return centre.z[:, None] + xp.where(xp.isfinite(spread), spread, 0.0)[:, None] * offsets
 
 
-def evolve(measure: Measure, population: np.ndarray, box: Box, unit: np.ndarray, greed: float) -> Best:
-    """Maximise from a population [search, member, coordinate], with heights counted in each `unit`.
+class Evolution(Optimiser):
+    """Its fields are random numbers [generation, member, ...], which every search shares."""
 
-    Each member is drawn toward one of the best: of the top half if `greed` is 0.5, of the top tenth at 0.9.
-    """
-    count, size, width = population.shape
-    random, low, high = np.random.default_rng(1), box.low[:, None], box.high[:, None]
+    #: The rank of the member that each is drawn toward, and two others, whose difference it adds.
+    leaders: Any
+    strides: Any
+    plus: Any
+    minus: Any
+    crossed: Any
 
-    def heights_of(members: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-        found = measure(members.reshape(-1, width), numbers.repeat(size)).reshape(-1, size)
-        return np.where(np.isfinite(found), found, -np.inf) / unit[numbers, None]
+    uses_derivatives = False
 
-    active, population = np.arange(count), np.clip(population, low, high)
-    heights = heights_of(population, active)
-    for _ in range(_GENERATIONS):
-        ranks = np.argsort(-heights[active], axis=1, kind="stable")
-        top, middle = np.take_along_axis(heights[active], ranks[:, [0, size // 2]], axis=1).T
-        going = np.isfinite(top) & ~(top - middle < _LEVEL)
-        if not len(active := active[going]):
-            break
-        now, picks = population[active], random.integers(max(2, round(size * (1 - greed))), size=size)
-        leaders = np.take_along_axis(now, ranks[going][:, picks, None], axis=1)
-        stride = random.uniform(0.3, 1.0, (size, 1))
-        moved = now + stride * (
-            leaders - now + now[:, random.permutation(size)] - now[:, random.permutation(size)]
+    @classmethod
+    @functools.lru_cache(8)
+    def of(cls, size: int, width: int, elite: float) -> "Evolution":
+        """For `size` members with `width` coordinates, of which the best share `elite` lead."""
+        random = np.random.default_rng(1)
+
+        def generation() -> tuple[np.ndarray, ...]:
+            leaders, strides = (
+                random.integers(max(2, round(size * elite)), size=size),
+                random.uniform(0.3, 1, (size, 1)),
+            )
+            plus, minus = random.permutation(size), random.permutation(size)
+            return leaders, strides, plus, minus, random.uniform(size=(size, width)) < _CROSSOVER
+
+        return cls(*map(np.stack, zip(*(generation() for _ in range(_GENERATIONS)), strict=True)))
+
+    def init(self, start: Start) -> _State:
+        population, box, unit = start
+        xp = namespace(population)
+        population, zero = xp.clip(population, box.low[:, None], box.high[:, None]), xp.zeros_like(unit)
+        values = xp.full(population.shape[:2], -np.inf, float)
+        return _State(population, zero > 0, Optimum.unseen(population[:, 0]), population, values, zero)
+
+    def step(self, start: Start, state: _State, seen: Array) -> _State:
+        return jax.vmap(self._generation, -1, -1)(start.box, start.unit, state, seen)
+
+    def _generation(self, box: Box, unit: Array, state: _State, seen: Array) -> _State:
+        better = seen / unit > state.values
+        now = jnp.where(better[:, None], state.trial, state.population)
+        values = jnp.where(better, seen / unit, state.values)
+        ranks = jnp.argsort(-values, stable=True)
+        top, middle = values[ranks[0]], values[ranks[len(ranks) // 2]]
+        converged = top - middle < jnp.maximum(_LEVEL, 8 * floats().eps * jnp.abs(top))
+        leaders, strides, plus, minus, crossed = (
+            jnp.asarray(table)[state.generation.astype(int)]
+            for table in (self.leaders, self.strides, self.plus, self.minus, self.crossed)
         )
-        trial = np.where(random.uniform(size=(size, width)) < _CROSSOVER, moved, now)
-        trial = np.clip(trial, low[active], high[active])
-        tried = heights_of(trial, active)
-        better = tried > heights[active]
-        population[active] = np.where(better[..., None], trial, now)
-        heights[active] = np.where(better, tried, heights[active])
-    rows, best = np.arange(count), heights.argmax(axis=1)
-    height = heights[rows, best]
-    return Best(population[rows, best], height * unit, np.isfinite(height) & ~np.isin(rows, active))
+        moved = now + strides * (now[ranks[leaders]] - now + now[plus] - now[minus])
+        return state._replace(
+            trial=jnp.clip(jnp.where(crossed, moved, now), box.low, box.high),
+            done=converged | ~jnp.isfinite(top) | (state.generation >= _GENERATIONS),
+            best=state.best._replace(z=now[ranks[0]], value=top * unit, converged=converged),
+            population=now,
+            values=values,
+            generation=state.generation + 1,
+        )

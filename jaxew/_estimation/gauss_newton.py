@@ -1,24 +1,27 @@
-"""One pass over a block, for a model with Gaussian errors: it takes the place of `sweep`.
+"""The objective for a model with Gaussian errors.
 
-The curvature is the Fisher information, which is nearer the Hessian than the scores' outer product when a
+Its information is Fisher's, which is nearer the Hessian than the scores' outer product when a
 few observations decide a parameter. The scale has a closed form, so a search can leave it out.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxew._distributions.parameters import assign
+from jaxew._distributions.parameters import Values, assign, replace
+from jaxew._estimation.objective import Curvature, Evaluation, Objective
 from jaxew._estimation.panel import Block
-from jaxew._estimation.problem import Problem
-from jaxew._estimation.sweep import Totals
-from jaxew._models.contract import Values
+from jaxew._estimation.scoring import Scoring, Totals
+from jaxew._models.coordinates import Box
+from jaxew._models.parametrisation import Base
+from jaxew._numerics.linalg import outer
 from jaxew._numerics.logarithm import log
+from jaxew._numerics.sets import namespace
 
-# An exact fit has no highest likelihood. Its scale stops at these shares of the data's range and size.
+# An exact fit has no maximum. Its scale stops at these shares of the data's range and size.
 _LEAST_OF_RANGE, _LEAST_OF_SIZE = 1e-8, 1e-14
 
 
@@ -35,12 +38,13 @@ class _Errors(NamedTuple):
     is_exact: Array
 
     @classmethod
-    def of(cls, problem: Problem, model: Any, y: Array, observed: Array, means: Array) -> "_Errors":
+    def of(cls, model: Any, y: Array, observed: Array, means: Array, *, concentrated: bool) -> "_Errors":
         relative = jnp.asarray(model._is_relative)
         unit = jnp.where(relative & observed, means, 1.0)
         residual = jnp.where(observed, y - means, 0.0) / unit
-        if not problem.solved:
-            return cls(observed, relative, unit, residual, model.scale, jnp.zeros(y.shape[1], bool))
+        if not concentrated:
+            scale = getattr(model, model._scale_name)
+            return cls(observed, relative, unit, residual, scale, jnp.zeros(y.shape[1], bool))
         size = jnp.abs(y).max(axis=0)
         least = _LEAST_OF_RANGE * jnp.abs(y - y[0]).max(axis=0) + _LEAST_OF_SIZE * size
         least /= jnp.where(relative, size, 1.0)
@@ -59,66 +63,87 @@ class _Errors(NamedTuple):
         return (self.residual / self.scale) ** 2 - self.observed
 
 
-def _columns(block: Block) -> tuple[Array, Array]:
-    """The series as [time, series], each begun in the first row, and which of those are observed."""
-    rows = jnp.arange(block.y.shape[1])[:, None] + block.start
-    y = block.y[jnp.arange(len(block.y)), jnp.minimum(rows, len(rows) - 1)]
-    observed = (rows < len(rows)) & ~jnp.isnan(y)
-    return lax.optimization_barrier((jnp.where(observed, y, y[0]), observed))
+def _observations(data: Block) -> tuple[Array, Array]:
+    """The series, with a harmless value where nothing is observed, and where something is."""
+    observed = ~jnp.isnan(data.y)
+    return lax.optimization_barrier((jnp.where(observed, data.y, data.y[0]), observed))
 
 
-def errors(problem: Problem, values: Values, block: Block) -> _Errors:
-    model: Any = assign(problem.model, values)
-    y, observed = _columns(block)
-    return _Errors.of(problem, model, y, observed, model._means(y, observed))
+class GaussNewton(Objective):
+    # The Fisher information needs less correction than an outer product, and its last step lands closer.
+    optimiser = Scoring(tolerance=3e-5, last_step=0.1, memory=2, restarts=True)
+    # This leaves most log-likelihoods within 0.001 of their maxima.
+    rough_optimiser = Scoring(tolerance=1e-2, last_step=0.5, memory=1, restarts=True)
+    # Most maxima are on a bound, so that says little of the other starts.
+    rivals = 2
 
+    def concentrated(self) -> Self:
+        own, scale = self.parametrisation, self.model._scale_name
+        others = tuple(name for name in own.searched if name != scale)
+        if others in ((), own.searched):
+            return self
+        return replace(self, parametrisation=replace(own, searched=others, concentrated=(scale,)))
 
-def _linearised(problem: Problem, z: Array, base: Values, block: Block) -> tuple[_Errors, Array, Array]:
-    """The errors, and the slopes in `z` of the means [time, z, series] and the log scale [series, z]."""
+    def prepared(self, block: Block) -> Block:
+        """Each series begins in the first row, and is padded with NaN at its end."""
+        xp, length = namespace(block.y), block.y.shape[1]
+        columns = xp.arange(length) + block.start[:, None]
+        y = xp.take_along_axis(block.y, xp.minimum(columns, length - 1), axis=1)
+        return Block(xp.where(columns < length, y, xp.nan), block.inputs, 0 * block.start).by_time()
 
-    def decoded(z: Array) -> Values:
-        values = jax.vmap(problem.decode)(z, base, block)
-        return {name: values[name] for name in problem.searched}
+    def _errors(self, values: Values, data: Block) -> _Errors:
+        model, (y, observed) = assign(self.model, values), _observations(data)
+        means = model._one_step_means(y, observed)
+        return _Errors.of(model, y, observed, means, concentrated=bool(self.parametrisation.concentrated))
 
-    def along(direction: Array) -> tuple[Values, Values]:
-        return jax.jvp(decoded, (z,), (jnp.broadcast_to(direction, z.shape),))
+    def _linearised(self, z: Array, base: Base, data: Block) -> tuple[Values, _Errors, Array, Array]:
+        """Also the slopes in `z` of the means [time, z, series] and of the log scale [series, z]."""
+        own, scale = self.parametrisation, self.model._scale_name
 
-    values, directions = jax.vmap(along, out_axes=(None, 0))(jnp.eye(z.shape[1]))
-    model: Any = assign(problem.model, base | values)
-    y, observed = _columns(block)
-    means, slopes = model._means_and_slopes(y, observed, directions)
-    of_scale = (directions["scale"] / model.scale).T if "scale" in values else jnp.zeros_like(z)
-    return _Errors.of(problem, model, y, observed, means), jnp.where(observed[:, None], slopes, 0.0), of_scale
+        def searched(z: Array) -> Values:
+            values = self.values(z, base, data)
+            return {name: values[name] for name in own.searched}
 
+        def along(direction: Array) -> tuple[Values, Values]:
+            return jax.jvp(searched, (z,), (jnp.broadcast_to(direction, z.shape),))
 
-def totals(problem: Problem, z: Array, base: Values, block: Block) -> Totals:
-    """The log-likelihood, its gradient and the information, in the coordinates `z`."""
-    found, slopes, of_scale = _linearised(problem, z, base, block)
-    root = jnp.sqrt(1 / found.scale**2 + 2 * found.is_relative) / found.unit
-    weighted = slopes * root[:, None]
-    # As a matrix this takes XLA's fast transpose, and the barrier keeps it from being fused into a slow one.
-    weighted = lax.optimization_barrier(weighted.reshape(-1, len(z)).T).reshape(len(z), -1, z.shape[1])
-    gradient = jnp.einsum("bt,btk->bk", (found.by_mean() / root).T, weighted)
-    information = jnp.einsum("bti,btj->bij", weighted, weighted)
-    if "scale" in problem.searched:
-        gradient += found.by_log_scale().sum(axis=0)[:, None] * of_scale
-        information += (
-            2 * found.observed.sum(axis=0)[:, None, None] * of_scale[:, :, None] * of_scale[:, None]
+        values, directions = jax.vmap(along, out_axes=(None, 0))(jnp.eye(z.shape[1]))
+        model, (y, observed) = assign(self.model, base.values | values), _observations(data)
+        means, slopes = model._means_and_slopes(y, observed, directions)
+        of_scale = (directions[scale] / values[scale]).T if scale in values else jnp.zeros_like(z)
+        errors = _Errors.of(model, y, observed, means, concentrated=bool(own.concentrated))
+        return base.values | values, errors, jnp.where(observed[:, None], slopes, 0.0), of_scale
+
+    def _derivatives(self, errors: _Errors, slopes: Array, of_scale: Array) -> tuple[Array, Array]:
+        root = jnp.sqrt(1 / errors.scale**2 + 2 * errors.is_relative) / errors.unit
+        weighted, (width, size) = slopes * root[:, None], of_scale.shape
+        # As a matrix this takes XLA's fast transpose. The barrier stops its fusion into a slow one.
+        weighted = lax.optimization_barrier(weighted.reshape(-1, width).T).reshape(width, -1, size)
+        gradient = jnp.einsum("bt,btk->bk", (errors.by_mean() / root).T, weighted)
+        information = jnp.einsum("bti,btj->bij", weighted, weighted)
+        if self.model._scale_name in self.parametrisation.searched:
+            gradient += errors.by_log_scale().sum(axis=0)[:, None] * of_scale
+            information += 2 * errors.observed.sum(axis=0)[:, None, None] * outer(of_scale)
+        return gradient, information
+
+    def evaluate(self, z: Array, base: Base, data: Block, *, derivatives: bool) -> Evaluation:
+        if derivatives:
+            values, errors, *slopes = self._linearised(z, base, data)
+            totals = Totals(errors.log_likelihood(), *self._derivatives(errors, *slopes))
+        else:
+            errors = self._errors(values := self.values(z, base, data), data)
+            totals = Totals(errors.log_likelihood())
+        names = self.parametrisation.concentrated
+        return Evaluation(
+            totals, values | dict.fromkeys(names, errors.scale), dict.fromkeys(names, errors.is_exact)
         )
-    return Totals(found.log_likelihood(), gradient, information)
 
+    def curvature(self, z: Array, base: Base, data: Block, box: Box) -> Curvature:
+        def total(z: Array) -> Array:
+            return self._errors(self.values(z, base, data), data).log_likelihood().sum()
 
-def scores(problem: Problem, z: Array, base: Values, block: Block) -> Array:
-    """Each step's score [series, time, z]."""
-    found, slopes, of_scale = _linearised(problem, z, base, block)
-    through_mean = jnp.moveaxis(slopes * found.by_mean()[:, None], -1, 0)
-    return through_mean + found.by_log_scale().T[:, :, None] * of_scale[:, None]
-
-
-def hessian(problem: Problem, z: Array, base: Values, block: Block) -> Array:
-    """[series, z, z]. By the reverse-mode gradient, it costs the number of parameters, not its square."""
-
-    def total(z: Array) -> Array:
-        return errors(problem, jax.vmap(problem.decode)(z, base, block), block).log_likelihood().sum()
-
-    return jax.jacfwd(lambda shift: jax.grad(total)(z + shift))(jnp.zeros(z.shape[1]))
+        _, errors, slopes, of_scale = self._linearised(z, base, data)
+        through_mean = jnp.moveaxis(slopes * errors.by_mean()[:, None], -1, 0)
+        # By the reverse-mode gradient, the Hessian costs the number of parameters, not its square.
+        hessian = jax.jacfwd(lambda shift: jax.grad(total)(z + shift))(jnp.zeros(z.shape[1]))
+        return Curvature(hessian, through_mean + errors.by_log_scale().T[:, :, None] * of_scale[:, None])

@@ -59,6 +59,14 @@ def sizes() -> Sizes:
     return accelerator_sizes((device.memory_stats() or {}).get("bytes_limit", _ASSUMED_BYTES))
 
 
+def step_width(count: int, width: int, size: int) -> int:
+    """How many of `count` searches, of `size` numbers each, to step at once, where a pass takes `width`."""
+    if sizes().is_accelerator:
+        return width
+    most = 1 << max((2**18 // size).bit_length() - 1, 0)
+    return min(4 if width == 1 or count <= 16 else 64 if width <= 64 else 256, most)
+
+
 def _threads() -> int:
     if given := os.environ.get("JAXEW_THREADS"):
         if not given.isdecimal() or not int(given):
@@ -130,3 +138,9 @@ def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
     memory = np.empty(size + 64, np.uint8)
     return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+def aligned_copy(array: np.ndarray) -> np.ndarray:
+    copy = aligned(array.shape, array.dtype)
+    copy[...] = array
+    return copy

@@ -8,44 +8,45 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxew._distributions.parameters import assign
+from jaxew._distributions.parameters import Values, assign
 from jaxew._estimation import hardware
-from jaxew._estimation.panel import Block, Gapless
+from jaxew._estimation.panel import Block
 from jaxew._models import scan
-from jaxew._models.contract import Contract, State, Values
-from jaxew._models.steps import Steps
+from jaxew._models.abilities import AffineRecursion
+from jaxew._models.model import Model
+from jaxew._models.steps import State, Steps
 
 Step = Callable[[State, Steps], tuple[State, State]]
 # Up to this many series, each array of a step costs more than its arithmetic.
 _NARROW = 64
 
 
-def run(model: Contract, values: Values, block: Block, state: State, steps: Steps) -> tuple[State, State]:
+def run(model: Model, values: Values, block: Block, state: State, steps: Steps) -> tuple[State, State]:
     """The state after the last of some of the block's steps, and the predicted state of each."""
 
     def step(state: State, now: Steps) -> tuple[State, State]:
         return jax.vmap(lambda v, *rest: scan.stepped(assign(model, v), *rest))(values, state, now)
 
-    leaves, (width, length) = jax.tree.leaves(state), block.y.shape[:2]
-    if model._is_affine and width == 1 and length >= hardware.sizes().tree_length:
+    leaves, (length, width) = jax.tree.leaves(state), block.y.shape[:2]
+    if isinstance(model, AffineRecursion) and width == 1 and length >= hardware.sizes().tree_length:
         return _as_tree(step, state, steps)
     if 1 < width <= _NARROW and len(leaves) > 1 and all(leaf.ndim == 1 for leaf in leaves):
         return _stacked(step, state, steps)
-    if isinstance(block, Gapless):
-        return _thinned(model, values, state, steps)
+    if block.is_gapless:
+        return _without_gaps(model, values, state, steps)
     return lax.scan(step, state, steps)
 
 
-def _thinned(model: Contract, values: Values, state: State, steps: Steps) -> tuple[State, State]:
+def _without_gaps(model: Any, values: Values, state: State, steps: Steps) -> tuple[State, State]:
     """`lax.scan` of the numbers that differ. The predictions follow afterwards, for all steps at once."""
 
     @jax.vmap
-    def step(values: Values, thin: State, now: Steps) -> tuple[State, State]:
-        state, predicted = scan.stepped(assign(model, values), model._restored(thin), now)
-        return model._thinned(state), predicted
+    def step(values: Values, reduced: State, now: Steps) -> tuple[State, State]:
+        state, predicted = scan.stepped(assign(model, values), model._restored(reduced), now)
+        return model._without_gaps(state), predicted
 
     last, before = lax.scan(
-        lambda thin, now: (step(values, thin, now)[0], thin), model._thinned(state), steps
+        lambda reduced, now: (step(values, reduced, now)[0], reduced), model._without_gaps(state), steps
     )
     return model._restored(last), jax.vmap(partial(step, values))(before, steps)[1]
 

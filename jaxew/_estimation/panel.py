@@ -3,26 +3,47 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jaxew._estimation.hardware import aligned
-from jaxew._models.steps import Inputs, is_present
+from jaxew._estimation.hardware import aligned, aligned_copy
+from jaxew._models.steps import Inputs, Steps, is_present, masked
+from jaxew._numerics.record import Record
 
 
-class Block(NamedTuple):
-    """Series padded on the left to one length, a row each."""
+class Block(Record):
+    """Series padded on the left to one length."""
 
     y: Any
     inputs: Inputs
-    #: The column where each series starts. What lies before it is ignored.
+    #: The step at which each series starts. What lies before it is ignored.
     start: Any
+    #: Whether every series is observed at every step from its start.
+    is_gapless: bool = eqx.field(static=True, default=False)
+    #: Whether arrays are [time, series], as a pass reads them, and not [series, time].
+    is_time_major: bool = eqx.field(static=True, default=False)
 
+    def _transposed(self, finish: Callable[[Any], Any]) -> "Block":
+        y, inputs = jax.tree.map(lambda rows: finish(rows.swapaxes(0, 1)), (self.y, self.inputs))
+        return Block(y, inputs, self.start, self.is_gapless, not self.is_time_major)
 
-class Gapless(Block):
-    """A block whose series are observed at every step from their start."""
+    def by_time(self) -> "Block":
+        # Without the barrier XLA fuses a slow transpose into each reader, in place of one fast one.
+        finish = aligned_copy if isinstance(self.y, np.ndarray) else lax.optimization_barrier
+        return self if self.is_time_major else self._transposed(finish)
+
+    def by_series(self) -> "Block":
+        return self._transposed(lambda rows: rows) if self.is_time_major else self
+
+    def steps(self, model: Any) -> Steps:
+        """Those of one series, inside a kernel."""
+        live = jnp.arange(len(self.y)) >= self.start
+        return masked(model._support_given(self.inputs.n), self.y, self.inputs, live)
 
 
 def offsets_of(lengths: np.ndarray) -> np.ndarray:
@@ -125,7 +146,7 @@ class Panel:
         if not (self.is_even and len(members) and padding[0] >= 0):
             index = np.maximum(np.arange(length) - padding[:, None], 0) + self.offsets[members, None]
             return np.take(rows, index, 0, result, "clip")
-        own = self._rectangle(rows)[_as_slice(members)]
+        own = self._rectangle(rows)[as_slice(members)]
         result[:, : padding[0]], result[:, padding[0] :] = own[:, :1], own
         return result
 
@@ -133,7 +154,7 @@ class Panel:
         """The inverse of `padded`, which writes to `rows`."""
         padding = padded.shape[1] - self.lengths[members]
         if self.is_even:
-            self._rectangle(rows)[_as_slice(members)] = padded[:, padding[0] :]
+            self._rectangle(rows)[as_slice(members)] = padded[:, padding[0] :]
         else:
             rows[self.rows_of(members)[0]] = padded[np.arange(padded.shape[1]) >= padding[:, None]]
 
@@ -147,6 +168,6 @@ class Panel:
         return Block(y, inputs, first)
 
 
-def _as_slice(members: np.ndarray) -> Any:
+def as_slice(members: np.ndarray) -> Any:
     """An index that copies nothing, if they are in a row."""
-    return slice(members[0], members[-1] + 1) if (np.diff(members) == 1).all() else members
+    return slice(members[0], members[-1] + 1) if (members[1:] - members[:-1] == 1).all() else members

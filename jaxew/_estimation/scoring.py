@@ -1,218 +1,232 @@
-"""Scoring steps inside a box, for many searches at once. One that has settled leaves the batch.
+"""The method of scoring, inside a box.
 
-The curvature is the outer product of the scores, corrected by BFGS updates from the last few steps, because
-the outer product alone is far from the Hessian when the series is short or the model is wrong.
-No search depends on its neighbours.
+The curvature is the information matrix, corrected by BFGS updates from the last few steps, because that
+matrix alone is far from the Hessian when the series is short or the model is wrong.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
-from jaxew._estimation.blocks import put, take
-from jaxew._estimation.problem import Box
-from jaxew._estimation.sweep import Totals
+from jaxew._estimation.optimiser import Optimiser, Optimum
+from jaxew._models.coordinates import Box
+from jaxew._numerics.precision import floats
+from jaxew._numerics.sets import namespace
 
-#: Totals at the given coordinates, for the searches with the given numbers.
-Evaluate = Callable[[np.ndarray, np.ndarray], Totals]
-
-MAX_ROUNDS = 60
 _RADIUS, _MAX_RADIUS = 2.0, 8.0
+# Up to this many coordinates, eliminating for all searches at once beats a LAPACK call for each.
+_ELIMINATED = 24
 
 
-class Pace(NamedTuple):
-    """How a search treats its curvature."""
+class Totals(NamedTuple):
+    """The log-likelihood, its gradient, and the outer product of the scores or the Fisher information."""
 
-    #: The squared distance to the peak, in standard errors, from which a search takes its last step unseen.
-    tolerance: float
-    #: The longest such step.
-    last_step: float
-    #: How many steps correct the curvature.
-    memory: int
-    #: The share of a coordinate's curvature that it keeps, at least, for the next step.
-    fade: float
-    #: Whether the corrections are dropped on meeting a wall, where the surface often changes its shape.
-    forgets: bool
+    value: Any
+    gradient: Any = None
+    information: Any = None
 
 
-OUTER_PRODUCT = Pace(1e-7, 1e-2, 4, 0.3, forgets=False)
-#: The Fisher information needs less correction, and its last step lands closer.
-FISHER = Pace(3e-5, 0.1, 2, 0.0, forgets=True)
-#: Enough to compare models: it leaves most log-likelihoods within 0.001 of their peaks.
-HASTY = Pace(1e-2, 0.5, 1, 0.0, forgets=True)
-
-
-class Peak(NamedTuple):
-    z: np.ndarray
-    totals: Totals
-    settled: np.ndarray
-    #: The step that would have come next.
-    step: np.ndarray
-
-
-class _Search(NamedTuple):
-    number: np.ndarray
-    z: np.ndarray
-    totals: Totals
+class Start(NamedTuple):
+    z: Any
     box: Box
+    #: A search that heads for this maximum, if that has converged, stops without converging.
+    known: Optimum
+
+
+class _State(NamedTuple):
+    trial: Any
+    done: Any
+    best: Optimum
+    gradient: Any
     #: Recent steps and the fall in the gradient over each, oldest first.
-    moves: np.ndarray
-    falls: np.ndarray
-    radius: np.ndarray
-    #: The share of the full step to try next.
-    damping: np.ndarray
-    #: How many steps in a row have gained nothing to speak of.
-    idle: np.ndarray
+    moves: Any
+    falls: Any
     #: The least curvature of each coordinate. One that a single observation decides, as the first can a
-    #: centre, has no squared score left at its peak, so the information may only fall gradually.
-    floor: np.ndarray
+    #: centre, has no squared score left at its maximum, so the information may only fall gradually.
+    floor: Any
+    #: The trust radius, and the share of the full step to try next.
+    radius: Any
+    damping: Any
+    #: How many trials there have been, and how many in a row have gained next to nothing.
+    rounds: Any
+    stalls: Any
 
 
-def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.einsum("nk,nk->n", a, b)
+def _dot(a: Array, b: Array) -> Array:
+    """Of a vector or a matrix with a vector."""
+    return (a * b).sum(axis=-2)
 
 
-def _times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    return np.einsum("nij,nj->ni", matrix, vector)
+def _with_diagonal(matrix: Array, diagonal: Any) -> Array:
+    return jnp.where(np.eye(len(matrix), dtype=bool)[..., None], diagonal, matrix)
 
 
-def _outer(vector: np.ndarray) -> np.ndarray:
-    return np.einsum("ni,nj->nij", vector, vector)
+def _diagonal(matrix: Array) -> Array:
+    return matrix.reshape(-1, matrix.shape[-1])[:: len(matrix) + 1]
 
 
-def _diagonal(matrix: np.ndarray) -> np.ndarray:
-    return np.einsum("nii->ni", matrix)
+def _longest(step: Array, box: Box) -> Array:
+    return jnp.where(box.linear, 0.0, jnp.abs(step)).max(axis=0)
 
 
-def _curvature(search: _Search) -> np.ndarray:
-    curvature = search.totals.information.copy()
-    _diagonal(curvature)[:] = np.maximum(_diagonal(curvature) * (1 + 1e-9), search.floor)
+def _solve(matrix: Array, vector: Array) -> Array:
+    """For a positive definite matrix, which needs no pivoting."""
+    if len(matrix) > _ELIMINATED:
+        return jnp.linalg.solve(jnp.moveaxis(matrix, -1, 0), vector.T[..., None])[..., 0].T
+
+    def eliminate(pivot: Array, rows: Array) -> Array:
+        row = rows[pivot] / rows[pivot, pivot]
+        return jnp.where(
+            jnp.arange(len(rows))[:, None, None] == pivot, row, rows - rows[:, pivot, None] * row
+        )
+
+    rows = jnp.concatenate([matrix, vector[:, None]], axis=1)
+    return lax.fori_loop(np.uint32(0), np.uint32(len(rows)), eliminate, rows)[:, -1]
+
+
+def _bfgs_update(curvature: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+    move, fall = pair
+    expected = _dot(curvature, move)
+    assumed, seen = _dot(move, expected), _dot(move, fall)
+    # Powell's damping keeps the matrix positive definite where the surface is not concave.
+    trust = jnp.where(seen < 0.1 * assumed, 0.9 * assumed / (assumed - seen), 1.0)
+    fall = trust * fall + (1 - trust) * expected
+    both = jnp.stack([fall / jnp.sqrt(_dot(move, fall)), expected / jnp.sqrt(assumed)])
+    gain, loss = lax.optimization_barrier(jnp.where(jnp.isfinite(both).all(axis=(0, 1)), both, 0.0))
+    return curvature + (gain[:, None] * gain - loss[:, None] * loss), None
+
+
+def _curvature(state: _State) -> Array:
+    information, ridge = state.best.information, max(1e-9, 100 * float(floats().eps))
+    curvature = _with_diagonal(information, jnp.maximum(_diagonal(information) * (1 + ridge), state.floor))
     # Overdispersion or a fat tail scales the whole outer product, and the last step tells by how much.
-    move, fall = search.moves[:, -1], search.falls[:, -1]
-    ratio = _dot(move, fall) / _dot(move, _times(curvature, move))
-    too_large = (ratio > 0) & (ratio < 0.3)
-    curvature[too_large] *= (ratio[too_large] / 0.3)[:, None, None]
-    for move, fall in zip(search.moves.swapaxes(0, 1), search.falls.swapaxes(0, 1), strict=True):
-        if not move.any():
-            continue
-        expected = _times(curvature, move)
-        assumed, seen = _dot(move, expected), _dot(move, fall)
-        # Powell's damping keeps the matrix positive definite where the surface is not concave.
-        trust = np.where(seen < 0.1 * assumed, 0.9 * assumed / (assumed - seen), 1.0)[:, None]
-        fall = trust * fall + (1 - trust) * expected
-        gain, loss = fall / np.sqrt(_dot(move, fall))[:, None], expected / np.sqrt(assumed)[:, None]
-        unusable = ~np.isfinite(gain + loss).all(axis=1)
-        gain[unusable] = loss[unusable] = 0.0
-        curvature += _outer(gain) - _outer(loss)
-    return curvature
+    move, fall = state.moves[-1], state.falls[-1]
+    ratio = _dot(move, fall) / _dot(move, _dot(curvature, move))
+    curvature *= jnp.where((ratio > 0) & (ratio < 0.3), ratio / 0.3, 1.0)
+    return lax.scan(_bfgs_update, curvature, (state.moves, state.falls))[0]
 
 
-def _solve(curvature: np.ndarray, gradient: np.ndarray, held: np.ndarray) -> np.ndarray:
-    """Newton's step in the coordinates that are not held. Each is scaled first, so units do not matter."""
-    scale = 1 / np.sqrt(_diagonal(curvature))
-    scale = np.where(held | ~np.isfinite(scale), 0.0, scale)
-    scaled = curvature * scale[:, :, None] * scale[:, None]
-    scaled[~np.isfinite(scaled)] = 0.0
-    _diagonal(scaled)[:] = 1 + 1e-12
-    return scale * np.linalg.solve(scaled, (scale * gradient)[..., None])[..., 0]
-
-
-def _full_step(search: _Search) -> np.ndarray:
-    z, gradient, box = search.z, search.totals.gradient, search.box
-    curvature = _curvature(search)
+def _newton_step(state: _State, box: Box) -> Array:
+    """In the coordinates that no bound holds. Each is scaled first, so units do not matter."""
+    z, gradient, curvature = state.best.z, state.gradient, _curvature(state)
     # A flat coordinate would take a huge step, and shortening that would starve the others.
-    _diagonal(curvature)[:] += np.where(box.linear, 0.0, np.abs(gradient) / (2 * search.radius[:, None]))
+    scale = lax.rsqrt(
+        _diagonal(curvature) + jnp.where(box.linear, 0.0, jnp.abs(gradient) / (2 * state.radius))
+    )
     at_low, at_high = z <= box.low, z >= box.high
-    held = (at_low & (gradient <= 0)) | (at_high & (gradient >= 0))
-    step = _solve(curvature, gradient, held)
-    while (again := (blocked := (at_low & (step < 0)) | (at_high & (step > 0))).any(axis=1)).any():
-        held |= blocked
-        step[again] = _solve(curvature[again], gradient[again], held[again])
-    return step
+
+    def solve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        own = jnp.where(carry[0], 0.0, scale)
+        scaled = curvature * own[:, None] * own
+        scaled = _with_diagonal(
+            jnp.where(jnp.isfinite(scaled), scaled, 0.0), 1 + max(1e-12, 8 * floats().eps)
+        )
+        step = own * _solve(scaled, own * gradient)
+        blocked = (at_low & (step < 0)) | (at_high & (step > 0))
+        return carry[0] | blocked, step, blocked.any()
+
+    held = (at_low & (gradient <= 0)) | (at_high & (gradient >= 0)) | ~jnp.isfinite(scale)
+    return lax.while_loop(lambda carry: carry[2], solve, (held, z, jnp.array(True)))[1]
 
 
-def _longest(step: np.ndarray, box: Box) -> np.ndarray:
-    return np.where(box.linear, 0.0, np.abs(step)).max(axis=1)
-
-
-def _trial(search: _Search, step: np.ndarray) -> np.ndarray:
-    """The step, cut short by the radius, the first wall in its way, and the damping."""
-    wall = np.where(step > 0, search.box.high, search.box.low)
-    room = np.where(step != 0, (wall - search.z) / step, np.inf)
-    share = np.minimum(np.minimum(search.radius / _longest(step, search.box), room.min(axis=1)), 1.0)
-    share = (share * search.damping)[:, None]
-    return np.where(room <= share * (1 + 1e-9), wall, search.z + share * step)
-
-
-def is_finite(totals: Totals) -> np.ndarray:
-    return np.isfinite(totals.value + totals.gradient.sum(axis=1) + totals.information.sum(axis=(1, 2)))
-
-
-def _moved(search: _Search, trial: np.ndarray, totals: Totals, pace: Pace) -> _Search:
-    """The search after seeing the totals at its trial point. It takes over both, and may write to them."""
-    move, old = trial - search.z, search.totals
-    gain, slope, end_slope = totals.value - old.value, _dot(old.gradient, move), _dot(totals.gradient, move)
-    # Where rounding in a large log-likelihood hides a small gain, the slopes still show it.
-    noise = 1e-4 + 1e-13 * np.abs(old.value)
-    hidden_gain = (slope < 10 * noise) & (gain > -10 * noise) & (slope + end_slope > 0)
-    accept = is_finite(totals) & ((gain > 1e-4 * slope) | hidden_gain)
-    shorter = np.clip(np.nan_to_num(slope / (2 * (slope - gain))), 0.1, 0.5)
-    longest = _longest(move, search.box)
-    stretched = (longest > 0.5 * search.radius) & (gain > 0.5 * slope)
-    radius = np.where(search.damping < 1, np.maximum(2 * longest, 0.5), search.radius * (1 + stretched))
-    accepted = search._replace(
-        z=trial,
-        totals=totals,
-        moves=np.concatenate([search.moves[:, 1:], move[:, None]], axis=1),
-        falls=np.concatenate([search.falls[:, 1:], (old.gradient - totals.gradient)[:, None]], axis=1),
-        radius=np.minimum(radius, _MAX_RADIUS),
-        damping=np.ones(len(move)),
-        floor=pace.fade * np.maximum(search.floor, _diagonal(old.information)),
+def _next_trial(state: _State, step: Array, box: Box) -> Array:
+    """The step, cut short by the radius, the first bound in its way, and the damping."""
+    z, bound = state.best.z, jnp.where(step > 0, box.high, box.low)
+    room = jnp.where(step != 0, (bound - z) / step, jnp.inf)
+    share = (
+        jnp.minimum(jnp.minimum(state.radius / _longest(step, box), room.min(axis=0)), 1.0) * state.damping
     )
-    if pace.forgets:
-        met_wall = (((trial <= search.box.low) | (trial >= search.box.high)) & (move != 0)).any(axis=1)
-        accepted.moves[met_wall] = accepted.falls[met_wall] = 0.0
-    if not accept.all():
-        put(accepted, ~accept, take(search._replace(damping=search.damping * shorter), ~accept))
-    return accepted._replace(idle=np.where(slope < 0.1 * pace.tolerance, search.idle + 1, 0))
+    return jnp.where(room <= share * (1 + 1e-9), bound, z + share * step)
 
 
-def _is_bound_for(known: Peak, search: _Search, step: np.ndarray) -> np.ndarray:
-    """Whether a search is below a known peak, and its next step lands on it."""
-    miss = search.z + step - known.z
-    near = (_dot(miss, _times(known.totals.information, miss)) < 0.25) & (_longest(miss, search.box) < 0.5)
-    return near & known.settled & (search.totals.value <= known.totals.value)
+def _heads_for_known(start: Start, best: Optimum, step: Array) -> Array:
+    known, miss = start.known, best.z + step - start.known.z
+    is_near = (_dot(miss, _dot(known.information, miss)) < 0.25) & (_longest(miss, start.box) < 0.5)
+    return is_near & known.converged & (best.value <= known.value)
 
 
-def climb(
-    evaluate: Evaluate, z: np.ndarray, box: Box, known: Peak | None = None, pace: Pace = OUTER_PRODUCT
-) -> Peak:
-    """Maximise from each row of `z`. A search that heads for its `known` peak is dropped, unsettled."""
-    count, size = z.shape
-    number, history = np.arange(count), np.zeros((count, pace.memory, size))
-    totals = evaluate(z, number)
-    peak = Peak(z.copy(), take(totals, number), np.zeros(count, bool), np.zeros_like(z))
-    ones = np.ones(count)
-    search = _Search(
-        number, z, totals, box, history, history, _RADIUS * ones, ones, 0 * number, np.zeros_like(z)
-    )
-    search = take(search, is_finite(totals))
-    for rounds_left in range(MAX_ROUNDS, -1, -1):
-        if not len(search.number):
-            break
-        step = _full_step(search)
-        decrement = _dot(search.totals.gradient, step)
-        short = _longest(step, search.box) < pace.last_step
-        settled = (decrement < pace.tolerance) & (short | (search.idle >= 3))
-        leaving = settled | (search.damping < 1e-10) | (rounds_left == 0)
-        if known is not None:
-            leaving |= _is_bound_for(take(known, search.number), search, step)
-        if leaving.any():
-            last = np.clip(search.z + np.where((settled & short)[:, None], step, 0.0), *search.box[:2])
-            put(peak, search.number[leaving], take(Peak(last, search.totals, settled, step), leaving))
-            search, step = take((search, step), ~leaving)
-        if len(search.number):
-            trial = _trial(search, step)
-            search = _moved(search, trial, evaluate(trial, search.number), pace)
-    return peak
+class Scoring(Optimiser):
+    #: The squared distance to the maximum, in standard errors, from which it takes its last step unseen.
+    tolerance: float = eqx.field(static=True)
+    #: The longest such step.
+    last_step: float = eqx.field(static=True)
+    #: How many steps correct the curvature.
+    memory: int = eqx.field(static=True)
+    #: The share of a coordinate's curvature that it keeps, at least, for the next step.
+    fade: float = eqx.field(static=True, default=0.0)
+    #: Whether the corrections are dropped on meeting a bound, where the surface often changes its shape.
+    restarts: bool = eqx.field(static=True, default=False)
+    max_rounds: int = eqx.field(static=True, default=60)
+
+    uses_derivatives = True
+
+    @property
+    def _tolerance(self) -> float:
+        return max(self.tolerance, 1e3 * float(floats().eps) ** 1.1)
+
+    def init(self, start: Start) -> _State:
+        z, xp = start.z, namespace(start.z)
+        vector, zero, history = (
+            xp.zeros_like(z),
+            xp.zeros(len(z)),
+            xp.zeros((len(z), self.memory, z.shape[1])),
+        )
+        best, progress = Optimum.unseen(z), (zero + _RADIUS, zero + 1, zero, zero)
+        return _State(z, zero > 0, best, vector, history, history, vector, *progress)
+
+    def _told(self, state: _State, seen: Totals, box: Box) -> _State:
+        """The state with the trial accepted, or with a shorter step to try."""
+        old, move, is_first = state.best, state.trial - state.best.z, state.rounds == 0
+        gain, slope = seen.value - old.value, _dot(state.gradient, move)
+        # Where rounding in a large log-likelihood hides a small gain, the slopes still show it.
+        noise = 1e-4 + max(1e-13, float(floats().eps)) * jnp.abs(old.value)
+        hidden_gain = (slope < 10 * noise) & (gain > -10 * noise) & (slope + _dot(seen.gradient, move) > 0)
+        is_finite = jnp.isfinite(seen.value + seen.gradient.sum(axis=0) + seen.information.sum(axis=(0, 1)))
+        longest = _longest(move, box)
+        stretched = (longest > 0.5 * state.radius) & (gain > 0.5 * slope)
+        radius = jnp.where(state.damping < 1, jnp.maximum(2 * longest, 0.5), state.radius * (1 + stretched))
+        met_bound = (((state.trial <= box.low) | (state.trial >= box.high)) & (move != 0)).any(axis=0)
+
+        def pushed(history: Array, newest: Array) -> Array:
+            return jnp.where(self.restarts & met_bound, 0.0, jnp.concatenate([history[1:], newest[None]]))
+
+        accepted = state._replace(
+            done=~is_finite,
+            best=old._replace(
+                z=state.trial, value=jnp.fmax(seen.value, -jnp.inf), information=seen.information
+            ),
+            gradient=seen.gradient,
+            moves=pushed(state.moves, move),
+            falls=pushed(state.falls, state.gradient - seen.gradient),
+            floor=self.fade * jnp.maximum(state.floor, _diagonal(old.information)),
+            radius=jnp.minimum(radius, _MAX_RADIUS),
+            damping=jnp.ones_like(gain),
+        )
+        shorter = jnp.fmin(jnp.fmax(slope / (2 * (slope - gain)), 0.1), 0.5)
+        accept = is_first | (is_finite & ((gain > 1e-4 * slope) | hidden_gain))
+        rejected = state._replace(damping=state.damping * shorter)
+        state = jax.tree.map(lambda a, b: jnp.where(accept, a, b), accepted, rejected)
+        stalls = jnp.where(~is_first & (slope < 0.1 * self._tolerance), state.stalls + 1, 0)
+        return state._replace(rounds=state.rounds + 1, stalls=stalls)
+
+    def step(self, start: Start, state: _State, seen: Totals) -> _State:
+        box, state = start.box, self._told(state, seen, start.box)
+        step = _newton_step(state, box)
+        is_short = _longest(step, box) < self.last_step
+        converged = (
+            ~state.done & (_dot(state.gradient, step) < self._tolerance) & (is_short | (state.stalls >= 3))
+        )
+        gives_up = (
+            (state.damping < 1e-10)
+            | (state.rounds > self.max_rounds)
+            | _heads_for_known(start, state.best, step)
+        )
+        last = jnp.clip(state.best.z + jnp.where(converged & is_short, step, 0.0), box.low, box.high)
+        best = state.best._replace(z=last, converged=converged, step=step)
+        return state._replace(
+            trial=_next_trial(state, step, box), done=state.done | converged | gives_up, best=best
+        )

@@ -1,190 +1,206 @@
-"""Finding the highest peak for each series of a slab: which starts to try, and what to do if one stalls."""
+"""From a series' starts to its estimates and status. It is written once, in NumPy or JAX as the driver is."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxew._estimation import evolution, kernels, lbfgs, scoring
-from jaxew._estimation.blocks import Slab, joined, put, slabs_of_length, take
+from jaxew._distributions.parameters import Values, assign
+from jaxew._estimation import evolution, scoring
+from jaxew._estimation.compiling import kernel
+from jaxew._estimation.drivers import Driver
+from jaxew._estimation.evolution import Evolution
+from jaxew._estimation.optimiser import Optimum
 from jaxew._estimation.panel import Block
-from jaxew._estimation.problem import Box, Problem
-from jaxew._estimation.scoring import Peak
-from jaxew._models.contract import Values
-from jaxew._models.innovations import Innovations
+from jaxew._estimation.starts import Starts
+from jaxew._estimation.status import CODE, Status
+from jaxew._models.abilities import NonSmooth, TwoStep
+from jaxew._models.coordinates import Box
+from jaxew._models.steps import select
+from jaxew._numerics.sets import namespace
 
-# Another start is climbed too if its log-likelihood is already this close to the first peak's.
+# Another start is searched too if its log-likelihood is already this close to the first maximum's.
 _CLOSE = 6.0
-# How many other starts are climbed for a model with Gaussian errors. More find little more.
-_RIVALS = 2
-# Peaks this close in height are a tie, which goes to the earlier start.
+# Maxima this close in value are a tie, which goes to the earlier start.
 _TIE = 1e-6
-# The populations of a search for the highest of many peaks, and of one that only finishes a climb.
-_EXPLORERS, _FINISHERS = 128, 32
+# The populations of a global search, and of one that only finishes a local one.
+_GLOBAL_SIZE, _LOCAL_SIZE = 128, 32
+#: For a search that has not converged. Its long memory makes it a quasi-Newton method.
+PATIENT = scoring.Scoring(tolerance=1e-7, last_step=1e-2, memory=20, fade=0.3, max_rounds=250)
 
 
 class Found(NamedTuple):
-    z: np.ndarray
     values: Values
-    settled: np.ndarray
-    #: For each coordinate: −1 at the low end of its range, 1 at the high end, and otherwise 0.
-    edges: np.ndarray
-    #: Whether a logarithmic coordinate has gone very far from the static fit.
-    ran_off: np.ndarray
+    status: Any
+    #: For each estimated parameter: −1 at the low end of its range, 1 at the high end, and otherwise 0.
+    edges: dict[str, Any]
+    #: Whether the fitted distribution has no spread.
+    collapsed: Any
 
 
-def _moving(candidates: np.ndarray) -> np.ndarray:
-    """For each series, the coordinates that make the model move."""
-    return (candidates[:, :2] != candidates[:, :1]).any(axis=1)
+@kernel
+def _moments(model: Any, values: Values, data: Block) -> Values:
+    def one(values: Values, row: Block) -> Values:
+        bound = assign(model, values)
+        return bound._moments(row.steps(bound))
+
+    return jax.vmap(one)(values, data.by_series())
+
+
+def _for_each_start(tree: Any, count: int) -> Any:
+    return jax.tree.map(lambda a: namespace(a).broadcast_to(a[:, None], (len(a), count, *a.shape[1:])), tree)
+
+
+def _chosen(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda a: a[np.arange(len(a)), index], tree)
 
 
 @dataclass(frozen=True)
 class Search:
-    """The searches of one slab. `lanes` are positions in it, and may repeat."""
-
-    problem: Problem
-    slab: Slab
-    block: Block
-    base: Values
-    #: [series, candidate, coordinate]. Candidate 0 is the static fit.
-    candidates: np.ndarray
+    driver: Driver
+    #: [series, start, coordinate]
+    starts: Any
     box: Box
-    #: False to climb hastily, from the best moving candidate alone.
-    thorough: bool = True
 
-    @classmethod
-    def of(cls, problem: Problem, slab: Slab, block: Block, starts: kernels.Starts) -> "Search":
-        names = problem.searched
-        problem = replace(problem, shapes=tuple(starts.box[name].low.shape[1:] for name in names))
-        box = Box(*(joined(parts, 1) for parts in zip(*(starts.box[name] for name in names), strict=True)))
-        candidates = joined([starts.candidates[name] for name in names], 2)
-        return cls(
-            problem, slab, block, starts.base, np.clip(candidates, box.low[:, None], box.high[:, None]), box
+    @property
+    def _dynamic(self) -> np.ndarray:
+        """The coordinates that make the model move."""
+        parametrisation = self.driver.objective.parametrisation
+        return np.isin(parametrisation.owners, parametrisation.dynamics)
+
+    @property
+    def _has_static(self) -> bool:
+        """Whether the first start is the static fit."""
+        return bool(self.driver.objective.parametrisation.dynamics)
+
+    def from_point(self, z: Any, box: Box, active: Any, optimiser: scoring.Scoring | None = None) -> Optimum:
+        start = scoring.Start(z, box, Optimum.unseen(z))
+        return self.driver.maximise(optimiser or self.driver.objective.optimiser, start, active)
+
+    def _best_start(self, values: Any) -> Any:
+        skipped = int(self._has_static and values.shape[1] > 1)
+        return skipped + values[:, skipped:].argmax(axis=1)
+
+    def _promising(self, values: Any, first: Any, best: Optimum) -> Any:
+        """The other starts that may lead to a higher maximum. Without a static fit to go by, any may."""
+        xp, box, limit = namespace(values), self.box, self.driver.objective.rivals
+        top = xp.where(best.converged & self._has_static, best.value, -np.inf)[:, None] - _CLOSE
+        on_bound = ((best.z <= box.low) ^ (best.z >= box.high)).any(axis=1, keepdims=True)
+        worth = (values > top) | (values[:, :1] > top) | on_bound
+        worth &= xp.isfinite(values) & (np.arange(values.shape[1]) != first[:, None])
+        if limit is None:
+            return worth
+        ranks = xp.argsort(xp.argsort(xp.where(worth, -values, np.inf)[:, 1:], axis=1, stable=True), axis=1)
+        return worth & xp.concatenate([values[:, :1] > top, ranks < limit], axis=1)
+
+    def _with_rivals(self, best: Optimum, worth: Any) -> Optimum:
+        xp, count = namespace(worth), worth.shape[1]
+        is_static = (np.arange(count) == 0) & self._has_static
+        box, known = _for_each_start((self.box, best), count)
+        # The static fit is held static, so that what it leaves unidentified is not left to chance.
+        box = box.holding(is_static[:, None] & self._dynamic, self.starts)
+        start = scoring.Start(self.starts, box, known._replace(converged=known.converged & ~is_static))
+        rivals = self.driver.maximise(self.driver.objective.optimiser, start, worth)
+        winner, value, converged = xp.full(len(worth), -1), best.value, best.converged
+        for i in np.argsort(is_static, stable=True).tolist():
+            # A tie goes to the static fit, and to a search that has converged over one that has not.
+            favoured = rivals.converged[:, i] & (is_static[i] | ~converged)
+            wins = worth[:, i] & (rivals.value[:, i] - value > xp.where(favoured, -_TIE, _TIE))
+            winner, value = xp.where(wins, i, winner), xp.where(wins, rivals.value[:, i], value)
+            converged = xp.where(wins, rivals.converged[:, i], converged)
+        return select(winner >= 0, _chosen(rivals, winner), best)
+
+    def highest(
+        self, active: Any, static: Any = False, held: Any = False, *, thorough: bool = True
+    ) -> Optimum:
+        """The highest maximum that the starts lead to. A `static` series has the first start alone.
+
+        It keeps that start's `held` coordinates. Unless it is `thorough`, only the best start is searched.
+        """
+        xp, driver, z = namespace(active), self.driver, self.starts[:, 0]
+        values = driver.values_at(self.starts, active)
+        first = xp.where(static, 0, self._best_start(values))
+        optimiser = driver.objective.optimiser if thorough else driver.objective.rough_optimiser
+        best = self.from_point(
+            _chosen(self.starts, first), self.box.holding(held, z), active | static, optimiser
+        )
+        if thorough and values.shape[1] > 1:
+            worth = self._promising(values, first, best) & active[:, None]
+            best = self._with_rivals(best, worth) if driver.any(worth) else best
+        return best
+
+    def finished(self, best: Optimum, active: Any) -> Optimum:
+        """Go on where scoring has not converged: without derivatives at a kink, and else for longer."""
+        xp, driver = namespace(active), self.driver
+        active = active & ~best.converged & xp.isfinite(best.value + best.information.sum(axis=(1, 2)))
+        if not driver.any(active):
+            return best
+        if not driver.objective.has_kinks:
+            few = replace(self, driver=driver.narrowed())
+            return select(active, few.from_point(best.z, self.box, active, PATIENT), best)
+        start = evolution.Start(evolution.around(best, self.box, _LOCAL_SIZE), self.box, 0 * best.value + 100)
+        return select(
+            active, driver.maximise(Evolution.of(_LOCAL_SIZE, best.z.shape[1], 0.2), start, active), best
         )
 
-    def _call(self, kernel: Any, z: np.ndarray, lanes: np.ndarray) -> Any:
-        slab = self.slab if kernel is kernels.totals else self.slab.light
-        return slab.map(kernel, self.problem, z, take(self.base, lanes), self.block, lanes=lanes)
-
-    def decoded(self, z: np.ndarray, lanes: np.ndarray) -> Values:
-        return self._call(kernels.decode, z, lanes)
-
-    def assessed(self, z: np.ndarray, lanes: np.ndarray) -> kernels.Assessment:
-        return self._call(kernels.assess, z, lanes)
-
-    def climb(self, z: np.ndarray, box: Box, lanes: np.ndarray, known: Peak | None = None) -> Peak:
-        def evaluate(z: np.ndarray, numbers: np.ndarray) -> Any:
-            return self._call(kernels.totals, z, lanes[numbers])
-
-        pace = scoring.OUTER_PRODUCT
-        if isinstance(self.problem.model, Innovations):
-            pace = scoring.FISHER if self.thorough else scoring.HASTY
-        return scoring.climb(evaluate, z, box, known, pace)
-
-    def _measure(self, lanes: np.ndarray, size: int) -> evolution.Measure:
-        """The objective, in blocks that suit `size` points for each lane."""
-        slab = next(slabs_of_length(lanes.repeat(size), self.slab.length, math.prod(self.block.y.shape[1:])))
-        wide = replace(self, slab=replace(slab, tail_width=slab.width))
-        return lambda z, numbers: wide._call(kernels.value, z, lanes[numbers])
-
-    def _explored(self, lanes: np.ndarray) -> Found:
-        """The best point of a rugged objective. Nothing can show that it is the highest there is."""
-        box, candidates, measure = (
-            take(self.box, lanes),
-            self.candidates[lanes],
-            self._measure(lanes, _EXPLORERS),
-        )
-        static = measure(candidates[:, 0], np.arange(len(lanes)))
+    def explored(self, active: Any) -> Optimum:
+        """The best point of a global search. Nothing can show that it is the highest there is."""
+        xp, static = namespace(active), self.driver.values_at(self.starts[:, :1], active)[:, 0]
         # A loss has the data's units.
-        unit = np.where(static != 0, np.abs(static), 1.0) / 100
-        best = evolution.evolve(measure, evolution.spanning(candidates, box, _EXPLORERS), box, unit, 0.5)
-        z = np.where((best.height > static + _TIE * unit)[:, None], best.z, candidates[:, 0])
-        return self._found(z, np.isfinite(best.height), np.zeros_like(z), lanes)
+        unit = xp.where(static != 0, xp.abs(static), 1.0) / 100
+        start = evolution.Start(evolution.spanning(self.starts, self.box, _GLOBAL_SIZE), self.box, unit)
+        best = self.driver.maximise(Evolution.of(_GLOBAL_SIZE, self.starts.shape[2], 0.5), start, active)
+        z = select(best.value > static + _TIE * unit, best.z, self.starts[:, 0])
+        return best._replace(z=z, converged=xp.isfinite(best.value))
 
-    def _settle(self, peak: Peak, box: Box, lanes: np.ndarray) -> Peak:
-        """Finish the searches that scoring left unsettled: without slopes at a kink, and else by L-BFGS."""
-        rows = np.flatnonzero(~peak.settled & scoring.is_finite(peak.totals))
-        if len(rows) and self.problem.model._has_kinks:
-            room, measure = take(box, rows), self._measure(lanes[rows], _FINISHERS)
-            population = evolution.around(peak.z[rows], peak.totals.information[rows], room, _FINISHERS)
-            best = evolution.evolve(measure, population, room, np.full(len(rows), 100.0), 0.8)
-            peak.z[rows], peak.settled[rows], peak.step[rows] = best.z, best.gathered, 0.0
-        elif len(rows):
-            # One by one, so that none waits for another.
-            single = replace(self.slab, width=1, tail_width=1)
-            inputs = *take((peak.z, peak.totals, box), rows), take(self.base, lanes[rows]), self.block
-            z = single.map(lbfgs.refine, self.problem, *inputs, lanes=lanes[rows])
-            put(peak, rows, self.climb(z, take(box, rows), lanes[rows]))
-        return peak
-
-    def _found(self, z: np.ndarray, settled: np.ndarray, step: np.ndarray, lanes: np.ndarray) -> Found:
-        box = take(self.box, lanes)
-        edges = (z >= box.high).astype(np.int8) - (z <= box.low)
-        # A logarithmic coordinate that is far out and still walking has its supremum at infinity.
-        gone = z - self.candidates[lanes, 0]
-        far = ~box.linear & (np.abs(gone) > 10)
-        edges = np.where(far & (step * np.sign(gone) > 0.05), np.sign(gone), edges).astype(np.int8)
-        return Found(z, self.decoded(z, lanes), settled, edges, far.any(axis=1))
-
-    def static(self, lanes: np.ndarray, is_constant: np.ndarray) -> Found:
-        """The best model that does not move."""
-        z, box, base = self.candidates[lanes, 0], take(self.box, lanes), take(self.base, lanes)
+    def optimum(self, starts: Starts, *, thorough: bool = True) -> tuple[Optimum, Any]:
+        """Each series' maximum, and whether it was searched at all."""
+        objective, active = self.driver.objective, starts.status == CODE[Status.converged]
+        if isinstance(objective.model, NonSmooth) and objective.model._is_multimodal:
+            return self.explored(active), active
+        # Where the first start is a static fit, it is exact but for the distribution's parameters.
+        wanted = objective.parametrisation.frees_distribution if self._has_static else starts.is_constant
+        static = ~active & starts.in_range & wanted
         # A constant series starts at its exact level, where the scores are only rounding.
-        held = _moving(self.candidates[lanes]) | (box.linear & is_constant[:, None])
-        peak = self.climb(z, box.holding(held, z), lanes)
-        found = self._found(peak.z, peak.settled, peak.step, lanes)
-        # Coordinates round. Where a parameter has not moved, its value is to be exactly the static one.
-        for name in self.problem.searched:
-            still = (peak.z == z)[:, self.problem.owners == name].all(axis=1)
-            found.values[name][still] = base[name][still]
-        return found
+        held = self._dynamic | (self.box.linear & starts.is_constant[:, None] & self._has_static)
+        best = self.highest(active, static, held & static[:, None], thorough=thorough)
+        return self.finished(best, active) if thorough else best, active | static
 
-    def best(self, lanes: np.ndarray) -> Found:
-        if self.problem.model._is_rugged:
-            return self._explored(lanes)
-        box = take(self.box, lanes)
-        if self.thorough:
-            peak = self._settle(self.highest(self.candidates[lanes], box, lanes), box, lanes)
-        else:
-            moving = self.candidates[lanes, 2:]
-            peak = self.climb(
-                moving[np.arange(len(lanes)), self._heights(moving, lanes).argmax(axis=1)], box, lanes
-            )
-        return self._found(peak.z, peak.settled, peak.step, lanes)
+    def sides(self, best: Optimum) -> tuple[Any, Any]:
+        """By coordinate: −1 on its lower bound, 1 on its upper, or 0; and whether it has gone very far."""
+        xp, gone = namespace(best.z), best.z - self.starts[:, 0]
+        sides = 1.0 * (best.z >= self.box.high) - (best.z <= self.box.low)
+        # A logarithmic coordinate that is far out and still moving has its supremum at infinity.
+        far = ~self.box.linear & (xp.abs(gone) > 10)
+        return xp.where(far & (best.step * xp.sign(gone) > 0.05), xp.sign(gone), sides), far
 
-    def _heights(self, candidates: np.ndarray, lanes: np.ndarray) -> np.ndarray:
-        count = candidates.shape[1]
-        # A candidate at a time, as rows that lie side by side need no gathering.
-        heights = self._call(kernels.value, np.concatenate(candidates.swapaxes(0, 1)), np.tile(lanes, count))
-        return np.nan_to_num(heights.reshape(count, -1).T, nan=-np.inf, neginf=-np.inf)
-
-    def highest(self, candidates: np.ndarray, box: Box, lanes: np.ndarray) -> Peak:
-        """The highest peak in the box that the candidates lead to."""
-        rows, count = np.arange(len(lanes)), candidates.shape[1]
-        heights = self._heights(candidates, lanes)
-        first = 1 + heights[:, 1:].argmax(axis=1) if count > 1 else 0 * rows
-        peak = self.climb(candidates[rows, first], box, lanes)
-
-        top = np.where(peak.settled, peak.totals.value, -np.inf)[:, None]
-        on_edge = ((peak.z <= box.low) ^ (peak.z >= box.high)).any(axis=1, keepdims=True)
-        worth = (heights > top - _CLOSE) | (heights[:, :1] > top - _CLOSE) | on_edge
-        worth[rows, first] = False
-        if isinstance(self.problem.model, Innovations):
-            # Its peaks are mostly on an edge, so that says little. The second start is the static fit's twin.
-            ranks = np.where(worth, -heights, np.inf)[:, 2:].argsort(axis=1, kind="stable").argsort(axis=1)
-            worth &= np.c_[heights[:, 0] > top[:, 0] - _CLOSE, np.zeros(len(rows), bool), ranks < _RIVALS]
-        owner, other = np.nonzero(worth & np.isfinite(heights))
-        if len(owner):
-            # The static fit is held static, so that what it leaves unidentified is not left to chance.
-            start, is_static, known = candidates[owner, other], other == 0, take(peak, owner)
-            room = take(box, owner).holding(_moving(candidates)[owner] & is_static[:, None], start)
-            rivals = self.climb(start, room, lanes[owner], known._replace(settled=known.settled & ~is_static))
-            for candidate in (*range(1, count), 0):
-                mine = np.flatnonzero(other == candidate)
-                lead = rivals.totals.value[mine] - np.nan_to_num(peak.totals.value[owner[mine]], nan=-np.inf)
-                # A tie goes to the static fit, and to a search that has settled over one that has not.
-                favoured = rivals.settled[mine] & ((candidate == 0) | ~peak.settled[owner[mine]])
-                wins = mine[lead > np.where(favoured, -_TIE, _TIE)]
-                put(peak, owner[wins], take(rivals, wins))
-        return peak
+    def found(self, starts: Starts, best: Optimum, searched: Any) -> Found:
+        driver, (sides, far), first = self.driver, self.sides(best), self.starts[:, 0]
+        xp, parametrisation = namespace(best.z), driver.objective.parametrisation
+        base, owners = starts.base.values, parametrisation.owners
+        active = starts.status == CODE[Status.converged]
+        static, moved = searched & ~active, searched & xp.isfinite(best.value)
+        _, values, at_bound = driver.evaluated(select(moved, best.z, first))
+        values, edges = select(moved, values, base), {name: -1.0 * own for name, own in at_bound.items()}
+        for name in parametrisation.searched:
+            own = sides[:, owners == name]
+            edges[name] = _chosen(own, xp.abs(own).argmax(axis=1))
+            # Coordinates round. Where a static fit has not moved a parameter, its value is to be exact.
+            is_still = static & (best.z == first)[:, owners == name].all(axis=1)
+            values[name] = select(is_still, base[name], values[name])
+        if (
+            parametrisation.frees_distribution
+            and isinstance(parametrisation.model, TwoStep)
+            and driver.any(static)
+        ):
+            exact = driver.map(_moments, parametrisation.model, values)
+            values |= {name: select(static, exact[name], values[name]) for name in exact if name in values}
+        on_bound = xp.stack([*edges.values()]).any(axis=0)
+        status = xp.where(on_bound, CODE[Status.boundary], CODE[Status.converged])
+        is_exact = xp.stack([xp.zeros_like(active), *at_bound.values()]).any(axis=0)
+        status = xp.where(best.converged | is_exact, status, CODE[Status.not_converged])
+        # A static parameter that runs off is shrinking the distribution to a point.
+        collapsed = xp.where(static, far.any(axis=1), ~starts.in_range)
+        edges = {name: xp.where(active, own, 0) for name, own in edges.items()}
+        return Found(values, xp.where(active, status, starts.status), edges, collapsed)

@@ -6,15 +6,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxew._distributions.parameters import assign
-from jaxew._estimation import estimator, kernels
+from jaxew._distributions.parameters import Values, assign
+from jaxew._estimation import estimator, sweep
 from jaxew._estimation.blocks import put, slabs, take
 from jaxew._estimation.estimator import Estimates, Plan
 from jaxew._estimation.hardware import float64
 from jaxew._estimation.panel import Panel
 from jaxew._estimation.problem import Problem
-from jaxew._estimation.status import CODE, Status, is_settled
-from jaxew._models.contract import Values
+from jaxew._estimation.status import CODE, Status, has_converged
+from jaxew._models.abilities import needs_positive
 from jaxew._models.selector import Group, Selector
 from jaxew._models.steps import Inputs
 
@@ -22,7 +22,7 @@ from jaxew._models.steps import Inputs
 _SERIES, _ROWS = 2**11, 2**20
 # One width for one series or many: a second would take longer to compile than it saves.
 _WIDTH = 64
-# A candidate drops its caution if that raises the log-likelihood by more than this.
+# A candidate drops a preset's bound if that raises the log-likelihood by more than this.
 _DECISIVE = 8.0
 #: Those of the table of candidates.
 COLUMNS = ("status", "parameters", "log_likelihood", "aicc", "weight")
@@ -37,7 +37,7 @@ def _parts(panel: Panel, members: np.ndarray) -> Iterator[np.ndarray]:
         yield part
 
 
-class _Contest:
+class _Comparison:
     """Every candidate's estimates for some series, with the axes [series, candidate]."""
 
     def __init__(self, selector: Selector, panel: Panel) -> None:
@@ -62,15 +62,17 @@ class _Contest:
         edges = {name: self.every.edges[name] for name in found.edges}
         put(self.every._replace(values=values, edges=edges), cells, found)
 
-    def enter(self, group: Group) -> None:
-        """Climb once for each candidate that the data allow."""
+    def fit_all(self, group: Group) -> None:
+        """Search once for each candidate that the data allow."""
         is_positive = self.panel.reduce(np.fmin, self.panel.y, np.nan) > 0
-        series, own = np.nonzero(is_positive[:, None] | ~assign(group.model, group.presets)._needs_positive)
+        series, own = np.nonzero(
+            is_positive[:, None] | np.logical_not(needs_positive(assign(group.model, group.presets)))
+        )
         found = self._fit(group, series, take(group.presets, own))
         self._keep((series, group.positions[own]), found)
         examples = take(found.values, 0 * group.positions) | group.presets
-        self.counts[group.positions] = estimator.parameter_count(
-            Problem.of(group.model, "mle", Inputs()), examples
+        self.counts[group.positions] = Problem.of(group.model, "mle", Inputs()).parametrisation.count(
+            examples
         )
 
     def _aicc(self, counted: np.ndarray) -> np.ndarray:
@@ -79,8 +81,8 @@ class _Contest:
         return np.where(counted & np.isfinite(aicc), aicc, np.nan)
 
     def release(self, groups: list[Group]) -> None:
-        """Try the contenders without the caution that has held them back."""
-        aicc = self._aicc(is_settled(self.every.status))
+        """Fit the leading candidates again without a preset's bound, where that binds."""
+        aicc = self._aicc(has_converged(self.every.status))
         held, freed = self.selector._released(self.every.values)
         held &= aicc < np.fmin.reduce(aicc, axis=1, keepdims=True) + 2 * _DECISIVE
         for group in groups:
@@ -88,22 +90,22 @@ class _Contest:
             if len(cells[0]):
                 free = self._fit(group, cells[0], take(freed, cells))
                 gain = free.log_likelihood - self.every.log_likelihood[cells]
-                wins = is_settled(free.status) & (gain > _DECISIVE)
+                wins = has_converged(free.status) & (gain > _DECISIVE)
                 self._keep(take(cells, wins), take(free, wins))
 
-    def review(self, groups: list[Group]) -> None:
+    def refine(self, groups: list[Group]) -> None:
         """Search each series' leading candidate in full, as if it were fitted alone."""
-        climbed = is_settled(self.every.status) | (self.every.status == CODE[Status.not_converged])
-        leaders = np.nan_to_num(self._aicc(climbed), nan=np.inf).argmin(axis=1)
+        searched = has_converged(self.every.status) | (self.every.status == CODE[Status.not_converged])
+        leaders = np.nan_to_num(self._aicc(searched), nan=np.inf).argmin(axis=1)
         for group in groups:
-            series = np.flatnonzero(np.isin(leaders, group.positions) & climbed.any(axis=1))
+            series = np.flatnonzero(np.isin(leaders, group.positions) & searched.any(axis=1))
             if len(series):
                 cells = series, leaders[series]
                 presets = {name: self.every.values[name][cells] for name in group.presets}
                 self._keep(cells, self._fit(group, series, presets, thorough=True))
 
     def table(self) -> dict[str, np.ndarray]:
-        aicc = self._aicc(is_settled(self.every.status))
+        aicc = self._aicc(has_converged(self.every.status))
         weight = np.nan_to_num(np.exp((np.fmin.reduce(aicc, axis=1, keepdims=True) - aicc) / 2))
         weight[np.isnan(aicc).all(axis=1), 0] = 1.0
         columns = (
@@ -125,19 +127,19 @@ def _combined(problem: Problem, panel: Panel, every: Estimates, best: Estimates)
     values["weight"], log_likelihood = weight, np.empty(len(panel))
     for slab in slabs(panel, series, problem.model._breadth):
         rows = take(values, slab.members), None, panel.block(slab.members, slab.length)
-        log_likelihood[slab.members] = slab.map(kernels.run, problem.model, *rows)[1]
+        log_likelihood[slab.members] = slab.map(sweep.run, problem.model, *rows)[1]
     log_likelihood[estimator.has_point(best)] = np.nan
     status = np.where(best.status == CODE[Status.boundary], np.int8(CODE[Status.converged]), best.status)
     return best._replace(values=values, state=state, status=status, edges={}, log_likelihood=log_likelihood)
 
 
 def _selected(problem: Problem, selector: Selector, panel: Panel) -> Estimates:
-    contest, groups = _Contest(selector, panel), selector._groups()
+    comparison, groups = _Comparison(selector, panel), selector._groups()
     for group in groups:
-        contest.enter(group)
-    contest.release(groups)
-    contest.review(groups)
-    every, table = contest.every, contest.table()
+        comparison.fit_all(group)
+    comparison.release(groups)
+    comparison.refine(groups)
+    every, table = comparison.every, comparison.table()
     best = take(every, (np.arange(len(panel)), table["weight"].argmax(axis=1)))._replace(candidates=table)
     return _combined(problem, panel, every, best) if selector.combine else best
 

@@ -1,8 +1,7 @@
 """How a fit went."""
 
 import enum
-
-import numpy as np
+from typing import Any
 
 
 class Status(enum.StrEnum):
@@ -27,6 +26,6 @@ STATUSES = tuple(Status)
 CODE = {status: code for code, status in enumerate(STATUSES)}
 
 
-def is_settled(codes: np.ndarray) -> np.ndarray:
-    """Whether a search was made, and found its peak."""
-    return np.isin(codes, [CODE[Status.converged], CODE[Status.boundary]])
+def has_converged(codes: Any) -> Any:
+    """Whether a search was made, and found its maximum."""
+    return (codes == CODE[Status.converged]) | (codes == CODE[Status.boundary])

@@ -6,7 +6,7 @@ it; derivatives of the density go backward, which gives all of them for the pric
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,31 +14,24 @@ from jax import Array, lax
 from jax.extend.core import Literal
 from jax.flatten_util import ravel_pytree
 
-from jaxew._distributions.parameters import assign
+from jaxew._distributions.parameters import Values, assign
 from jaxew._estimation import hardware, loops
-from jaxew._estimation.blocks import steps_of
-from jaxew._estimation.panel import Block, Gapless
+from jaxew._estimation.compiling import kernel
+from jaxew._estimation.panel import Block
+from jaxew._estimation.scoring import Totals
 from jaxew._models import scan
-from jaxew._models.contract import Contract, State, Values
-from jaxew._models.steps import Inputs, Steps, masked
+from jaxew._models.model import Model
+from jaxew._models.steps import Inputs, State, Steps, masked
 
 # Up to this many parameters, products written out one by one beat a matrix product for each series.
 _UNROLLED = 4
 
 
-class Totals(NamedTuple):
-    """For each series: the log-likelihood, the sum of its scores, and the sum of their outer products."""
-
-    value: Any
-    gradient: Any
-    information: Any
-
-
-def initial_state(model: Contract, values: Values, block: Block) -> State:
+def initial_state(model: Model, values: Values, block: Block) -> State:
     def one(values: Values, row: Block) -> State:
-        return assign(model, values)._init(jax.tree.map(lambda rows: rows[row.start], row.inputs))
+        return assign(model, values).init(jax.tree.map(lambda rows: rows[row.start], row.inputs))
 
-    return jax.vmap(one)(values, block)
+    return jax.vmap(one)(values, block.by_series())
 
 
 def _everywhere(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -47,33 +40,31 @@ def _everywhere(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _by_chunk(
-    model: Contract, values: Values, block: Block, visit: Callable[[Any, Steps], tuple[Any, Any]], carry: Any
+    model: Model, values: Values, block: Block, visit: Callable[[Any, Steps], tuple[Any, Any]], carry: Any
 ) -> tuple[Any, Any]:
     """Like `lax.scan` over time, except that `visit` takes a chunk of steps."""
-    size = length = block.y.shape[1]
+    size = length = len(block.y)
     # A pass without gaps holds fewer arrays.
-    cells = hardware.sizes().chunk_cells * (2 if isinstance(block, Gapless) else 1)
-    while size % 2 == 0 and size > 16 and size * block.y[:, 0].size > cells:
+    cells = hardware.sizes().chunk_cells * (2 if block.is_gapless else 1)
+    while size % 2 == 0 and size > 16 and size * block.y[0].size > cells:
         size //= 2
-    # Without the barrier XLA fuses a slow transpose into each reader, in place of one fast one.
-    columns = lax.optimization_barrier(jax.tree.map(lambda a: a.swapaxes(0, 1), (block.y, block.inputs)))
 
-    def mask(values: Values, *step: Any) -> Steps:
-        return masked(assign(model, values).dist, *step)
+    def mask(values: Values, y: Array, u: Inputs, live: Array) -> Steps:
+        return masked(assign(model, values)._support_given(u.n), y, u, live)
 
     def one_chunk(carry: Any, chunk: tuple[Array, Inputs, Array]) -> tuple[Any, Any]:
         y, inputs, time = chunk
         live = time[:, None] >= block.start.astype(time.dtype)
         steps = jax.vmap(jax.vmap(mask), (None, 0, 0, 0))(values, y, inputs, live)
-        return visit(carry, steps._replace(observed=live) if isinstance(block, Gapless) else steps)
+        return visit(carry, steps._replace(observed=live) if block.is_gapless else steps)
 
-    rows = (*columns, jnp.arange(length, dtype=float))
+    rows = (block.y, block.inputs, jnp.arange(length, dtype=float))
     carry, each = lax.scan(one_chunk, carry, jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), rows))
     return carry, jax.tree.map(lambda a: a.reshape(length, *a.shape[2:]), each)
 
 
 def log_likelihood(
-    model: Contract, values: Values, state: State, block: Block, constant: bool
+    model: Model, values: Values, state: State, block: Block, constant: bool
 ) -> tuple[State, Array]:
     """The state after the last step, and the log-likelihood, with or without the terms that lack theta."""
     density = _everywhere(lambda v, s, step: scan.log_density(assign(model, v), s, step, constant=constant))
@@ -82,10 +73,17 @@ def log_likelihood(
         state, predicted = loops.run(model, values, block, carry[0], steps)
         return (state, carry[1] + density(values, predicted, steps).sum(axis=0)), None
 
-    return _by_chunk(model, values, block, visit, (state, jnp.zeros(len(block.y))))[0]
+    return _by_chunk(model, values, block, visit, (state, jnp.zeros(len(block.start))))[0]
 
 
-def path(model: Contract, values: Values, block: Block, read: Callable[..., Any], *, filtered: bool) -> Any:
+@kernel
+def run(model: Model, values: Values, state: State | None, block: Block) -> tuple[State, Array]:
+    """The last state and the full log-likelihood, from the start of the series or going on from `state`."""
+    state = initial_state(model, values, block) if state is None else state
+    return log_likelihood(model, values, state, block.by_time(), constant=True)
+
+
+def path(model: Model, values: Values, block: Block, read: Callable[..., Any], *, filtered: bool) -> Any:
     """`read(model, state, inputs)` of each step's predicted or filtered state, as [series, time]."""
 
     def one(values: Values, state: State, step: Steps) -> Any:
@@ -96,29 +94,25 @@ def path(model: Contract, values: Values, block: Block, read: Callable[..., Any]
         state, predicted = loops.run(model, values, block, state, steps)
         return state, _everywhere(one)(values, predicted, steps)
 
+    block = block.by_time()
     rows = _by_chunk(model, values, block, visit, initial_state(model, values, block))[1]
     return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), lax.optimization_barrier(rows))
 
 
-def _reaching_state(model: Contract, values: Values, block: Block) -> set[str]:
+def _reaching_state(model: Model, values: Values, block: Block) -> set[str]:
     """The parameters that the recursion reads, found by walking its computation backward."""
 
     def one_step(values: Values, row: Block) -> State:
         bound = assign(model, values)
-        step = jax.tree.map(lambda a: a[0], steps_of(bound.dist, row))
-        return scan.after(bound, bound._advance(bound._init(step.inputs), step.inputs), step)
+        step = jax.tree.map(lambda a: a[0], row.steps(bound))
+        return scan.after(bound, bound.advance(bound.init(step.inputs), step.inputs), step)
 
-    jaxpr = jax.make_jaxpr(one_step)(*jax.tree.map(lambda a: a[0], (values, block))).jaxpr
+    jaxpr = jax.make_jaxpr(one_step)(*jax.tree.map(lambda a: a[0], (values, block.by_series()))).jaxpr
     needed = {var for var in jaxpr.outvars if not isinstance(var, Literal)}
     for equation in reversed(jaxpr.eqns):
         if needed.intersection(equation.outvars):
             needed.update(var for var in equation.invars if not isinstance(var, Literal))
     return {name for name, var in zip(sorted(values), jaxpr.invars, strict=False) if var in needed}
-
-
-def flatten(values: Values, names: tuple[str, ...]) -> Array:
-    """One series' named values as a vector."""
-    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(values[name]) for name in names)])
 
 
 def _add_products(totals: Any, value: Array, scores: list[Array]) -> Any:
@@ -132,13 +126,13 @@ def _add_products(totals: Any, value: Array, scores: list[Array]) -> Any:
 
 
 def scores(
-    model: Contract, values: Values, names: tuple[str, ...], block: Block, constant: bool
+    model: Model, values: Values, names: tuple[str, ...], block: Block, constant: bool
 ) -> tuple[Totals, Array]:
     """Totals with respect to the named parameters, flattened in that order, and the scores [T, series, p].
 
     XLA drops whichever of the two the caller leaves unused.
     """
-    width = len(block.y)
+    width = len(block.start)
     reaching = _reaching_state(model, values, block)
     entries = [(name, i) for name in names for i in range(values[name][0].size)]
     carried = [entry for entry in entries if entry[0] in reaching]

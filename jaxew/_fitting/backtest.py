@@ -12,7 +12,7 @@ from jaxew._estimation.problem import Problem
 from jaxew._estimation.status import CODE, Status
 from jaxew._fitting.fit import problem_of
 from jaxew._models.arguments import percentages, whole_number
-from jaxew._models.base import Model
+from jaxew._models.model import Model
 from jaxew._models.steps import Inputs, along_time
 from jaxew._results import updating
 from jaxew._results.batch import Batch
@@ -139,10 +139,10 @@ def backtest(
     level = percentages(level)
     for problem in problems.values():
         problem.model._check_inputs(Inputs(n, x))
-        problem.model.dist._require_law("a backtest")
+        problem.model._family._require_law("a backtest")
     first = next(iter(problems.values())).model
-    ndim = first.dist.support.event_ndim
-    if any(problem.model.dist.support.event_ndim != ndim for problem in problems.values()):
+    ndim = first.support.event_ndim
+    if any(problem.model.support.event_ndim != ndim for problem in problems.values()):
         raise ValueError("the models must all be for scalars, all for vectors or all for matrices")
     series = reading.read(first, data, Given(n, x), Columns(id, time, value), freq, single=None)
     panel = series.panel
@@ -159,7 +159,7 @@ def backtest(
     plan = _Plan(cutoffs, refit, members, kept, rows)
 
     with float64():
-        outcomes = np.asarray(first.dist.support.tidy(panel.y[rows]))
+        outcomes = np.asarray(first.support.tidy(panel.y[rows]))
         columns = {"y": outcomes.cumsum(axis=1) if cumulative else outcomes}
     left_out = f"{(~filled).sum():,} of {filled.size:,} windows are left out, as their series start too late"
     troubles = [] if filled.all() else [left_out]

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxew._estimation.problem import Problem
-from jaxew._models.base import Model
+from jaxew._models.model import Model
 from jaxew._models.selector import Selector
 from jaxew._models.steps import Inputs
 from jaxew._results.batch import Batch
@@ -19,8 +19,6 @@ from jaxew._tables.dataset import Columns
 
 def problem_of(model: Any, method: str, given: Given) -> Problem:
     """The problem, with its own float64 copy of every number in the model."""
-    if not isinstance(model, Model | Selector):
-        raise TypeError(f"model must be a model, such as EW(Poisson()), but it is {model!r}")
     copied = jax.tree.map(
         lambda leaf: np.array(leaf, np.float64)[()] if eqx.is_inexact_array(leaf) else leaf, model
     )
@@ -55,10 +53,13 @@ def fit(
 
     Raises:
         DataError: The data are not valid for the model.
+        ValueError: A method of your own model gives no finite log-likelihood. The message names it.
     """
     problem = problem_of(model, method, Given(n, x))
     data = reading.read(problem.model, y, Given(n, x), Columns(id, time, value), freq, single=True)
     batch = Batch.fitted(problem, data, single=True)
+    if batch.faults:
+        raise ValueError(batch.faults[0])
     batch.warn_of_failures(single=True)
     return Fit(batch)
 

@@ -16,8 +16,10 @@ from jaxew._distributions.base import as_float, average
 from jaxew._distributions.law import Law
 from jaxew._distributions.parameters import Param, assign, param, replace
 from jaxew._distributions.scales import ExponentialPowerScale
-from jaxew._models.base import Model
+from jaxew._models.abilities import Described, LinearMean, NonSmooth
+from jaxew._models.built_in import BuiltIn
 from jaxew._models.half_life import half_life
+from jaxew._models.parametrisation import Parametrisation
 from jaxew._models.steps import Inputs, Steps
 from jaxew._numerics.family_sets import Power
 from jaxew._numerics.precision import floats
@@ -61,8 +63,15 @@ def kappa_of_ratio(ratio: Array) -> Array:
     return 1 / (float(series.coef[0]) + at * last - later)
 
 
-class AdaptiveEPD(Model):
-    """An exponential power law whose scale σ and location are moving averages.
+class _Adaptive(Parametrisation):
+    dynamics = ("eta", "nu", "kappa_rate")
+
+    def unused(self, inputs: Inputs) -> tuple[str, ...]:
+        return () if self.model.adapt else ("kappa_rate",)
+
+
+class AdaptiveEPD(BuiltIn, LinearMean, NonSmooth, Described):
+    """An exponential power distribution whose scale σ and location are moving averages.
 
     The density is proportional to exp(−|y − loc|^kappa/(kappa·σ^kappa)). After each observation,
     σ^kappa ← eta·σ^kappa + (1 − eta)·|y − loc|^kappa, and then loc ← nu·loc + (1 − nu)·y.
@@ -96,7 +105,7 @@ class AdaptiveEPD(Model):
         if self.adapt is None and self.kappa_rate is not None:
             raise ValueError("kappa_rate has no use without adapt='moments' or adapt='gradient'")
 
-    @property  # type: ignore[misc]
+    @property
     def dist(self) -> ExponentialPowerScale:  # type: ignore[override]
         """The family of the first step's law."""
         return replace(ExponentialPowerScale(), kappa=self.kappa, loc=self.loc0)
@@ -106,17 +115,14 @@ class AdaptiveEPD(Model):
         return "AdaptiveEPD"
 
     @property
-    def _frees_distribution(self) -> bool:
-        return self.adapt is not None or self.kappa is None or self.loc0 is None
+    def _parametrisation(self) -> Parametrisation:
+        return _Adaptive(self)
 
     @property
     def _has_kinks(self) -> bool:
         return self.nu is None or self.loc0 is None
 
-    def _unused(self, inputs: Inputs) -> tuple[str, ...]:
-        return () if self.adapt else ("kappa_rate",)
-
-    def _init(self, u: Inputs) -> Moments:
+    def init(self, u: Inputs) -> Moments:
         kappa, sizes = as_float(self.kappa), None
         if self.adapt == "moments":
             first = jnp.exp(jnp.log(kappa) / kappa + log_gamma(2 / kappa) - log_gamma(1 / kappa))
@@ -128,10 +134,8 @@ class AdaptiveEPD(Model):
     def _kappa(self, state: Moments) -> Array:
         return as_float(self.kappa) if state.kappa is None else state.kappa
 
-    def _advance(self, state: Moments, u: Inputs) -> Moments:
-        return state
-
-    def _absorb(self, state: Moments, y: Array, u: Inputs) -> Moments:
+    def absorb(self, state: Moments, y: Array, u: Inputs) -> Moments:
+        """The paper's (9) for the scale, and (13) for the location, with nu as the weight on the past."""
         kappa, residual = self._kappa(state), y - state.loc
         z = residual * jnp.exp(-state.log_scale)
         log_scale = state.log_scale + jnp.log(self.eta + (1 - self.eta) * abs_power(z, kappa)) / kappa
@@ -142,23 +146,23 @@ class AdaptiveEPD(Model):
             sizes = state.sizes + self.kappa_rate * (jnp.stack([jnp.abs(z), z**2]) - state.sizes)
             return moved._replace(kappa=kappa_of_ratio(sizes[1] / sizes[0] ** 2), sizes=sizes)
         if state.kappa is not None:
-            slope = jax.grad(lambda k: self._family(k, 0.0)._log_density(z, -1 / k, None))(kappa)
+            slope = jax.grad(lambda k: self._shaped(k, 0.0)._log_density(z, -1 / k, None))(kappa)
             return moved._replace(kappa=jnp.clip(kappa + self.kappa_rate * slope, *_KAPPAS))
         return moved
 
-    def _family(self, kappa: Array, loc: Any) -> ExponentialPowerScale:
+    def _shaped(self, kappa: Array, loc: Any) -> ExponentialPowerScale:
         return replace(self.dist, kappa=kappa, loc=loc)
 
-    def _law(self, state: Moments, u: Inputs) -> Law:
+    def law(self, state: Moments, u: Inputs) -> Law:
         kappa = self._kappa(state)
-        family, mu = self._family(kappa, state.loc), jnp.exp(kappa * state.log_scale)
-        return Law(family, family.theta(mu), None, mu, named={"loc": state.loc, "kappa": kappa})
+        family, mu = self._shaped(kappa, state.loc), jnp.exp(kappa * state.log_scale)
+        return replace(Law(family, family.theta(mu)), _unit_mu=mu, _named={"loc": state.loc, "kappa": kappa})
 
-    def _expect(self, state: Moments, u: Inputs) -> Moments | None:
+    def _expected(self, state: Moments, u: Inputs) -> Moments | None:
         return None if self.adapt else state
 
-    def _guess(self, steps: Steps) -> list[Self]:
-        free = self._open(steps.inputs)
+    def _starts(self, steps: Steps) -> list[Self]:
+        free = self._parametrisation.free(steps.inputs)
         dist = self.dist._started(steps.y, steps.observed, None)
         sizes = dist.h(steps.y)
         static = {"kappa": dist.kappa, "loc0": dist.loc, "eta": 1.0, "nu": 1.0, "kappa_rate": 0.0}

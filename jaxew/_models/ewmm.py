@@ -13,11 +13,12 @@ from jax import Array, lax
 from jaxew import constraints
 from jaxew._distributions.base import as_float
 from jaxew._distributions.law import Law
-from jaxew._distributions.parameters import Param, check_range, constant, note, replace
+from jaxew._distributions.parameters import Param, Values, check_range, constant, note, replace
 from jaxew._models import windows
+from jaxew._models.abilities import Described, RowWindow
 from jaxew._models.arguments import whole_number
-from jaxew._models.base import Model
-from jaxew._models.contract import Values
+from jaxew._models.built_in import BuiltIn
+from jaxew._models.parametrisation import Parametrisation, Shape
 from jaxew._models.steps import Inputs, Steps, select
 from jaxew._numerics.convex import Solution
 from jaxew._objectives import solving
@@ -46,11 +47,26 @@ class Memory(NamedTuple):
     tail: Tail | None = None
 
 
-class EWMM(Model):
+def _whole_steps(halflife: Any) -> int:
+    return math.ceil(min(np.max(1 if halflife is None else halflife), 2.0**50))
+
+
+def _depth(memory: Any, halflife: int) -> int:
+    return max(memory, _HALFLIVES * halflife) + 1
+
+
+class _Given(Parametrisation):
+    def allowed_shapes(self, name: str, event: Shape, inputs: Inputs) -> list[Shape]:
+        # A penalty checks its own against theta's.
+        return [] if name in ("weight", "matrix") else super().allowed_shapes(name, event, inputs)
+
+
+class EWMM(BuiltIn, RowWindow, Described):
     """Minimises, at each step, an exponentially weighted mean of a convex loss, plus a penalty.
 
     The minimiser is a path's `.theta`. It is NaN at a step that has no unique one, or whose search failed.
-    There is no law, and so no forecast.
+    There is no predictive distribution, and so no forecast. This is (5) of Luxenberg and Boyd (2024), and
+    (11) for a loss that needs a finite memory.
 
     Args:
         loss: One of `jaxew.losses`, or a function `loss(theta, y)` or `loss(theta, y, x)`.
@@ -65,8 +81,8 @@ class EWMM(Model):
     halflife: Param = constant(constraints.positive, dataclasses.MISSING)
     penalty: Penalty | None = eqx.field(default=None, converter=as_penalty)
     memory: int | None = eqx.field(static=True, default=None)
-    _window: int = note(0)  # type: ignore[misc]
-    #: How many rows a fitted tail reaches back over, the memory included.
+    _window: int = note(1)
+    #: How many rows a fitted tail reaches back over, the memory included. A loaded model has 0.
     _depth: int = note(0)
     _event: tuple[int, ...] = note(())
 
@@ -75,24 +91,24 @@ class EWMM(Model):
         halflife = memory
         if not isinstance(self.halflife, jax.core.Tracer):
             check_range("halflife", self.halflife, constraints.positive)
-            halflife = math.ceil(min(np.max(1 if self.halflife is None else self.halflife), 2.0**50))
+            halflife = _whole_steps(self.halflife)
         if not as_loss(self.loss)._is_exact:
             if halflife is None:
                 raise ValueError("memory sets the size of the state, so give it where halflife is traced")
             self.memory = memory or halflife
-            self._depth = max(self.memory, _HALFLIVES * halflife) + 1
+            self._window = self._depth = _depth(self.memory, halflife)
 
     def __check_init__(self) -> None:
         if self.halflife is None:
             raise ValueError("halflife must be given: EWMM has no likelihood to estimate it by")
 
-    @property  # type: ignore[misc]
+    @property
     def dist(self) -> Loss:  # type: ignore[override]
         """The loss, which says where y lies."""
         return self.loss
 
     @property
-    def _takes(self) -> tuple[str, ...]:
+    def inputs(self) -> tuple[str, ...]:  # type: ignore[override]
         return ("n", "x") if self.loss._allows_x else ("n",)
 
     def _check_shapes(self, event: tuple[int, ...], inputs: Inputs) -> None:
@@ -101,18 +117,20 @@ class EWMM(Model):
             row = None if inputs.x is None else np.zeros(inputs.x.shape[1:])
             self.penalty._check_shape(self.loss._layout(event, row).shape)
 
-    def _shape(self, name: str, event: tuple[int, ...]) -> tuple[int, ...] | None:
-        return None if name in ("weight", "matrix") else super()._shape(name, event)
+    @property
+    def _parametrisation(self) -> Parametrisation:
+        return _Given(self)
 
     def _layout(self, u: Inputs) -> Layout:
         return self.loss._layout(self._event, u.x)
 
     def _sized(self, length: int, event: tuple[int, ...], values: Values | None) -> Self:
-        # One row marks an exact loss as having a state that paths should not keep.
-        rows = 1 if self.loss._is_exact else min(self._depth, windows.room_for(length))
-        return replace(self, _window=rows, _event=event)
+        if self.loss._is_exact:
+            return replace(self, _event=event)
+        depth = self._depth or _depth(self.memory, _whole_steps(self.halflife))
+        return replace(self, _window=min(depth, windows.room_for(length)), _event=event)
 
-    def _rewindowed(self, states: Memory) -> Memory:
+    def _resized(self, states: Memory) -> Memory:
         if states.rows is None:
             return states
         size = self._window if states.tail is None else self._near
@@ -122,7 +140,7 @@ class EWMM(Model):
     def _near(self) -> int:
         return min((self.memory or 0) + 1, self._window)
 
-    def _init(self, u: Inputs) -> Memory:
+    def init(self, u: Inputs) -> Memory:
         layout, zero = self._layout(u), jnp.zeros(())
         y = self.loss._support_given(u.n).example(self._event)
         state = Memory(layout.pack(0.0), zero, zero, zero)
@@ -142,7 +160,7 @@ class EWMM(Model):
     def _unsolved(self, state: Memory) -> Any:
         return state.unsolved
 
-    def _advance(self, state: Memory, u: Inputs) -> Memory:
+    def advance(self, state: Memory, u: Inputs) -> Memory:
         # All else is kept as a share of this weight, which a gap can take to 0 without harm.
         return (
             state
@@ -150,7 +168,7 @@ class EWMM(Model):
             else state._replace(weight=state.weight * 0.5 ** (1 / self.halflife))
         )
 
-    def _absorb(self, state: Memory, y: Array, u: Inputs) -> Memory:
+    def absorb(self, state: Memory, y: Array, u: Inputs) -> Memory:
         return self._absorb_step(state, Steps(y, jnp.array(True), jnp.array(True), u))
 
     def _absorb_step(self, state: Any, step: Steps) -> Memory:
@@ -218,13 +236,9 @@ class EWMM(Model):
             solution = solution._replace(found=solution.found & ~is_false)
         return state._replace(rows=rows, tail=None if state.tail is None else tail), solution
 
-    def _law(self, state: Memory, u: Inputs) -> Law:
-        return Law(
-            LossAt(self.loss, u.x), self._layout(u).unpack(state.point), u.n, known=state.standing == 1
-        )
-
-    def _guess(self, steps: Steps) -> list[Self]:
-        return [self]
+    def law(self, state: Memory, u: Inputs) -> Law:
+        law = Law(LossAt(self.loss, u.x), self._layout(u).unpack(state.point), u.n)
+        return replace(law, _known=state.standing == 1)
 
     def _remarks(self, nobs: int, estimated: tuple[str, ...]) -> tuple[dict[str, str], list[str]]:
         is_exact = self.loss._is_exact or nobs <= self._near

@@ -1,4 +1,4 @@
-"""A model's law at every step of a series."""
+"""A model's distribution at every step of a series."""
 
 import abc
 from collections.abc import Callable
@@ -13,12 +13,11 @@ from jax import Array
 from jaxew._distributions.base import as_float
 from jaxew._distributions.law import Law
 from jaxew._models.arguments import probabilities
-from jaxew._models.contract import Contract, State
-from jaxew._models.steps import Inputs
+from jaxew._models.steps import Inputs, State
 
 
 def theta_of(law: Law) -> Array:
-    return law.theta if law.shown is None else law.shown
+    return law.theta if law._shown is None else law._shown
 
 
 def quantiles_of(law: Law, q: Array) -> Array:
@@ -93,7 +92,7 @@ def _levels(q: Any) -> Any:
 class TracedPath(eqx.Module, Path):
     """A path as a pytree, which can pass through `jit`, `vmap` and `grad`."""
 
-    _model: Contract
+    _model: Any
     _states: State
     _inputs: Inputs
     _valid: Array
@@ -103,7 +102,7 @@ class TracedPath(eqx.Module, Path):
 
     def _aligned(self, y: Any) -> Array:
         y, leading = as_float(y), jax.tree.leaves(self._states)[0].shape[: self._valid.ndim + 1]
-        return jnp.broadcast_to(y, leading + y.shape[y.ndim - self._model.dist.support.event_ndim :])
+        return jnp.broadcast_to(y, leading + y.shape[y.ndim - self._model.support.event_ndim :])
 
 
 @eqx.filter_jit
@@ -111,22 +110,22 @@ def _read(path: TracedPath, quantity: Callable[..., Any], *shared: Array, y: Arr
     if path._valid.ndim:
         return eqx.filter_vmap(lambda one, y: _read(one, quantity, *shared, y=y))(path, y)
     values = of_each_law(path._model, path._states, path._inputs, quantity, shared, y)
-    return jax.tree.map(lambda leaf: spoil_unless(path._valid, leaf), values)
+    return jax.tree.map(lambda leaf: nan_unless(path._valid, leaf), values)
 
 
 def of_law(
-    model: Contract, state: State, u: Inputs, y: Any = None, *, quantity: Callable[..., Any], shared: Any
+    model: Any, state: State, u: Inputs, y: Any = None, *, quantity: Callable[..., Any], shared: Any
 ) -> Any:
-    law = model._law(state, u)
-    return law.where_known(quantity(law, *shared, *(() if y is None else (y,))))
+    law = model.law(state, u)
+    return law._where_known(quantity(law, *shared, *(() if y is None else (y,))))
 
 
 def of_each_law(
-    model: Contract, states: State, inputs: Inputs, quantity: Callable[..., Any], shared: Any, y: Any
+    model: Any, states: State, inputs: Inputs, quantity: Callable[..., Any], shared: Any, y: Any
 ) -> Any:
     return jax.vmap(partial(of_law, model, quantity=quantity, shared=shared))(states, inputs, y)
 
 
-def spoil_unless(valid: Array, value: Array) -> Array:
+def nan_unless(valid: Array, value: Array) -> Array:
     """NaN for bad input. It is a product, so that the gradient is NaN too rather than a quiet 0."""
     return value * jnp.where(valid, 1.0, jnp.nan)

@@ -1,18 +1,19 @@
 """What chooses among models. The estimator fits every candidate, and weighs them by AICc."""
 
 import abc
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import equinox as eqx
 import numpy as np
 
-from jaxew._models.contract import Contract, Values
+from jaxew._distributions.parameters import Values
+from jaxew._models.model import Model
 
 
 class Group(NamedTuple):
     """Candidates that one compiled program can fit side by side."""
 
-    model: Contract
+    model: Model
     #: Their places among the selector's `_names`.
     positions: np.ndarray
     #: What tells them apart, with a row for each.
@@ -22,6 +23,8 @@ class Group(NamedTuple):
 class Selector(eqx.Module):
     #: Whether to average the candidates, rather than to keep the best.
     combine: eqx.AbstractVar[bool]
+    #: What a candidate is called in a frame.
+    _label: ClassVar[str]
 
     @property
     def _title(self) -> str:
@@ -37,12 +40,16 @@ class Selector(eqx.Module):
         """The first has every parameter, and the others' arrays broadcast to the shapes of its own."""
 
     @abc.abstractmethod
-    def _general(self) -> Contract:
+    def _implementation(self) -> Model:
         """The model that takes the chosen candidate's values, or all of theirs and a `weight` for each."""
 
     @abc.abstractmethod
+    def _chosen(self, values: Values) -> Model:
+        """The public model that has the implementation's values."""
+
+    @abc.abstractmethod
     def _released(self, values: Values) -> tuple[np.ndarray, Values]:
-        """Which estimates a cautious preset has held back, and the presets that would free them."""
+        """The fits where a preset's bound binds, and the presets without that bound."""
 
     def _refuse(self, *arguments: Any, **keywords: Any) -> NoReturn:
         """A selector has no core methods: they belong to the `.model` of its fit."""

@@ -31,8 +31,8 @@ def mean_kernel(dist: Distribution, state: Array, steps: Steps) -> Array:
     return jnp.where(steps.observed, values, 0.0).sum() / steps.observed.sum()
 
 
-def _peak(dist: Distribution, start: Array, steps: Steps) -> Array:
-    """The start again if there is no peak, as when a regressor separates the data."""
+def _maximum(dist: Distribution, start: Array, steps: Steps) -> Array:
+    """The start again if there is no maximum, as when a regressor separates the data."""
     task = convex.Task(lambda point: -mean_kernel(dist, point.reshape(start.shape), steps), is_convex=False)
     return convex.minimize(task, start.ravel()).point.reshape(start.shape)
 
@@ -44,7 +44,7 @@ def static_state(dist: Distribution, steps: Steps) -> Array:
         level = static_state(dist.dist, steps._replace(inputs=Inputs(n))) - dist.intercept
         rows = jnp.where(observed[:, None], x, 0.0) / jnp.sqrt(observed.sum())
         start = quadratic.downhill(-average(x, observed), rows.T @ rows) * level
-        return _peak(dist, jax.lax.stop_gradient(start), steps)
+        return _maximum(dist, jax.lax.stop_gradient(start), steps)
     if (known := dist._static_state(y, observed, n)) is not None:
         return known
     shape = dist._state_shape(y.shape[1:], None if x is None else x[0])
@@ -52,9 +52,9 @@ def static_state(dist: Distribution, steps: Steps) -> Array:
     mean = average(y, observed).mean()
     spread = jnp.sqrt(average((y - mean) ** 2, observed).mean())
     trials = jnp.stack([0.0, 0.1, *(() if shape else (mean, jnp.log(mean), jnp.log(spread)))])
-    heights = jax.vmap(lambda trial: mean_kernel(dist, jnp.full(shape, trial), steps))(trials)
-    best = trials[jnp.argmax(jnp.where(jnp.isfinite(heights), heights, -jnp.inf))]
-    return _peak(dist, jnp.full(shape, jax.lax.stop_gradient(best)), steps)
+    values = jax.vmap(lambda trial: mean_kernel(dist, jnp.full(shape, trial), steps))(trials)
+    best = trials[jnp.argmax(jnp.where(jnp.isfinite(values), values, -jnp.inf))]
+    return _maximum(dist, jnp.full(shape, jax.lax.stop_gradient(best)), steps)
 
 
 def started(dist: Any, center: Any, steps: Steps) -> tuple[Any, Any, Array]:
@@ -63,14 +63,14 @@ def started(dist: Any, center: Any, steps: Steps) -> tuple[Any, Any, Array]:
     A `center` that is given is that state.
     """
     data = steps.y, steps.observed, steps.inputs.n
-    sound = dist._started(*data, in_range=True)
+    in_range = dist._started(*data, in_range=True)
     if center is not None:
-        return sound, sound, center
+        return in_range, in_range, center
     first = dist._started(*data)
     if isinstance(dist, Regression) and dist.intercept is None:
         x = jnp.concatenate([jnp.ones((len(steps.y), 1)), steps.inputs.x], axis=1)
-        found = static_state(sound, steps._replace(inputs=steps.inputs._replace(x=x)))
-        return replace(first, intercept=found[0]), replace(sound, intercept=found[0]), found[1:]
+        found = static_state(in_range, steps._replace(inputs=steps.inputs._replace(x=x)))
+        return replace(first, intercept=found[0]), replace(in_range, intercept=found[0]), found[1:]
     if hasattr(first, "_with_origin") and not dist._needs_x:
-        first, sound = first._with_origin(*data[:2]), sound._with_origin(*data[:2])
-    return first, sound, static_state(sound, steps)
+        first, in_range = first._with_origin(*data[:2]), in_range._with_origin(*data[:2])
+    return first, in_range, static_state(in_range, steps)

@@ -6,7 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxew._distributions.base import Distribution
+from jaxew._numerics.sets import namespace
+from jaxew.constraints import Constraint
+
+#: A pytree of arrays.
+State = Any
 
 
 class Inputs(NamedTuple):
@@ -39,8 +43,10 @@ def along_time(flags: Any, like: Any) -> Any:
 
 
 def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
-    """`where` for pytrees whose leaves begin with the condition's axes."""
-    return jax.tree.map(lambda a, b: jnp.where(along_time(condition, a), a, b), chosen, otherwise)
+    """`where` for pytrees whose leaves begin with the condition's axes, in NumPy or JAX."""
+    return jax.tree.map(
+        lambda a, b: namespace(condition, a, b).where(along_time(condition, a), a, b), chosen, otherwise
+    )
 
 
 def is_present(y: Any, event_ndim: int) -> Any:
@@ -48,10 +54,10 @@ def is_present(y: Any, event_ndim: int) -> Any:
     return (y == y).all(axis=tuple(range(-event_ndim, 0))) if event_ndim else y == y
 
 
-def masked(dist: Distribution, y: Array, inputs: Inputs, live: Array) -> Steps:
+def masked(support: Constraint, y: Array, inputs: Inputs, live: Array) -> Steps:
     """One step or many, from values that are known to be valid or NaN."""
     observed = live & is_present(y, y.ndim - live.ndim) & (inputs.n is None or inputs.n > 0)
-    harmless = dist._support_given(inputs.n).example(y.shape[live.ndim :])
+    harmless = support.example(y.shape[live.ndim :])
     return Steps(jnp.where(along_time(observed, y), y, harmless), observed, live, inputs)
 
 
@@ -62,17 +68,17 @@ def _filled(values: Array) -> Array:
     return values[jnp.where(last_known < 0, jnp.argmax(known), last_known)]
 
 
-def prepare(dist: Distribution, y: Array, inputs: Inputs) -> tuple[Steps, Array]:
+def prepare(model: Any, y: Array, inputs: Inputs) -> tuple[Steps, Array]:
     """Steps from a caller's arrays, and whether their values are all allowed."""
     time, present, n = jnp.arange(len(y)), is_present(y, y.ndim - 1), inputs.n
-    support = dist._support_given(n)
+    support = model._support_given(n)
     y = support.tidy(y)
     observed = present if n is None else present & (n != 0)
     first = jnp.argmax(observed)
     valid = jnp.all(support.check(y) | ~observed) & ~jnp.isinf(y).any()
     if n is not None:
         known = ~jnp.isnan(n)
-        valid &= jnp.all(dist._n_range.check(n) | ~(known | present)) & known.any()
+        valid &= jnp.all(model._family._n_range.check(n) | ~(known | present)) & known.any()
         valid &= jnp.all((y == 0) | ~along_time(present & (n == 0), y))
         inputs = inputs._replace(n=_filled(n))
     if inputs.x is not None:
@@ -80,4 +86,4 @@ def prepare(dist: Distribution, y: Array, inputs: Inputs) -> tuple[Steps, Array]
         inputs = inputs._replace(x=jax.vmap(_filled, 1, 1)(inputs.x))
     if inputs.anchor is not None:
         inputs = inputs._replace(anchor=inputs.anchor[jnp.maximum(time, first)])
-    return masked(dist, y, inputs, observed.any() & (time >= first)), valid
+    return masked(model._support_given(inputs.n), y, inputs, observed.any() & (time >= first)), valid

@@ -54,10 +54,11 @@ def read(path: Path) -> tuple[Any, dict[str, np.ndarray]]:
                 )
             if _HEADER not in archive.namelist():
                 raise ValueError("it is a zip file, but not a saved fit")
-            names = [name for name in archive.namelist() if name.endswith(".npy")]
-            return json.loads(archive.read(_HEADER)), {
-                name[:-4]: _array(archive.read(name)) for name in names
-            }
+            names = [name for name in archive.namelist() if name != _HEADER]
+            if unknown := [name for name in names if not name.endswith(".npy")]:
+                raise ValueError(f"it is damaged: its member {unknown[0]!r} is unknown")
+            arrays = {name.removesuffix(".npy"): _array(archive.read(name)) for name in names}
+            return json.loads(archive.read(_HEADER)), arrays
     except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, OSError) as error:
         if isinstance(error, PermissionError | IsADirectoryError):
             raise

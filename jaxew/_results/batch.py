@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxew._distributions.parameters import assign, slots, values_of
-from jaxew._estimation import covariance, estimator, selection
+from jaxew._distributions.parameters import Values, assign, slots, values_of
+from jaxew._estimation import covariance, estimator, faults, selection, starts
 from jaxew._estimation.blocks import take
 from jaxew._estimation.estimator import Estimates
 from jaxew._estimation.problem import Problem
-from jaxew._estimation.status import CODE, STATUSES, Status, is_settled
-from jaxew._models.contract import Values
+from jaxew._estimation.status import CODE, STATUSES, Status, has_converged
+from jaxew._models.abilities import RowWindow, Seasonal, description
 from jaxew._models.steps import along_time
 from jaxew._tables import writing
 from jaxew._tables.dataset import Dataset
@@ -24,8 +24,7 @@ from jaxew._tables.validation import validated
 
 _MESSAGES = {
     Status.converged: "the search converged",
-    Status.degenerate: "all observations are equal, so the fit is static",
-    Status.not_converged: "the search did not settle on a peak; fix some parameters, or try another family",
+    Status.not_converged: "the search did not converge; fix some parameters, or try another family",
 }
 
 
@@ -83,15 +82,15 @@ class Batch:
             n: np.broadcast_to(v, (len(self), *np.shape(v))) for n, v in values_of(self.problem.model).items()
         }
         merged = given | self.estimates.values
-        for name, idle in self.bound._idle.items():
+        for name, idle in self.problem.parametrisation.at(self.estimates.values).idle.items():
             if np.all(idle) and (self.alone or not np.ndim(idle) or name in given):
                 merged.pop(name, None)
             elif np.any(idle):
                 merged[name] = np.where(along_time(idle, merged[name]), np.nan, merged[name])
         return {
             name: merged[name]
-            for name, slot in slots(self.problem.model).items()
-            if name in merged and not any(part[0] == "_" for part in slot.path)
+            for name in slots(self.problem.model)
+            if name in merged and name not in self.problem.parametrisation.hidden
         }
 
     @cached_property
@@ -105,30 +104,32 @@ class Batch:
 
     def spread(self, name: str, rows: np.ndarray) -> dict[Any, np.ndarray]:
         """A parameter or a quantity as labelled columns."""
-        names = self.data.names
-        return writing.spread(
-            name, rows, *self.problem.model._labels(name, names.components, names.regressors)
-        )
+        names, model = self.data.names, self.problem.model
+        usual = model._family._labels(names.components, names.regressors)
+        return writing.spread(name, rows, *description(model)._labels(name, usual, names.regressors))
 
     @property
     def unsolved(self) -> np.ndarray:
         """How many of each series' steps have no answer."""
-        counts = self.problem.model._unsolved(self.estimates.state)
+        model = self.problem.model
+        counts = model._unsolved(self.estimates.state) if isinstance(model, RowWindow) else 0
         return np.nan_to_num(np.broadcast_to(counts, len(self))).astype(int)
 
     @property
     def unscored(self) -> np.ndarray:
         """Whether each series' log-likelihood leaves out observed steps."""
-        return np.broadcast_to(self.bound._unscored(self.estimates.state), len(self))
+        return np.broadcast_to(
+            isinstance(self.bound, RowWindow) and self.bound._unscored(self.estimates.state), len(self)
+        )
 
     @cached_property
     def unseen_seasons(self) -> np.ndarray:
         """How many of each series' estimated seasonal values have no observation."""
-        seasons = np.broadcast_to(self.bound._seasons, len(self))
+        seasons = np.broadcast_to(self.bound._phases if isinstance(self.bound, Seasonal) else 0, len(self))
         counts, period = np.zeros(len(self), int), int(seasons.max())
-        if period and "season0" in self.estimates.values:
+        if period and self.bound._season_name in self.estimates.values:
             has_gaps = self.sample.nobs < self.sample.lengths
-            members = np.flatnonzero(is_settled(self.estimates.status) & (seasons > 0) & has_gaps)
+            members = np.flatnonzero(has_converged(self.estimates.status) & (seasons > 0) & has_gaps)
             panel = self.sample.take(members)
             owners = members.repeat(panel.lengths)
             seen = np.unique((owners * period + np.arange(len(owners)) % period)[panel.observed]) // period
@@ -142,7 +143,7 @@ class Batch:
 
     @cached_property
     def parameter_count(self) -> Any:
-        return estimator.parameter_count(self.problem, self.estimates.values)
+        return self.problem.parametrisation.count(self.estimates.values)
 
     @cached_property
     def sample(self) -> Any:
@@ -159,14 +160,22 @@ class Batch:
     def model_of(self, member: int) -> Any:
         return assign(self.problem.model, take(self.estimates.values, member))
 
+    @cached_property
+    def faults(self) -> dict[int, str]:
+        """By position, the mistake in a user's model that has made a series fail."""
+        return faults.find(self.problem, self.data.panel, self.outline)
+
     def messages(self) -> np.ndarray:
         """What each series' status means for it."""
         status, edges = self.estimates.status, self.estimates.edges
-        least = estimator.least_nobs(self.problem, self.estimates.values)
+        least = starts.least_nobs(self.problem.parametrisation, self.estimates.values)
         if self.problem.selector is not None:
             least = self.estimates.candidates["parameters"][:, 0] + 2
+        has_static = self.problem.parametrisation.dynamics or self.is_combined
+        outcome = "the fit is static" if has_static else "the estimates are only a guess"
         texts = _MESSAGES | {
-            Status.too_short: f"fewer than {np.max(least)} observations, so the fit is static"
+            Status.degenerate: f"all observations are equal, so {outcome}",
+            Status.too_short: f"fewer than {np.max(least)} observations, so {outcome}",
         }
         if not (self.problem.searched or self.is_combined):
             texts[Status.converged] = "no search was needed"
@@ -180,8 +189,10 @@ class Batch:
         messages[on_edge] = [message[2:] for message in messages[on_edge]]
         ran = np.isin(status, [CODE[Status.converged], CODE[Status.not_converged]])
         messages[ran & ~np.isfinite(self.estimates.log_likelihood)] = (
-            f"the log-likelihood is not finite: {self.problem.model._advice}"
+            f"the log-likelihood is not finite: {description(self.problem.model)._advice}"
         )
+        for member, fault in self.faults.items():
+            messages[member] = fault
         for member in np.flatnonzero(unsolved := self.unsolved).tolist():
             messages[member] += (
                 f"; theta is NaN at {unsolved[member]:,} of the steps, where the problem has no unique "

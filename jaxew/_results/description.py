@@ -13,10 +13,11 @@ import numpy as np
 import pandas as pd
 
 from jaxew._distributions.base import Distribution
-from jaxew._distributions.parameters import replace
-from jaxew._models.contract import Contract
+from jaxew._distributions.parameters import is_note, unchecked
+from jaxew._models.model import Model
 from jaxew._models.selector import Selector
-from jaxew._objectives.penalty import Penalty
+from jaxew._objectives.loss import UserLoss, as_loss
+from jaxew._objectives.penalty import Penalty, UserPenalty, as_penalty
 
 # Types that are kept as text: their tag, and the ways there and back.
 _TEXTS: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
@@ -37,8 +38,8 @@ def _name(cls: type) -> str:
     return f"losses.{cls.__name__}" if cls.__module__ == "jaxew.losses" else cls.__name__
 
 
-def _default(field: dataclasses.Field) -> Any:
-    return field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
+def _saved_fields(cls: Any) -> dict[str, dataclasses.Field]:
+    return {field.name: field for field in dataclasses.fields(cls) if not is_note(field)}
 
 
 def _descendants(base: Any) -> Iterator[type]:
@@ -56,8 +57,10 @@ def describe(value: Any) -> Any:
         return [describe(item) for item in value]
     if isinstance(value, tuple):
         return {"tuple": describe(list(value))}
+    if isinstance(value, UserLoss | UserPenalty):
+        return describe(value.function)
     if isinstance(value, eqx.Module):
-        fields = {field.name: describe(getattr(value, field.name)) for field in dataclasses.fields(value)}
+        fields = {name: describe(getattr(value, name)) for name in _saved_fields(type(value))}
         return {"class" if _is_ours(type(value)) else "user_class": _name(type(value)), "fields": fields}
     for tag, (kind, to_text, _) in _TEXTS.items():
         if isinstance(value, kind):
@@ -72,14 +75,17 @@ def describe(value: Any) -> Any:
 
 
 def _module(cls: Any, fields: dict[str, Any]) -> Any:
-    declared = {field.name: field for field in dataclasses.fields(cls)}
-    # A field that the class has gained since takes its default.
-    gained = {name: _default(declared[name]) for name in declared.keys() - fields.keys()}
-    if fields.keys() - declared.keys() or any(default is dataclasses.MISSING for default in gained.values()):
+    """A field that the class has gained since takes its default."""
+    declared = _saved_fields(cls)
+    needed = {name for name, f in declared.items() if f.default is f.default_factory is dataclasses.MISSING}
+    if not needed <= fields.keys() <= declared.keys():
         raise ValueError(
             f"it has {cls.__name__} with the fields {[*fields]}, but that class has {[*declared]}"
         )
-    return replace(object.__new__(cls), **fields, **gained)
+    for name, value in fields.items():
+        if (convert := declared[name].metadata.get("converter")) in (as_loss, as_penalty):
+            fields[name] = convert(value)
+    return unchecked(cls, **fields)
 
 
 def rebuild(described: Any, types: dict[str, Any]) -> Any:
@@ -98,7 +104,7 @@ def rebuild(described: Any, types: dict[str, Any]) -> Any:
     if tag == "class":
         ours = {
             _name(c): c
-            for base in (Distribution, Contract, Selector, Penalty)
+            for base in (Distribution, Model, Selector, Penalty)
             for c in _descendants(base)
             if _is_ours(c)
         }

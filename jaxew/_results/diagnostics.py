@@ -17,15 +17,15 @@ from jaxew._tables import writing
 
 def jumps(path: FittedPath, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
     """The one-step cdf just below each observation, and at it. Both are NaN where nothing can be tested."""
-    panel, dist = batch.data.panel, batch.problem.model.dist
+    panel, is_discrete = batch.data.panel, batch.problem.model.support.discrete
     if panel.y.ndim > 1:
         raise ValueError(f"PIT values need a cdf, and so a scalar y, but y has the shape {panel.y.shape[1:]}")
     is_used = panel.observed & ~has_point(batch.estimates)[batch.data.owners()]
     upper = np.where(is_used, path._rows(Law.cdf, y=panel.y), np.nan)
     # The cdf jumps at every count, and may at 0, as a hurdle's does.
-    if not dist.support.discrete and not (panel.y == 0).any():
+    if not is_discrete and not (panel.y == 0).any():
         return upper, upper
-    below = panel.y - (1 if dist.support.discrete else 1e-300)
+    below = panel.y - (1 if is_discrete else 1e-300)
     return np.where(is_used, path._rows(Law.cdf, y=below), np.nan), upper
 
 
@@ -37,7 +37,7 @@ def randomised(lower: np.ndarray, upper: np.ndarray, batch: Batch, seed: int) ->
 
 
 class Diagnostics:
-    """Tests of the one-step laws on the fitted data. The p-values take the parameters as known."""
+    """Tests of the predictive distributions on the fitted data. The p-values take the parameters as known."""
 
     def __init__(self, batch: Batch, single: bool, level: Any, lags: int, seed: int) -> None:
         self._batch, self._single, self._path = batch, single, FittedPath(batch, 1, single)

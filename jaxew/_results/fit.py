@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxew._distributions.parameters import assign
 from jaxew._estimation import profile, selection
-from jaxew._estimation.status import CODE, STATUSES, Status, is_settled
+from jaxew._estimation.status import CODE, STATUSES, Status, has_converged
+from jaxew._models.abilities import description
 from jaxew._models.arguments import percentage, whole_number
 from jaxew._results import plots, saving, summary, updating
 from jaxew._results.batch import Batch
@@ -39,7 +39,7 @@ class _Result:
         """The model with every parameter filled in."""
         params, estimates = self.params, self._batch.estimates.values
         others = {name: self._shaped(rows) for name, rows in estimates.items() if name not in params}
-        return assign(self._batch.problem.model, params)._stated(others)
+        return self._batch.problem.filled_in(params | others, self._batch.data.panel.inputs)
 
     @property
     def candidates(self) -> Any:
@@ -54,7 +54,11 @@ class _Result:
         codes[batch.valid] = columns["status"][batch.valid]
         columns["status"] = np.array([str(s) for s in STATUSES], object)[codes]
         return writing.by_label(
-            batch.data, "form", batch.problem.selector._names, columns, single=self._single
+            batch.data,
+            batch.problem.selector._label,
+            batch.problem.selector._names,
+            columns,
+            single=self._single,
         )
 
     @property
@@ -114,14 +118,14 @@ class _Result:
         level, batch = percentage(level), self._batch
         if method not in ("sandwich", "profile"):
             raise ValueError(f"method must be 'sandwich' or 'profile', but it is {method!r}")
-        if method == "sandwich" or not batch.problem.model.dist._has_law:
+        if method == "sandwich" or not batch.problem.model._family._has_law:
             z, errors = special.ndtri(0.5 + level / 200), self._errors()
             ends = {
                 name: batch.values[name][..., None] + np.multiply.outer(errors[name], [-z, z])
                 for name in errors
             }
         else:
-            searched = is_settled(batch.estimates.status)
+            searched = has_converged(batch.estimates.status)
             ends = profile.intervals(
                 batch.problem, batch.sample, batch.estimates, np.flatnonzero(searched), level
             )
@@ -132,15 +136,15 @@ class _Result:
         return self._by_parameter({"lower": table[..., 0], "upper": table[..., 1]})
 
     def filter(self) -> FittedPath:
-        """The law at each step, from the observations up to and including it."""
+        """The distribution at each step, from the observations up to and including it."""
         return FittedPath(self._batch, "filter", self._single)
 
     def predict(self, steps: int = 1) -> FittedPath:
-        """The law at each step, from the observations up to `steps` before it."""
+        """The distribution at each step, from the observations up to `steps` before it."""
         return FittedPath(self._batch, whole_number("steps", steps), self._single)
 
     def smooth(self) -> FittedPath:
-        """The law at each step, from all the observations."""
+        """The distribution at each step, from all the observations."""
         return FittedPath(self._batch, "smooth", self._single)
 
     def forecast(
@@ -163,12 +167,12 @@ class _Result:
             seed: The same seed gives the same numbers.
         """
         horizon = checked_horizon(horizon, len(self._batch))
-        self._batch.problem.model.dist._require_law("a forecast")
+        self._batch.problem.model._family._require_law("a forecast")
         inputs = updating.future_inputs(self._batch, horizon, n, x, single=self._single)
         return Forecast(self._batch, self._single, horizon, inputs, cumulative, draws, seed)
 
     def diagnostics(self, level: Any = (80, 95), *, lags: int = 10, seed: int = 0) -> Diagnostics:
-        """Checks of the one-step laws against the data.
+        """Checks of the predictive distributions against the data.
 
         Args:
             level: The percentages of the intervals whose coverage is tested.
@@ -183,7 +187,7 @@ class _Result:
 
     def _criterion(self, penalty: Any) -> np.ndarray:
         batch = self._batch
-        is_whole = batch.problem.model.dist._is_normalized and not batch.is_combined
+        is_whole = batch.problem.model._family._is_normalized and not batch.is_combined
         known = np.where(is_whole & ~batch.unscored, 1.0, np.nan)
         return known * (penalty * batch.parameter_count - 2 * batch.estimates.log_likelihood)
 
@@ -224,7 +228,7 @@ class Fit(_Result):
 
     def plot_components(self) -> Any:
         """For `ETS`: a matplotlib figure of the filtered level, trend and season, and the one-step errors."""
-        names = self._batch.model_of(0)._components
+        names = description(self._batch.model_of(0))._components
         if not names:
             raise ValueError(
                 f"{summary.model_name(self._batch)} has no components: use filter().plot('params')"
@@ -295,7 +299,7 @@ class Fits(_Result):
             "status": np.array([str(s) for s in STATUSES], object)[batch.estimates.status],
         }
         if batch.problem.selector is not None:
-            columns["form"] = summary.chosen(batch)
+            columns[batch.problem.selector._label] = summary.chosen(batch)
         for name, rows in batch.values.items():
             columns |= batch.spread(name, rows)
         return columns | {

@@ -14,8 +14,8 @@ from jaxew._distributions.law import Law
 from jaxew._estimation import hardware
 from jaxew._estimation.blocks import blank, put, slabs_of_length, take
 from jaxew._estimation.estimator import has_point
+from jaxew._models.abilities import ForecastFormulas, LinearMean, Moments, description
 from jaxew._models.arguments import probabilities, whole_number
-from jaxew._models.outlook import Moments, Outlook
 from jaxew._models.path import quantiles_of, shortfalls_of
 from jaxew._models.steps import Inputs, along_time
 from jaxew._numerics.sets import Circle
@@ -68,7 +68,7 @@ def _normal_shortfall(q: np.ndarray) -> np.ndarray:
 
 
 class Forecast:
-    """The law of the steps after each series' last row, or of their running sum.
+    """The distribution of the steps after each series' last row, or of their running sum.
 
     Arrays have the horizon first, after the axis of series if there is one. The fitted parameters are
     taken as known.
@@ -90,7 +90,7 @@ class Forecast:
         self._draws, self._seed = whole_number("draws", draws), whole_number("seed", seed, 0)
         self._origin = forecaster.Origin(batch.estimates.values, batch.estimates.state, inputs)
         _check_count(10 * self._draws, "numbers held for one simulated step", "ask for fewer draws")
-        if cumulative and isinstance(self._model.dist.support, Circle):
+        if cumulative and isinstance(self._model.support, Circle):
             raise ValueError("cumulative=True has no meaning for angles")
 
     def __repr__(self) -> str:
@@ -110,7 +110,7 @@ class Forecast:
     @property
     def variance(self) -> np.ndarray:
         """The conditional variance. Where it has no formula, it is that of the simulated paths."""
-        if isinstance(self._model.dist.support, Circle):
+        if isinstance(self._model.support, Circle):
             raise ValueError("a variance has no meaning for angles")
         result = self._exact_spreads[0] ** 2
         lacking = np.flatnonzero(np.isnan(result).reshape(len(result), -1).any(axis=1))
@@ -239,9 +239,11 @@ class Forecast:
     @cached_property
     def _exact_spreads(self) -> tuple[np.ndarray, np.ndarray]:
         """Standard deviations, NaN where they have no formula, and the series whose law is Gaussian."""
-        if isinstance(self._model, Outlook):
+        if isinstance(self._model, ForecastFormulas):
             return np.sqrt(self._own_moments.variance), self._own_moments.is_gaussian[:, 0] == 1
-        is_gaussian = np.full(len(self._batch), self._model._is_linear_gaussian)
+        is_gaussian = np.full(
+            len(self._batch), isinstance(self._model, LinearMean) and self._model._is_linear_gaussian
+        )
         if is_gaussian.all():
             return self._over_horizon(forecaster.gaussian_spreads, self._cumulative), is_gaussian
         return np.broadcast_to(np.nan, self._shape), is_gaussian
@@ -261,9 +263,13 @@ class Forecast:
                 report(count)
 
     def _expected(self, name: str, quantity: Callable[..., Any]) -> np.ndarray:
-        if isinstance(self._model, Outlook):  # its law is Gaussian, or a mixture of such, so h(y) is y
+        if isinstance(
+            self._model, ForecastFormulas
+        ):  # its law is Gaussian, or a mixture of such, so h(y) is y
             return self._own_moments.mean.copy()
-        result = self._over_horizon(forecaster.expectations)[name]
+        result = (
+            self._over_horizon(forecaster.expectations)[name] if isinstance(self._model, LinearMean) else None
+        )
         if result is None:
             result = self._by_formula(forecaster.first_step, quantity, ())[:, None].repeat(
                 self._horizon, axis=1
@@ -282,7 +288,7 @@ class Forecast:
                 first = self._batch.data.ids[wild].tolist()[0]
                 WARN.get()(
                     f"the forecast mean of {wild.sum():,} series (first {first!r}) rests on a few paths that "
-                    "run away: use quantile(0.5), or for GAS try scaling=1 or ProPar",
+                    f"run away: use quantile(0.5); {description(self._model)._advice}",
                     stacklevel=2,
                 )
         return result

@@ -12,15 +12,15 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxew._distributions.base import units
-from jaxew._distributions.parameters import assign
+from jaxew._distributions.parameters import Values, assign
 from jaxew._estimation import hardware
 from jaxew._estimation.blocks import Slab, slabs_of_length, take
 from jaxew._estimation.compiling import kernel
 from jaxew._models import scan
-from jaxew._models.contract import Contract, State, Values
-from jaxew._models.outlook import Moments, Outlook, Sampler
+from jaxew._models.abilities import ForecastFormulas, Moments, Sampler
+from jaxew._models.model import Model
 from jaxew._models.path import of_law
-from jaxew._models.steps import Inputs, select
+from jaxew._models.steps import Inputs, State, select
 from jaxew._numerics.sets import Circle
 
 # Simulated values held at once: few enough for the cache, and enough to share the cost of the random numbers.
@@ -42,9 +42,9 @@ def _row(inputs: Inputs, index: Any) -> Inputs:
     return jax.tree.map(lambda rows: rows[index], inputs)
 
 
-def _bound(model: Contract, values: Values) -> Any:
+def _bound(model: Model, values: Values) -> Any:
     bound = assign(model, values)
-    return bound._widened() if isinstance(bound, Outlook) else bound
+    return bound._widened() if isinstance(bound, ForecastFormulas) else bound
 
 
 def _exposed(u: Inputs) -> Array:
@@ -52,7 +52,7 @@ def _exposed(u: Inputs) -> Array:
 
 
 @kernel
-def expectations(shared: tuple[Contract, int], origin: Origin) -> dict[str, Array | None]:
+def expectations(shared: tuple[Any, int], origin: Origin) -> dict[str, Array | None]:
     """E[h(Y)] and E[Y] at each step, or None for one that has no formula.
 
     Where the recursion is linear in h(y), running it on expected values gives the exact conditional mean.
@@ -63,12 +63,12 @@ def expectations(shared: tuple[Contract, int], origin: Origin) -> dict[str, Arra
         bound = assign(model, origin.values)
 
         def step(state: State, u: Inputs) -> tuple[State, dict[str, Array | None]]:
-            predicted = bound._advance(state, u)
-            expected, law = bound._expect(predicted, u), bound._law(predicted, u)
+            predicted = bound.advance(state, u)
+            expected, law = bound._expected(predicted, u), bound.law(predicted, u)
             if expected is None:
                 return state, {"mu": None, "mean": None}
             # A mean direction is that of E[h], for a mixture too.
-            exact = isinstance(law.dist.support, Circle) or law.dist._mean_from_mu(law.unit_mu) is not None
+            exact = isinstance(law.dist.support, Circle) or law.dist._mean_from_mu(law._unit_mu) is not None
             return expected, {"mu": law.mu(), "mean": law.mean() if exact else None}
 
         return lax.scan(step, origin.state, origin.inputs, length=horizon)[1]
@@ -77,7 +77,7 @@ def expectations(shared: tuple[Contract, int], origin: Origin) -> dict[str, Arra
 
 
 @kernel
-def gaussian_spreads(shared: tuple[Contract, int, bool], origin: Origin) -> Array:
+def gaussian_spreads(shared: tuple[Model, int, bool], origin: Origin) -> Array:
     """The standard deviation at each step, or that of the running sum, for a linear Gaussian model."""
     model, horizon, cumulative = shared
 
@@ -85,12 +85,12 @@ def gaussian_spreads(shared: tuple[Contract, int, bool], origin: Origin) -> Arra
         bound = assign(model, origin.values)
         start, rebuild = ravel_pytree((jnp.zeros(()), origin.state))
 
-        def move(point: Array, surprise: Array, u: Inputs) -> Array:
+        def move(point: Array, innovation: Array, u: Inputs) -> Array:
             total, state = rebuild(point)
-            predicted = bound._advance(state, u)
-            law = bound._law(predicted, u)
-            y = law.mean() + jnp.sqrt(law.cov()) * surprise
-            state = select(_exposed(u), bound._absorb(predicted, y, u), predicted)
+            predicted = bound.advance(state, u)
+            law = bound.law(predicted, u)
+            y = law.mean() + jnp.sqrt(law.cov()) * innovation
+            state = select(_exposed(u), bound.absorb(predicted, y, u), predicted)
             return ravel_pytree((y + cumulative * total, state))[0]
 
         def step(carry: tuple[Array, Array], u: Inputs) -> tuple[tuple[Array, Array], Array]:
@@ -105,7 +105,7 @@ def gaussian_spreads(shared: tuple[Contract, int, bool], origin: Origin) -> Arra
 
 
 @kernel
-def own_moments(shared: tuple[Contract, int, bool], origin: Origin) -> Moments:
+def own_moments(shared: tuple[Model, int, bool], origin: Origin) -> Moments:
     """The means and variances of a model that has its own formulas."""
     model, horizon, cumulative = shared
 
@@ -117,20 +117,20 @@ def own_moments(shared: tuple[Contract, int, bool], origin: Origin) -> Moments:
 
 
 @kernel
-def first_step(shared: tuple[Contract, Callable[..., Any], tuple[Any, ...]], origin: Origin) -> Array:
+def first_step(shared: tuple[Model, Callable[..., Any], tuple[Any, ...]], origin: Origin) -> Array:
     """A quantity of the next step's law, which is known exactly."""
     model, quantity, arguments = shared
 
     def one(origin: Origin) -> Array:
         bound, u = _bound(model, origin.values), _row(origin.inputs, 0)
-        return of_law(bound, bound._advance(origin.state, u), u, quantity=quantity, shared=arguments)
+        return of_law(bound, bound.advance(origin.state, u), u, quantity=quantity, shared=arguments)
 
     return jax.vmap(one)(origin)
 
 
 @kernel
 def _simulated_step(
-    model: Contract, quantity: Any, key: Array, time: Any, values: Values, states: State, u: Inputs
+    model: Model, quantity: Any, key: Array, time: Any, values: Values, states: State, u: Inputs
 ) -> tuple[State, Array]:
     draws = jax.tree.leaves(states)[0].shape[1]
     # The keys do not depend on the series, so no forecast depends on its batch.
@@ -141,13 +141,13 @@ def _simulated_step(
         after, y = scan.draw(bound, state, key, u)
         if quantity is None:
             return after, y
-        return after, of_law(bound, bound._advance(state, u), u, quantity=quantity, shared=())
+        return after, of_law(bound, bound.advance(state, u), u, quantity=quantity, shared=())
 
     return jax.vmap(jax.vmap(one, (None, 0, 0, None)), (0, 0, None, 0))(values, states, keys, u)
 
 
 @kernel
-def _sampler(model: Contract, draws: int, values: Values, states: State) -> Sampler:
+def _sampler(model: Model, draws: int, values: Values, states: State) -> Sampler:
     return jax.vmap(lambda v, state: _bound(model, v)._sampler(state, draws), out_axes=-2)(values, states)
 
 
@@ -162,7 +162,7 @@ def _sampled_steps(sampler: Sampler, noise: Array) -> tuple[Sampler, Array]:
 
 
 def _own_steps(
-    model: Contract, origin: Origin, noise: Callable[[int], Array], draws: int
+    model: Model, origin: Origin, noise: Callable[[int], Array], draws: int
 ) -> Iterator[np.ndarray]:
     """As `_steps`, by the model's own sampler."""
     sampler = _sampler(model, draws, origin.values, origin.state)
@@ -171,7 +171,7 @@ def _own_steps(
         yield from np.asarray(drawn)
 
 
-def _steps(model: Contract, origin: Origin, key: Array, draws: int, quantity: Any) -> Iterator[np.ndarray]:
+def _steps(model: Model, origin: Origin, key: Array, draws: int, quantity: Any) -> Iterator[np.ndarray]:
     """One block's draws [series, draws, ...] at each step in turn."""
     values, states, inputs = origin
     states = jax.tree.map(lambda leaf: np.repeat(leaf[:, None], draws, axis=1), states)
@@ -182,7 +182,7 @@ def _steps(model: Contract, origin: Origin, key: Array, draws: int, quantity: An
 
 
 def simulate(
-    model: Contract,
+    model: Model,
     origin: Origin,
     members: np.ndarray,
     settings: tuple[int, int, int],
@@ -209,7 +209,7 @@ def simulate(
         for start in range(0, len(slab.members), slab.width):
             own = slab.members[start : start + slab.width]
             block = take(origin, own[np.minimum(np.arange(slab.width), len(own) - 1)])
-            if isinstance(model, Outlook):
+            if isinstance(model, ForecastFormulas):
                 steps = _own_steps(model, block, noise, draws)
             else:
                 steps = _steps(model, block, key(), draws, quantity)
@@ -217,6 +217,6 @@ def simulate(
             visit(own, (np.moveaxis(d[:count], 1, -1) for d in itertools.islice(steps, horizon)))
 
     sizes = [leaf[0].size for leaf in jax.tree.leaves(origin.state)]
-    cells = draws * (max(model._path_size, _STRIDE) if isinstance(model, Outlook) else max(sizes))
+    cells = draws * (max(model._path_size, _STRIDE) if isinstance(model, ForecastFormulas) else max(sizes))
     for slab, _ in hardware.each(run, slabs_of_length(members, horizon, cells, _SIMULATED_CELLS)):
         yield len(slab.members)

@@ -8,17 +8,18 @@ import jax
 import numpy as np
 
 from jaxew._distributions.law import Law
-from jaxew._distributions.parameters import assign
+from jaxew._distributions.parameters import Values, assign
 from jaxew._estimation import hardware, sweep
-from jaxew._estimation.blocks import Slab, blank, block_of, slabs, steps_of, take
+from jaxew._estimation.blocks import Slab, blank, block_of, slabs, take
 from jaxew._estimation.compiling import kernel
 from jaxew._estimation.estimator import has_point, stand_in
 from jaxew._estimation.hardware import float64
 from jaxew._estimation.panel import Block
 from jaxew._estimation.status import CODE, Status
+from jaxew._models import scan
+from jaxew._models.abilities import RowWindow
 from jaxew._models.arguments import percentages
-from jaxew._models.base import states_for
-from jaxew._models.contract import Contract, Values
+from jaxew._models.model import Model
 from jaxew._models.path import Path, of_each_law, of_law, quantiles_of, shortfalls_of, theta_of
 from jaxew._models.steps import along_time
 from jaxew._results import plots
@@ -38,16 +39,16 @@ _QUANTITIES: dict[str, Callable[..., Any]] = {
 
 
 @kernel
-def _kernel(shared: tuple[Contract, Any, Any, Any], values: Values, y: Any, block: Block) -> Any:
+def _kernel(shared: tuple[Model, Any, Any, Any], values: Values, y: Any, block: Block) -> Any:
     model, kind, quantity, arguments = shared
-    if kind in ("filter", 1) and y is None and not model._window:
+    if kind in ("filter", 1) and y is None and not isinstance(model, RowWindow):
         read = partial(of_law, quantity=quantity, shared=arguments)
         return sweep.path(model, values, block, read, filtered=kind == "filter")
 
     def one(values: Values, y: Any, row: Block) -> Any:
         bound = assign(model, values)
-        steps = steps_of(bound.dist, row)
-        return of_each_law(bound, states_for(bound, steps, kind), steps.inputs, quantity, arguments, y)
+        steps = row.steps(bound)
+        return of_each_law(bound, scan.path_states(bound, steps, kind), steps.inputs, quantity, arguments, y)
 
     return jax.vmap(one)(values, y, block)
 
@@ -55,7 +56,7 @@ def _kernel(shared: tuple[Contract, Any, Any, Any], values: Values, y: Any, bloc
 def unknown_spread(batch: Batch) -> np.ndarray:
     """The series whose fitted spread is 0 only because they are too short to show one."""
     too_short = batch.outline.status == CODE[Status.too_short]
-    return has_point(batch.outline) & too_short & (not batch.problem.model.dist.support.discrete)
+    return has_point(batch.outline) & too_short & (not batch.problem.model.support.discrete)
 
 
 def central_intervals(level: Any, quantiles: Callable[[np.ndarray], np.ndarray]) -> plots.Bands:
@@ -96,7 +97,7 @@ def _law_rows(
 
 
 class FittedPath(Path):
-    """The fitted law at every step. Where series differ in length, each array is a list of arrays.
+    """The fitted distribution at every step. Where series differ in length, each array is a list of arrays.
 
     `cdf` and `log_prob` match a frame or a pandas Series by its ids and times.
     """
@@ -116,7 +117,7 @@ class FittedPath(Path):
 
         Args:
             what: "mean", "theta", "mu", "cov", "params", or a name in `params`. By default the mean, or
-                theta for a model that has no law.
+                theta for a model that has no predictive distribution.
         """
         data, columns = self._batch.data, self._columns(self._or_default(what))
         keys = writing.keys(data, data.owners(), data.all_ticks())
@@ -133,13 +134,13 @@ class FittedPath(Path):
 
         Args:
             what: As for `to_frame`.
-            level: The percentage of a scalar law that is shaded about the mean, or None.
+            level: The percentage of a scalar distribution that is shaded about the mean, or None.
             ids: The series to draw. By default, the first few.
         """
         chosen = FittedPath(self._batch.take(plots.members_of(self._batch, ids)), self._kind, self._single)
         what = self._or_default(what)
         band: plots.Bands = {}
-        if what == "mean" and not chosen._batch.problem.model.dist.support.event_ndim:
+        if what == "mean" and not chosen._batch.problem.model.support.event_ndim:
             band = central_intervals(level, lambda q: chosen._rows(quantiles_of, q))
         return plots.path(
             chosen._batch,
@@ -151,7 +152,7 @@ class FittedPath(Path):
         )
 
     def _or_default(self, what: str | None) -> str:
-        return ("mean" if self._batch.problem.model.dist._has_law else "theta") if what is None else what
+        return ("mean" if self._batch.problem.model._family._has_law else "theta") if what is None else what
 
     def _columns(self, what: str) -> dict[Any, np.ndarray]:
         data = self._batch.data
@@ -192,7 +193,7 @@ class FittedPath(Path):
             values[rows] = along_time(points, values)
         elif quantity is Law.cdf:
             values[rows] = np.where(np.isnan(y[rows]), np.nan, y[rows] >= points)
-        elif quantity is Law.log_prob and not batch.problem.model.dist.support.discrete:
+        elif quantity is Law.log_prob and not batch.problem.model.support.discrete:
             values[rows] = np.nan
         if quantity in (Law.cdf, quantiles_of, shortfalls_of):
             values[batch.data.panel.rows_of(np.flatnonzero(unknown_spread(batch)))[0]] = np.nan

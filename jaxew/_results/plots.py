@@ -184,7 +184,7 @@ def diagnostics(pit: np.ndarray, correlations: np.ndarray) -> Any:
 
 
 def likelihood(batch: Batch, level: float) -> Any:
-    names, status = batch.problem.model._traded_names, STATUSES[batch.estimates.status[0]]
+    names, status = batch.problem.parametrisation.traded, STATUSES[batch.estimates.status[0]]
     if len(names) != 2:
         raise ValueError(
             f"the likelihood is drawn over a pair of weights, which {model_name(batch)} does not have; "

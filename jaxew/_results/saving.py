@@ -1,6 +1,5 @@
 """The saved form of a fit, as docs/file-format.md lays it out."""
 
-import datetime
 import os
 from pathlib import Path
 from typing import Any
@@ -8,9 +7,8 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-import pandas as pd
 
-from jaxew._distributions.parameters import assign
+from jaxew._distributions.parameters import Values, assign
 from jaxew._estimation.blocks import take
 from jaxew._estimation.estimator import Estimates, stand_in
 from jaxew._estimation.hardware import float64
@@ -18,108 +16,31 @@ from jaxew._estimation.panel import Panel, offsets_of
 from jaxew._estimation.problem import Problem
 from jaxew._estimation.selection import COLUMNS
 from jaxew._estimation.status import CODE, STATUSES, Status
-from jaxew._models.steps import Inputs
-from jaxew._results import archive
+from jaxew._models.abilities import RowWindow, sized
+from jaxew._models.steps import Inputs, State
+from jaxew._results import archive, format_1
 from jaxew._results.batch import Batch
 from jaxew._results.description import describe, rebuild
-from jaxew._tables.clock import Clock
+from jaxew._results.saved_labels import describe_clock, describe_ids, rebuild_clock, rebuild_ids
 from jaxew._tables.dataset import Columns, Dataset, Names
 
-FORMAT = 1
+FORMAT = 2
 _PLAIN = ("point", "fitted_length", "log_likelihood")
-
-
-def _describe_ids(ids: pd.Index) -> dict[str, Any]:
-    if isinstance(ids, pd.CategoricalIndex):
-        return {
-            "categories": _describe_ids(ids.categories),
-            "ordered": bool(ids.ordered),
-            "codes": ids.codes.tolist(),
-        }
-    labels = ids.astype(str) if isinstance(ids, pd.PeriodIndex) else ids
-    return {"dtype": str(ids.dtype), "values": describe(labels.tolist())}
-
-
-def _rebuild_ids(described: dict[str, Any]) -> pd.Index:
-    if "categories" in described:
-        categories = _rebuild_ids(described["categories"])
-        return pd.CategoricalIndex(
-            pd.Categorical.from_codes(described["codes"], categories, described["ordered"])
-        )
-    ids = pd.Index(rebuild(described["values"], {}), dtype=object, tupleize_cols=False)
-    return ids.astype(described["dtype"])
-
-
-def _describe_clock(clock: Clock) -> dict[str, Any]:
-    described = {
-        "kind": clock.kind,
-        "dates_only": clock.dates_only,
-        "step": clock.step,
-        "fills_gaps": clock.fills_gaps,
-    }
-    if clock.kind != "dates":
-        return described | {"dtype": str(clock.dtype)}
-    return described | {
-        "unit": clock.unit,
-        "zone": _describe_zone(clock.zone),
-        "step": _describe_step(clock.step),
-    }
-
-
-def _describe_zone(zone: Any) -> str | int | None:
-    """A zone's name, or the seconds east of UTC for a fixed one."""
-    if zone is None:
-        return None
-    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
-        return name
-    if (offset := zone.utcoffset(None)) is None:
-        raise ValueError(f"the time zone {zone!r} has no name to save: use one such as 'Europe/Paris'")
-    return int(offset.total_seconds())
-
-
-def _describe_step(step: Any) -> Any:
-    """An offset as its class and arguments. Its short name would lose holidays, and changes with pandas."""
-    if step is None:
-        return None
-    options = {name: value for name, value in step.kwds.items() if name != "calendar"}
-    if getattr(step, "calendar", None) is not None:  # it may have been given in place of these two
-        options["weekmask"] = "".join(map(str, step.calendar.weekmask.astype(int)))
-        options["holidays"] = step.calendar.holidays
-    for name, value in options.items():
-        if name == "holidays":
-            options[name] = [str(day) for day in value]
-        elif name in ("start", "end"):
-            options[name] = [time.strftime("%H:%M") for time in value]
-        elif name == "offset":
-            options[name] = value.total_seconds()
-    return {
-        "offset": type(step).__name__,
-        "n": step.n,
-        "options": describe(sorted(map(list, options.items()))),
-    }
-
-
-def _rebuild_clock(described: dict[str, Any]) -> Clock:
-    step = described["step"]
-    if described["kind"] != "dates":
-        return Clock(pd.api.types.pandas_dtype(described["dtype"]), False, step, described["fills_gaps"])
-    unit, zone = described["unit"], described["zone"]
-    zone = datetime.timezone(datetime.timedelta(seconds=zone)) if isinstance(zone, int) else zone
-    if step is not None:
-        options = dict(rebuild(step["options"], {}))
-        if "offset" in options:
-            options["offset"] = datetime.timedelta(seconds=options["offset"])
-        offsets = {name: kind for name, kind in vars(pd.offsets).items() if name in pd.offsets.__all__}
-        step = offsets[step["offset"]](step["n"], **options)
-    dtype = np.dtype(f"M8[{unit}]") if zone is None else pd.DatetimeTZDtype(unit, zone)
-    return Clock(dtype, described["dates_only"], step, described["fills_gaps"])
 
 
 def _by_path(prefix: str, tree: Any) -> dict[str, Any]:
     leaves = jax.tree.leaves_with_path(tree)
     return {
-        f"{prefix}/{jax.tree_util.keystr(path, simple=True, separator='/')}": leaf for path, leaf in leaves
+        f"{prefix}/{jax.tree_util.keystr(path, simple=True, separator='/')}".removesuffix("/"): leaf
+        for path, leaf in leaves
     }
+
+
+def _idle(problem: Problem) -> set[str]:
+    """The parameters that are searched only so that programs can be shared. They are not saved."""
+    return {name for name, idle in problem.parametrisation.idle.items() if np.all(idle)} & set(
+        problem.estimated
+    )
 
 
 def write(path: str | os.PathLike[str], batch: Batch, single: bool) -> None:
@@ -130,11 +51,11 @@ def write(path: str | os.PathLike[str], batch: Batch, single: bool) -> None:
         "model": describe(batch.problem.stated),
         "method": "two_step" if batch.problem.moments else "mle",
         "statuses": [str(status) for status in STATUSES],
-        "clock": _describe_clock(data.clock),
+        "clock": describe_clock(data.clock),
         "names": {key: describe(value) for key, value in vars(names).items() if key != "columns"},
         "columns": {key: describe(value) for key, value in vars(names.columns).items()},
         "errors": [[int(member), error] for member, error in data.errors.items()],
-        "ids": _describe_ids(data.ids),
+        "ids": describe_ids(data.ids),
     }
     arrays = {"y": data.panel.y, "lengths": data.panel.lengths, "status": estimates.status}
     arrays |= {name: getattr(estimates, name) for name in _PLAIN} | (
@@ -142,7 +63,10 @@ def write(path: str | os.PathLike[str], batch: Batch, single: bool) -> None:
     )
     for prefix in ("values", "edges", "state", "candidates"):
         arrays |= _by_path(prefix, getattr(estimates, prefix))
-    archive.write(Path(path), header, arrays | _by_path("inputs", data.panel.inputs))
+    arrays |= _by_path("inputs", data.panel.inputs)
+    for name in _idle(batch.problem):
+        del arrays[f"values/{name}"], arrays[f"edges/{name}"]
+    archive.write(Path(path), header | {"arrays": sorted(arrays)}, arrays)
 
 
 def _under(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -153,34 +77,60 @@ def _under(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     }
 
 
+def _state(problem: Problem, panel: Panel, values: Values, arrays: dict[str, np.ndarray]) -> State:
+    model = problem.model
+    with float64():
+        first = assign(model, take(values, 0)), take(stand_in(problem, panel).inputs, 0)
+        layout = eqx.filter_eval_shape(lambda model, u: model.init(u), *first)
+    expected, saved = (
+        _by_path("state", layout),
+        {name for name in arrays if name.partition("/")[0] == "state"},
+    )
+    if saved == expected.keys():
+        state = jax.tree.structure(layout).unflatten(arrays[name] for name in expected)
+        state = model._resized(state) if isinstance(model, RowWindow) else state
+        if [leaf.shape[1:] for leaf in jax.tree.leaves(state)] == [leaf.shape for leaf in expected.values()]:
+            return state
+    raise ValueError(
+        f"its state is not that of {model._title}: it is damaged, or the model's `init` has changed"
+    )
+
+
 def _batch(header: dict[str, Any], arrays: dict[str, np.ndarray], types: dict[str, Any]) -> Batch:
+    if odd := sorted(arrays.keys() ^ set(header["arrays"])):
+        raise ValueError(
+            f"it is damaged: its array {odd[0]!r} is {'unknown' if odd[0] in arrays else 'missing'}"
+        )
     panel = Panel(arrays["y"], offsets_of(arrays["lengths"]), Inputs(**_under("inputs", arrays)))
     problem = Problem.of(rebuild(header["model"], types), header["method"], panel.inputs)
     columns = Columns(**{key: rebuild(value, {}) for key, value in header["columns"].items()})
     names = Names(**{key: rebuild(value, {}) for key, value in header["names"].items()}, columns=columns)
     data = Dataset(
         panel,
-        _rebuild_ids(header["ids"]),
+        rebuild_ids(header["ids"]),
         arrays.get("ticks"),
-        _rebuild_clock(header["clock"]),
+        rebuild_clock(header["clock"]),
         names,
         dict(header["errors"]),
     )
-    values = _under("values", arrays)
-    with float64():
-        first = assign(problem.model, take(values, 0)), take(stand_in(problem, panel).inputs, 0)
-        layout = eqx.filter_eval_shape(lambda model, u: model._init(u), *first)
-    state = jax.tree.unflatten(
-        jax.tree.structure(layout), [arrays[name] for name in _by_path("state", layout)]
-    )
+    values, edges = _under("values", arrays), _under("edges", arrays)
+    for name in _idle(problem):
+        shape = problem.parametrisation.allowed_shapes(name, panel.y.shape[1:], panel.inputs)[0]
+        values[name], edges[name] = np.zeros((len(panel), *shape)), np.zeros(len(panel), np.int8)
+    edges = {name: edges[name] for name in problem.estimated}
+    problem = problem.with_model(sized(problem.model, panel.lengths.max(), panel.y.shape[1:], values))
     codes = np.array([CODE[Status(name)] for name in header["statuses"]], np.int8)
     status, candidates = codes[arrays["status"]], None
     if problem.selector is not None:
         candidates = {name: arrays[f"candidates/{name}"] for name in COLUMNS}
         candidates["status"] = codes[candidates["status"]]
-    edges = {name: arrays[f"edges/{name}"] for name in problem.estimated}
     estimates = Estimates(
-        values, status, edges, state=state, candidates=candidates, **{name: arrays[name] for name in _PLAIN}
+        values,
+        status,
+        edges,
+        state=_state(problem, panel, values, arrays),
+        candidates=candidates,
+        **{name: arrays[name] for name in _PLAIN},
     )
     counts = {len(rows) for rows in jax.tree.leaves((estimates, panel.lengths))} | {len(data)}
     lengths = {len(rows) for rows in jax.tree.leaves((panel.y, panel.inputs, data.ticks))} | {
@@ -205,6 +155,8 @@ def read(path: str | os.PathLike[str], types: Any) -> tuple[Batch, bool]:
             raise ValueError(
                 f"it has format {header['format']}, and this jaxew reads up to {FORMAT}; get a newer one"
             )
+        if header["format"] == 1:
+            header, arrays = format_1.upgraded(header, arrays)
         return _batch(header, arrays, known), header["single"]
     except ValueError as error:
         raise ValueError(f"cannot load {path}: {error}") from None

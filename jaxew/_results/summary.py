@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from jaxew._estimation.status import STATUSES, Status
+from jaxew._models.abilities import description
 from jaxew._results.batch import Batch
 
 _WIDTH = 78
@@ -47,7 +48,7 @@ def _method(batch: Batch) -> str:
         return "all parameters given"
     if batch.problem.moments:
         return "two-step method"
-    return "maximum likelihood" if batch.problem.model.dist._has_law else "least loss"
+    return "maximum likelihood" if batch.problem.model._family._has_law else "least loss"
 
 
 def _number(value: float, error: float = np.nan) -> str:
@@ -138,12 +139,14 @@ def _remarks(batch: Batch, errors: dict[str, np.ndarray]) -> tuple[dict[str, str
     derived: dict[str, str] = {}
     if status in (Status.converged, Status.boundary):
         with_intervals = tuple(name for name in errors if np.isfinite(errors[name]).any())
-        derived, warnings = batch.model_of(0)._remarks(int(batch.sample.nobs[0]), with_intervals)
+        derived, warnings = description(batch.model_of(0))._remarks(int(batch.sample.nobs[0]), with_intervals)
         notes += [f"Warning: {warning}" for warning in warnings]
         notes += ["Standard errors are sandwich (robust) estimates."] * bool(with_intervals)
-    if not batch.problem.model.dist._has_law:
-        notes.append("There is no law: the log-likelihood is minus the summed one-step loss.")
-    elif not batch.problem.model.dist._is_normalized:
+    if not batch.problem.model._family._has_law:
+        notes.append(
+            "There is no predictive distribution: the log-likelihood is minus the summed one-step loss."
+        )
+    elif not batch.problem.model._family._is_normalized:
         notes.append("The family has no log_base, so the log-likelihood lacks its constant.")
     return derived, notes
 

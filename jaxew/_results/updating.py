@@ -12,6 +12,7 @@ from jaxew._estimation import estimator
 from jaxew._estimation.blocks import put, take
 from jaxew._estimation.hardware import float64
 from jaxew._estimation.status import CODE, Status
+from jaxew._models.abilities import needs_positive
 from jaxew._models.steps import Inputs
 from jaxew._results.batch import Batch
 from jaxew._tables import arrays, frames, matching, reading, regressors, stepping
@@ -158,7 +159,7 @@ def extended(batch: Batch, new: Dataset, targets: np.ndarray, *, single: bool = 
     afresh = np.isin(estimates.status[targets], _FITTED_AFRESH) | flawed
     if problem.selector is not None:  # the new rows may rule out what was chosen
         chosen = assign(problem.model, take(estimates.values, targets))
-        afresh |= chosen._needs_positive & (new.panel.reduce(np.fmin, new.panel.y, np.nan) <= 0)
+        afresh |= needs_positive(chosen) & (new.panel.reduce(np.fmin, new.panel.y, np.nan) <= 0)
     estimator.carry_on(problem, estimates, targets[~afresh], new.panel.take(np.flatnonzero(~afresh)))
     errors = old.errors
     if afresh.any():
@@ -219,7 +220,7 @@ def _future_exposure(batch: Batch, horizon: int, n: Any, single: bool) -> np.nda
     else:
         rows = arrays.per_step(n, "n", lengths, single=single)
     with float64():
-        allowed = model.dist._n_range_for(old.panel.y.shape[1:])
+        allowed = model._family._n_range_for(old.panel.y.shape[1:])
         wrong = ~np.asarray(allowed.check(rows)) & (rows != 0)
     _refuse(wrong, rows, "n", allowed, old, single)
     return rows.reshape(len(old), horizon)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxew._models.contract import Contract
+from jaxew._models.model import Model
 from jaxew._models.steps import Inputs
 from jaxew._tables import arrays, frames, regressors
 from jaxew._tables.arrays import Given
@@ -17,14 +17,14 @@ from jaxew._tables.numbers import is_frame, is_polars
 
 
 def read(
-    model: Contract, data: Any, given: Given, columns: Columns, freq: Any = None, *, single: bool | None
+    model: Model, data: Any, given: Given, columns: Columns, freq: Any = None, *, single: bool | None
 ) -> Dataset:
     """One series or many, copied, in time order. Their values are not checked yet.
 
     With `single` None, the data's shape says which it is.
     """
     model._check_inputs(Inputs(given.n, given.x))
-    found = dataset(data, model.dist.support.event_ndim, given, columns, single=single)
+    found = dataset(data, model.support.event_ndim, given, columns, single=single)
     if freq is not None and found.ticks is None:
         if not isinstance(freq, int):
             raise ValueError("freq needs times, but the data have none: give them dates, or a time= column")

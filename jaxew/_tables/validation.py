@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxew._estimation.hardware import float64
 from jaxew._estimation.panel import Panel
-from jaxew._models.contract import Contract
+from jaxew._models.abilities import needs_positive
+from jaxew._models.model import Model
 from jaxew._models.steps import Inputs, along_time, is_present
 from jaxew._numerics.sets import Interval
 from jaxew._tables.dataset import Dataset
@@ -46,18 +47,20 @@ def wrong_regressors(panel: Panel) -> np.ndarray:
     return (np.abs(x) > _LARGEST).any(axis=1) | (present & np.isnan(x).any(axis=1))
 
 
-def wrong_exposure(model: Contract, panel: Panel) -> np.ndarray:
+def wrong_exposure(model: Model, panel: Panel) -> np.ndarray:
     """The rows whose n is out of range, or is unknown beside an observation."""
     n, present = panel.inputs.n, is_present(panel.y, panel.y.ndim - 1)
     return (
-        ~np.asarray(model.dist._n_range_for(panel.y.shape[1:]).check(n)) & (n != 0) & (present | ~np.isnan(n))
+        ~np.asarray(model._family._n_range_for(panel.y.shape[1:]).check(n))
+        & (n != 0)
+        & (present | ~np.isnan(n))
     )
 
 
-def _faults(model: Contract, panel: Panel, tidy: Panel, is_whole: bool) -> Iterator[tuple[Any, str, Any]]:
+def _faults(model: Model, panel: Panel, tidy: Panel, is_whole: bool) -> Iterator[tuple[Any, str, Any]]:
     """For each kind of fault: the rows that have it, the name of the culprit, and the cause at a row."""
-    y, n, dist = tidy.y, tidy.inputs.n, model.dist
-    event_axes, support = tuple(range(1, y.ndim)), dist._support_given(n)
+    y, n, dist = tidy.y, tidy.inputs.n, model._family
+    event_axes, support = tuple(range(1, y.ndim)), model._support_given(n)
     ends = tidy.ends
     largest = np.fmax.reduce(np.abs(ends).reshape(len(panel), -1), axis=1)
     if np.isinf(largest).any():
@@ -82,14 +85,14 @@ def _faults(model: Contract, panel: Panel, tidy: Panel, is_whole: bool) -> Itera
 
     def off_support(row: int) -> str:
         given = "" if n is None else f" with n = {show(n[row])}"
-        support = dist._support_given(None if n is None else n[row])
-        return f"the support of {type(dist).__name__}{given} needs {support}"
+        support = model._support_given(None if n is None else n[row])
+        return f"the support of {model._support_owner}{given} needs {support}"
 
     # An interval that holds the ends holds all between, which spares a pass.
     if not (type(support) is Interval and n is None and np.all(support.check(ends) | np.isnan(ends))):
         counted = is_present(y, y.ndim - 1) & (n is None or n != 0)
         yield counted & ~np.asarray(support.check(y)), "y", off_support
-    if model._needs_positive:
+    if needs_positive(model):
         yield y <= 0, "y", lambda _: f"{model._title} multiplies, so it needs values greater than 0"
     extreme = (largest > _LARGEST) | ((largest > 0) & (largest < _SMALLEST) & is_whole)
     if extreme.any():
@@ -98,7 +101,7 @@ def _faults(model: Contract, panel: Panel, tidy: Panel, is_whole: bool) -> Itera
         yield size == np.repeat(np.where(extreme, largest, np.nan), panel.lengths), "y", lambda _: cause
 
 
-def validated(model: Contract, data: Dataset, earlier: np.ndarray | None = None) -> Dataset:
+def validated(model: Model, data: Dataset, earlier: np.ndarray | None = None) -> Dataset:
     """The data ready for the estimator: tidied, with the inputs filled in, and invalid series all missing.
 
     `earlier` is for an update: how many rows of each series came before these.
@@ -109,7 +112,7 @@ def validated(model: Contract, data: Dataset, earlier: np.ndarray | None = None)
         if len(panel.y):
             model._check_shapes(panel.y.shape[1:], panel.inputs)
             inputs = filled_inputs(panel)
-            tidy = Panel(np.asarray(model.dist._support_given(inputs.n).tidy(panel.y)), panel.offsets, inputs)
+            tidy = Panel(np.asarray(model._support_given(inputs.n).tidy(panel.y)), panel.offsets, inputs)
         for flags, name, cause in _faults(model, panel, tidy, earlier is None) if len(panel.y) else ():
             positions = panel.first(flags) if flags.any() else panel.lengths
             for member in np.flatnonzero(positions < panel.lengths).tolist():

@@ -11,7 +11,7 @@ from scipy import optimize, special, stats
 
 import jaxew as jx
 from jaxew._distributions.integrals import hasty
-from jaxew._models import proximal
+from jaxew._models.score_driven import proximal
 from jaxew._numerics.logarithm import wright_omega
 from tests.samples import c, nan, put, r, z
 

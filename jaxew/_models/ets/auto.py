@@ -5,10 +5,12 @@ import numbers
 import equinox as eqx
 import numpy as np
 
-from jaxew._models.contract import Contract, Values
+from jaxew._distributions.parameters import Values, assign, recast, unchecked
 from jaxew._models.ets.combination import ETSCombination
-from jaxew._models.ets.forms import STABLE_FORMS, code_of
-from jaxew._models.ets.model import ETS, checked_period
+from jaxew._models.ets.forms import STABLE_FORMS, code_of, names_of
+from jaxew._models.ets.general import GeneralETS, checked_period
+from jaxew._models.ets.model import ETS, stated
+from jaxew._models.model import Model
 from jaxew._models.selector import Group, Selector
 
 
@@ -22,6 +24,11 @@ def _checked_cap(cap: float) -> float:
     if isinstance(cap, bool) or not isinstance(cap, numbers.Real) or not 0 < cap <= 1:
         raise ValueError(f"beta_cap must be above 0 and at most 1, but it is {cap!r}")
     return float(cap)
+
+
+def _of_stable_form(period: int) -> GeneralETS:
+    model = unchecked(GeneralETS, period=period)
+    return model._without("gamma", "season0") if period == 1 else model
 
 
 class AutoETS(Selector):
@@ -42,6 +49,8 @@ class AutoETS(Selector):
     combine: bool = eqx.field(static=True, default=False, converter=_checked_flag)
     beta_cap: float = eqx.field(static=True, default=0.2, converter=_checked_cap, kw_only=True)
 
+    _label = "form"
+
     @property
     def _names(self) -> tuple[str, ...]:
         return tuple(form for form in STABLE_FORMS if self.period > 1 or form[-1] == "N")
@@ -52,16 +61,28 @@ class AutoETS(Selector):
         for period in sorted({self.period, 1}, reverse=True):
             positions = np.flatnonzero([(form[-1] == "N") == (period == 1) for form in self._names])
             codes = np.array([code_of(self._names[position]) for position in positions])
-            presets = {"_form": codes, "_beta_cap": np.full(len(codes), self.beta_cap)}
-            groups.append(Group(ETS._of_stable_form(period), positions, presets))
+            presets = {"form": codes, "beta_cap": np.full(len(codes), self.beta_cap)}
+            groups.append(Group(_of_stable_form(period), positions, presets))
         return groups
 
     def _released(self, values: Values) -> tuple[np.ndarray, Values]:
-        cap, beta = values["_beta_cap"], values["beta"]
+        cap, beta = values["beta_cap"], values["beta"]
         held = (cap < 1) & (beta > 1e-6) & (beta > 0.999 * cap * values["alpha"])
-        return held, {"_form": values["_form"], "_beta_cap": np.ones_like(cap)}
+        return held, {"form": values["form"], "beta_cap": np.ones_like(cap)}
 
-    def _general(self) -> Contract:
+    def _implementation(self) -> Model:
+        if self.combine:
+            return unchecked(ETSCombination, forms=self._names, period=self.period)
+        return _of_stable_form(self.period)
+
+    def _chosen(self, values: Values) -> Model:
+        if self.combine:
+            return assign(self._implementation(), values)
+        forms = names_of(values["form"])
+        model = assign(unchecked(GeneralETS, period=self.period), values)
+        # Among many series, a parameter that a form lacks is NaN. A series that was not fitted has no form.
         return (
-            ETSCombination._of(self._names, self.period) if self.combine else ETS._of_stable_form(self.period)
+            recast(model, ETS, form=tuple(forms.tolist()))
+            if forms.ndim
+            else stated(model, forms[()] or "ANN")
         )

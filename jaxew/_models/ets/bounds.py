@@ -1,22 +1,28 @@
 """The usual bounds of the estimates: beta ≤ alpha ≤ 1 − gamma, and 0.8 ≤ phi ≤ 0.98.
 
-The search moves the share of its range that each weight takes, so that these bounds are a box.
+The smoothing weights are reparametrised to a unit box: each as a share of its range.
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxew._models.contract import Values
+from jaxew._distributions.parameters import Values, replace, values_of
+from jaxew._models.parametrisation import Entries, Parametrisation, Shape
+from jaxew._models.steps import Inputs
+from jaxew._numerics.sets import Capped, Constraint, FixedSum
 
 WEIGHTS = ("alpha", "beta", "gamma", "phi")
+# A search costs the square of the period at each step, so past this the decomposition gives `season0`.
+_LONGEST_SEARCHED = 400
 
 
 def ends(name: str, known: Mapping[str, Any]) -> tuple[Any, Any]:
-    """The range of one weight, given those that are known. `_beta_cap` is the most that beta/alpha may be."""
-    cap: float = known.get("_beta_cap", 1.0)
+    """The range of one weight, given those that are known. `beta_cap` is the most that beta/alpha may be."""
+    cap: float = known.get("beta_cap", 1.0)
     least_alpha, most_alpha = known.get("beta", 0.0) / cap, 1 - known.get("gamma", 0.0)
     return {
         "alpha": (least_alpha, most_alpha),
@@ -39,26 +45,67 @@ def traded(values: Values, given: Values, first: str, *, to_shares: bool) -> Val
     return result
 
 
-def searched(values: Values, given: Values, *, to_shares: bool) -> Values:
-    """The values as the search sees them, or back. Beta goes first, unless `_lead` is another's position."""
+class UsualBounds(Parametrisation):
+    #: For a profile likelihood: the position of the weight whose range does not follow from the others.
+    #: It is data, so that the three charts share their programs. By default beta goes first.
+    lead: Any = None
 
-    def led_by(first: str) -> Values:
-        result = traded(values, given, first, to_shares=to_shares)
-        if first == "gamma" and "season0" in values:
-            # Turned about, the season has another entry that makes up its total.
-            result["season0"] = values["season0"][::-1]
-        return result
+    dynamics, traded, hidden = WEIGHTS[:3], WEIGHTS, ("form", "beta_cap")
 
-    if "_lead" not in given:
-        return led_by("beta")
-    return jax.tree.map(lambda *each: jnp.stack(each)[given["_lead"].astype(int)], *map(led_by, WEIGHTS[:3]))
+    def constraint(self, name: str) -> Constraint:
+        if name == "season0":
+            return FixedSum(self.model.period * self.model._switches.seasonal_factor)
+        return Capped(0.0, 1.0) if name in WEIGHTS else super().constraint(name)
 
+    def allowed_shapes(self, name: str, event: Shape, inputs: Inputs) -> list[Shape]:
+        return [(self.model.period,)] if name == "season0" else super().allowed_shapes(name, event, inputs)
 
-def charts(period: int) -> tuple[dict[str, dict[int, int]], ...]:
-    """For each `_lead`, the entries that one coordinate alone decides, which a profile can hold still."""
-    last, usual = period - 1, {name: {0: 0} for name in ("alpha", "phi", "level0", "trend0", "scale")}
-    return (
-        usual | {"season0": {i: i for i in range(last)}},
-        {"beta": {0: 0}},
-        {"gamma": {0: 0}, "season0": {0: last}},
-    )
+    @property
+    def idle(self) -> dict[str, Any]:
+        if self.model.form is None:
+            return dict.fromkeys(("gamma", "season0") if self.model.period == 1 else (), np.True_)
+        return self.model._switches.idle
+
+    @property
+    def plugged_in(self) -> tuple[str, ...]:
+        return ("season0",) if self.model.season0 is None and self.model.period > _LONGEST_SEARCHED else ()
+
+    @property
+    def least_nobs(self) -> Any:
+        return 2 * self.model._phases
+
+    def _reparametrised(self, values: Values, *, to_shares: bool) -> Values:
+        def led_by(first: str) -> Values:
+            result = traded(values, values_of(self.model), first, to_shares=to_shares)
+            if first == "gamma" and "season0" in values:
+                # Reverse the season, so that another entry is the dependent one.
+                result["season0"] = values["season0"][::-1]
+            return result
+
+        if self.lead is None:
+            return led_by("beta")
+        return jax.tree.map(lambda *each: jnp.stack(each)[self.lead], *map(led_by, WEIGHTS[:3]))
+
+    def to_search(self, values: Values) -> Values:
+        return self._reparametrised(values, to_shares=True)
+
+    def from_search(self, values: Values) -> Values:
+        return self._reparametrised(values, to_shares=False)
+
+    def charts(self, values: Values) -> list[tuple[Self, Entries]]:
+        last, usual = (
+            self.model.period - 1,
+            {n: {0: 0} for n in ("alpha", "phi", "level0", "trend0", "scale")},
+        )
+        charts = (
+            usual | {"season0": {i: i for i in range(last)}},
+            {"beta": {0: 0}},
+            {"gamma": {0: 0}, "season0": {0: last}},
+        )
+        return [
+            (
+                replace(self, lead=np.int64(lead)),
+                {name: chart[name] for name in self.searched if name in chart},
+            )
+            for lead, chart in enumerate(charts)
+        ]

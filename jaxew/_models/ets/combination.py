@@ -12,27 +12,46 @@ from jax import Array
 from jaxew import constraints
 from jaxew._distributions.law import Law
 from jaxew._distributions.mixture import GaussianMixture
-from jaxew._distributions.parameters import Param, assign, constant, replace, slots, unset, values_of
-from jaxew._models.base import Model
-from jaxew._models.contract import State, Values
-from jaxew._models.ets.forms import code_of, names_of
-from jaxew._models.ets.model import ETS
+from jaxew._distributions.parameters import Param, assign, constant, recast, replace, slots, unset, values_of
+from jaxew._models.abilities import Described, ForecastFormulas, Moments, PositiveData
+from jaxew._models.ets.forms import names_of
+from jaxew._models.ets.general import Fields, GeneralETS
+from jaxew._models.ets.model import ETS, stated
 from jaxew._models.ets.recursion import Components
 from jaxew._models.ets.simulation import Paths
-from jaxew._models.outlook import Moments, Outlook
-from jaxew._models.steps import Inputs, Steps, along_time
+from jaxew._models.parametrisation import Parametrisation, Shape
+from jaxew._models.steps import Inputs, along_time
 
 
-class ETSCombination(Model, Outlook):
-    """The `.model` of `AutoETS(combine=True)`. Each candidate runs on its own, and their laws are mixed.
+class _Weights(Parametrisation):
+    """Nothing is searched: the candidates are fitted one by one."""
+
+    @property
+    def hidden(self) -> tuple[str, ...]:  # type: ignore[override]
+        return tuple(slots(self.model._members))
+
+    def unused(self, inputs: Inputs) -> tuple[str, ...]:
+        return unset(self.model)
+
+    def allowed_shapes(self, name: str, event: Shape, inputs: Inputs) -> list[Shape]:
+        return [(len(self.model.forms),)] if name == "weight" else []
+
+    def is_feasible(self, inputs: Inputs) -> Array:
+        inside = self.model._each(lambda member: member._parametrisation.is_feasible(inputs)).all()
+        return inside & self.constraint("weight").check(self.model.weight)
+
+
+class ETSCombination(Fields, ForecastFormulas, PositiveData, Described):
+    """The `.model` of `AutoETS(combine=True)`. Each candidate runs alone, and their predictions are mixed.
 
     `candidates` and `weights` hold them by form. In a path, `level` and `trend` are weighted means, and
     `season` is what they add to the level, also for forms in which it multiplies.
     """
 
-    forms: tuple[str, ...] = eqx.field(static=True)
-    #: An axis of candidates comes first in each parameter. One that was left out is a copy of the best.
-    _members: ETS = eqx.field(repr=False)
+    # An axis of candidates comes first in each parameter. One that was left out is a copy of the best.
+    form: Param = constant(constraints.vector(constraints.real), None)
+    beta_cap: Param = constant(constraints.unit_interval, None)
+    forms: tuple[str, ...] = eqx.field(static=True, default=())
     weight: Param = constant(constraints.vector(constraints.unit_interval), None)
 
     @property
@@ -44,15 +63,15 @@ class ETSCombination(Model, Outlook):
     def candidates(self) -> dict[str, ETS]:
         """The model of each form that was fitted. Among many series, it is NaN for those that left it out."""
         models, axis = {}, np.ndim(self.weight) - 1
-        fitted = names_of(np.asarray(self._members._form)) == np.array(self.forms, object)
+        fitted = names_of(np.asarray(self.form)) == np.array(self.forms, object)
         for position, form in enumerate(self.forms):
             if (used := fitted[..., position]).any():
                 own = {name: np.take(rows, position, axis) for name, rows in values_of(self._members).items()}
                 own = {name: np.where(along_time(used, v), v, np.nan)[()] for name, v in own.items()}
-                models[form] = assign(self._members, own | {"_form": code_of(form)})._stated({})
+                models[form] = stated(assign(self._members, own), form)
         return models
 
-    @property  # type: ignore[misc]
+    @property
     def dist(self) -> GaussianMixture:  # type: ignore[override]
         return GaussianMixture()
 
@@ -60,60 +79,48 @@ class ETSCombination(Model, Outlook):
     def _title(self) -> str:
         return "a combination of ETS models"
 
-    def _stated(self, values: Values) -> Self:
-        return assign(self, values)
+    def __repr__(self) -> str:
+        return f"ETSCombination(forms={self.forms!r}, weight={self.weight!r})"
 
-    def _unused(self, inputs: Inputs) -> tuple[str, ...]:
-        return unset(self)
+    @property
+    def _members(self) -> GeneralETS:
+        return recast(self, GeneralETS)
 
-    def _shape(self, name: str, event: tuple[int, ...]) -> tuple[int, ...] | None:
-        return (len(self.forms),) if name == "weight" else None
+    @property
+    def _parametrisation(self) -> Parametrisation:
+        return _Weights(self)
 
-    def _labels(self, name: str, components: Any, regressors: Any) -> tuple[Any, Any]:
+    def _labels(self, name: str, usual: Any, regressors: Any) -> tuple[Any, Any]:
         return self.forms, None
-
-    def _in_range(self, inputs: Inputs) -> Array:
-        inside = self._each(lambda member: member._in_range(inputs)).all()
-        return inside & slots(self)["weight"].declaration.constraint.check(self.weight)
 
     @property
     def _needs_positive(self) -> Any:
         return self.weight is not None and (self._members._needs_positive & (self.weight > 0)).any(axis=-1)
 
-    @property
-    def _seasons(self) -> Any:
-        return np.max(self._members._seasons, axis=-1)
-
     def _each(self, method: Callable[..., Any], *rows: Any) -> Any:
         # Without a period, no candidate has a season.
         members = self._members
         idle = ("gamma", "season0") if members.period == 1 else ()
-        return jax.vmap(lambda member, *own: method(member._without(idle), *own))(members, *rows)
+        return jax.vmap(lambda member, *own: method(member._without(*idle), *own))(members, *rows)
 
     def _mixed(self, rows: Array) -> Array:
         weight = along_time(self.weight, rows)
         return jnp.where(weight == 0, 0.0, weight * rows).sum(axis=0)
 
-    def _init(self, u: Inputs) -> Components:
-        return self._each(lambda member: member._init(u))
+    def init(self, u: Inputs) -> Components:
+        return self._each(lambda member: member.init(u))
 
-    def _advance(self, state: Components, u: Inputs) -> Components:
-        return self._each(lambda member, own: member._advance(own, u), state)
+    def advance(self, state: Components, u: Inputs) -> Components:
+        return self._each(lambda member, own: member.advance(own, u), state)
 
-    def _absorb(self, state: Components, y: Array, u: Inputs) -> Components:
-        return self._each(lambda member, own: member._absorb(own, y, u), state)
+    def absorb(self, state: Components, y: Array, u: Inputs) -> Components:
+        return self._each(lambda member, own: member.absorb(own, y, u), state)
 
-    def _law(self, state: Components, u: Inputs) -> Law:
-        each = self._each(lambda member, own: member._law(own, u).named, state)
+    def law(self, state: Components, u: Inputs) -> Law:
+        each = self._each(lambda member, own: member.law(own, u)._named, state)
         named = {name: self._mixed(each[name]) for name in ("level", "trend")}
         named["season"] = self._mixed(each["mean"] - each["level"])
-        return Law(self.dist, jnp.stack([self.weight, each["mean"], each["scale"]]), named=named)
-
-    def _guess(self, steps: Steps) -> list[Self]:
-        return [self]
-
-    def _smoothed_states(self, steps: Steps) -> State:
-        return self._members._smoothed_states(steps)
+        return replace(Law(self.dist, jnp.stack([self.weight, each["mean"], each["scale"]])), _named=named)
 
     @property
     def _breadth(self) -> int:
@@ -128,7 +135,7 @@ class ETSCombination(Model, Outlook):
         return self._members._path_size
 
     def _widened(self) -> Self:
-        return replace(self, _members=self._members._widened())
+        return replace(self, scale=self._members._widened().scale)
 
     def _forecast_moments(self, state: Components, horizon: int, cumulative: bool) -> Moments:
         each = self._each(lambda member, own: member._forecast_moments(own, horizon, cumulative), state)
@@ -140,9 +147,5 @@ class ETSCombination(Model, Outlook):
         """Each path follows one candidate throughout, and each candidate gets its share of the paths."""
         shares = (jnp.arange(draws) + 0.5) / draws
         chosen = (shares[:, None] > jnp.cumsum(self.weight)[:-1]).sum(axis=1)
-        starts = self._each(ETS._path_start, state)
+        starts = self._each(GeneralETS._path_start, state)
         return starts.spread(lambda leaf: jnp.moveaxis(leaf, 0, -1)[..., chosen], draws)
-
-    @classmethod
-    def _of(cls, forms: tuple[str, ...], period: int) -> Self:
-        return cls(forms=forms, _members=ETS._blank(period))  # type: ignore[call-arg]

@@ -65,3 +65,7 @@ def names_of(codes: np.ndarray) -> np.ndarray:
     for form in FORMS:
         names[(codes == code_of(form)).all(axis=-1)] = form
     return names
+
+
+def title_of(form: Any) -> str:
+    return f"ETS({form[0]},{form[1:-1]},{form[-1]})" if form and isinstance(form, str) else "ETS"

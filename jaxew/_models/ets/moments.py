@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxew._models.abilities import Moments
 from jaxew._models.ets.forms import Switches
 from jaxew._models.ets.recursion import Components, Rule, cycle
-from jaxew._models.outlook import Moments
 
 
 def _point_forecasts(rule: Rule, start: Components, horizon: int) -> Array:

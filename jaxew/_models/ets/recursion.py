@@ -28,7 +28,10 @@ def _where(flag: Array | None, chosen: Any, otherwise: Any) -> Any:
 
 
 class Rule(NamedTuple):
-    """The state equations. Without a trend or a season its weight is 0, and without damping phi is 1."""
+    """The state equations. They are the slides' (4) to (7) where everything adds.
+
+    Without a trend or a season its weight is 0, and without damping phi is 1.
+    """
 
     alpha: Any
     beta: Any

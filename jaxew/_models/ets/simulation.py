@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxew._distributions.parameters import replace
+from jaxew._models.abilities import Sampler
 from jaxew._models.ets.recursion import Components, Rule, cycle
-from jaxew._models.outlook import Sampler
 
 
 class Paths(Sampler):

@@ -8,8 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxew._distributions.base import as_float, average
-from jaxew._distributions.parameters import assign, unset, values_of
-from jaxew._models.contract import Values
+from jaxew._distributions.parameters import Values, assign, unset, values_of
 from jaxew._models.ets import bounds
 from jaxew._models.ets.forms import Switches
 from jaxew._models.ets.recursion import Rule
@@ -81,11 +80,11 @@ def _level_and_trend(
 
 
 def guesses(model: Any, steps: Steps) -> list[Values]:
-    """Values for what an `ETS` leaves open: the static fit, its moving twin, and then the decompositions."""
+    """Values for what an `ETS` leaves open: the static fit, and then the decompositions."""
     form, free, given, period = model._switches, unset(model), values_of(model), model.period
     y, observed = (jnp.roll(rows, -jnp.argmax(steps.observed)) for rows in (steps.y, steps.observed))
     count = sum(~form.idle.get(name, np.False_) * (period - 1 if name == "season0" else 1) for name in free)
-    is_searched = observed.sum() >= jnp.maximum(count + 2, model._least_nobs)
+    is_searched = observed.sum() >= jnp.maximum(count + 2, model._parametrisation.least_nobs)
     season = given.get("season0", _seasonal_pattern(form, y, observed, period))
 
     def weights(shares: Array) -> Values:
@@ -102,7 +101,9 @@ def guesses(model: Any, steps: Steps) -> list[Values]:
     static = {
         "level0": level,
         "trend0": as_float(form.growth),
-        "season0": jnp.where(is_searched & bool(model._plugged_in), season, as_float(form.seasonal_factor)),
+        "season0": jnp.where(
+            is_searched & bool(model._parametrisation.plugged_in), season, as_float(form.seasonal_factor)
+        ),
         "scale": spread / jnp.where(form.relative_error, jnp.abs(level), 1.0),
     }
     if model.scale is None and model.widening is None:
@@ -110,6 +111,6 @@ def guesses(model: Any, steps: Steps) -> list[Values]:
         left = observed.sum() - 1 - jnp.where(is_searched, count, 2)
         static["widening"], free = jnp.sqrt(observed.sum() / jnp.maximum(left, 1)), (*free, "widening")
     starts = jax.vmap(moving)(jnp.array(_SHARES))
-    found = [weights(jnp.array([share, share, share, 0.9])) for share in (0.0, 0.3)]
+    found = [weights(jnp.array([0.0, 0.0, 0.0, 0.9]))]
     found += [{name: rows[i] for name, rows in starts.items()} for i in range(len(_SHARES))]
     return [{name: (static | own)[name] for name in free} for own in found]

@@ -1,4 +1,4 @@
-"""The explicit score-driven update."""
+"""The explicit score-driven update (6)."""
 
 import equinox as eqx
 import jax
@@ -6,7 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxew._distributions.frames import Regression
-from jaxew._models.score_driven import ScoreDriven, times
+from jaxew._distributions.parameters import recast
+from jaxew._distributions.quantiles import Quantiles
+from jaxew._models.score_driven.base import ScoreDriven, times
+from jaxew._models.score_driven.quantiles import MovingQuantiles
 from jaxew._models.static_fit import log_kernel
 from jaxew._models.steps import Inputs
 from jaxew._numerics.linalg import symmetric_root
@@ -15,7 +18,7 @@ from jaxew._numerics.linalg import symmetric_root
 class GAS(ScoreDriven):
     """The generalised autoregressive score model: update = prediction + rate · score at the prediction.
 
-    It takes the arguments of `ProPar`, and is quicker, but a large surprise can make it overshoot.
+    It takes the arguments of `ProPar`, and is quicker, but a large prediction error can make it overshoot.
 
     Args:
         scaling: 0, 0.5 or 1. The score is multiplied by the information to the power −scaling.
@@ -24,6 +27,7 @@ class GAS(ScoreDriven):
     scaling: float = eqx.field(static=True, default=0.0)
 
     _highest_rate = 20.0
+    _advice = f"{ScoreDriven._advice}, scaling=1, or ProPar"
 
     def __check_init__(self) -> None:
         if not isinstance(self.scaling, int | float) or self.scaling not in (0, 0.5, 1):
@@ -35,8 +39,8 @@ class GAS(ScoreDriven):
     def _scaling(self) -> float:
         return float(self.scaling)
 
-    def _rate_for(self, gain: float) -> float:
-        return gain
+    def _implementation(self) -> ScoreDriven:
+        return recast(self, MovingQuantiles, is_implicit=False) if isinstance(self.dist, Quantiles) else self
 
     def _scaled(self, score: Array, state: Array, u: Inputs) -> Array:
         dist, n = self.dist, None if u.n is None else jnp.where(u.n > 0, u.n, 1.0)

@@ -1,4 +1,4 @@
-"""The implicit update from a prediction p: the a that maximises log p(y | a) − ½ (a − p)ᵀ rate⁻¹ (a − p)."""
+"""The implicit update (1) from p: the a that maximises log p(y | a) − ½ (a − p)ᵀ rate⁻¹ (a − p)."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,17 +12,20 @@ from jaxew._distributions.counts import Poisson
 from jaxew._distributions.gaussian import GaussianMean, GaussianVariance
 from jaxew._distributions.positive import Exponential
 from jaxew._distributions.scales import ExponentialPowerScale, LaplaceScale
-from jaxew._models.score_driven import times
+from jaxew._models.score_driven.base import times
 from jaxew._numerics import convex, newton
 from jaxew._numerics.logarithm import log, wright_omega
 from jaxew._numerics.precision import floats
 
-# Each evaluation may only undo one e-folding of a huge surprise.
+# Each evaluation may only undo one e-folding of a huge prediction error.
 _EVALUATIONS = 1000
 
 
 def _exponential(prediction: Array, rate: Array, size: Array, pull: Any, power: Any) -> Array:
-    """The update for the score size·exp(−power·a) − pull, where size has the sign of power."""
+    """The update for the score size·exp(−power·a) − pull, where size has the sign of power.
+
+    For a Gaussian scale, this solves (27).
+    """
     log_weight = log(power * rate * size)
     w = wright_omega(log_weight + power * (rate * pull - prediction))
     # For a large w the first form would cancel.
@@ -44,15 +47,17 @@ CLOSED_FORMS: dict[type, Callable[..., Array]] = {
 }
 
 
-def _climbed_scalar(kernel: Callable[[Array], Array], prediction: Array, root: Array) -> Array:
+def _maximum_of_scalar(kernel: Callable[[Array], Array], prediction: Array, root: Array) -> Array:
     rounding = 4 * floats().eps * jnp.abs(prediction)
 
     def propose(parts: newton.Parts) -> newton.Proposal:
         (u,) = parts
-        (value, score), (_, bend) = jax.jvp(jax.value_and_grad(kernel), (prediction + root * u,), (root,))
+        (value, score), (_, curvature) = jax.jvp(
+            jax.value_and_grad(kernel), (prediction + root * u,), (root,)
+        )
         slope = u - root * score
-        step = -slope / jnp.maximum(jnp.abs(1 - root * bend), 0.01)
-        size = jnp.abs(step) / (jnp.abs(u) + lax.rsqrt(1 + jnp.abs(root * bend)))
+        step = -slope / jnp.maximum(jnp.abs(1 - root * curvature), 0.01)
+        size = jnp.abs(step) / (jnp.abs(u) + lax.rsqrt(1 + jnp.abs(root * curvature)))
         size = jnp.where(jnp.abs(root * step) < rounding, 0.0, size)
         seen = u**2 / 2 - value, (slope,), (step,), -slope * step, size, jnp.zeros_like(u)
         return newton.Proposal(*seen, noise=rounding * jnp.abs(score))
@@ -62,10 +67,10 @@ def _climbed_scalar(kernel: Callable[[Array], Array], prediction: Array, root: A
     return jnp.where(found, prediction + root * u, jnp.nan)
 
 
-def _climbed(kernel: Callable[[Array], Array], prediction: Array, rate: Array) -> Array:
-    """A local maximum uphill from the prediction, searched in coordinates that make the penalty ½‖u‖²."""
+def _local_maximum(kernel: Callable[[Array], Array], prediction: Array, rate: Array) -> Array:
+    """By ascent from the prediction, searched in coordinates that make the penalty ½‖u‖²."""
     if not prediction.ndim:
-        return _climbed_scalar(kernel, prediction, jnp.sqrt(rate))
+        return _maximum_of_scalar(kernel, prediction, jnp.sqrt(rate))
     root = jnp.linalg.cholesky(rate) if rate.ndim == 2 else jnp.sqrt(rate)
 
     def state(point: Array) -> Array:
@@ -94,7 +99,7 @@ def update(dist: Any, y: Array, prediction: Array, rate: Array, n: Array | None)
         # Reverse mode drops the implicit rule inside a scan. A Hessian then needs the slopes of this too.
         if type(dist) in CLOSED_FORMS:
             return CLOSED_FORMS[type(dist)](dist, y, prediction, rate.reshape(()), units(n))
-        return _climbed(kernel, prediction, rate)
+        return _local_maximum(kernel, prediction, rate)
 
     def residual(state: Array) -> Array:
         return state - prediction - times(rate, jax.grad(kernel)(state))

@@ -1,0 +1,81 @@
+"""Where each series' search starts, and whether there is anything to search."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxew._distributions.base import units
+from jaxew._distributions.parameters import Values, assign
+from jaxew._estimation.blocks import joined
+from jaxew._estimation.compiling import kernel
+from jaxew._estimation.objective import Objective
+from jaxew._estimation.panel import Block
+from jaxew._estimation.status import CODE, Status
+from jaxew._models.coordinates import Box
+from jaxew._models.parametrisation import Base, Parametrisation
+from jaxew._models.steps import along_time
+from jaxew._numerics.sets import namespace
+
+
+class Starts(NamedTuple):
+    base: Base
+    #: Coordinates by name, with an axis of starts after that of series, and their bounds.
+    z: dict[str, Any]
+    box: dict[str, Box]
+    #: `converged`, unless the series is too short or degenerate.
+    status: Any
+    #: The first observation per unit of n, and whether all the others equal it.
+    level: Any
+    is_constant: Any
+    #: False if the first start is on the boundary of what its distribution allows.
+    in_range: Any
+    #: For each sample moment, whether it was on a boundary, and so is just inside that in `base`.
+    moved_inside: dict[str, Any]
+
+    def as_vectors(self, objective: Objective) -> tuple[Objective, Any, Box]:
+        """The objective with its shapes known, the starts [series, start, coordinate], and their box."""
+        names = objective.parametrisation.searched
+        box = Box(*(joined(parts, 1) for parts in zip(*(self.box[name] for name in names), strict=True)))
+        z = joined([self.z[name] for name in names], 2)
+        shaped = objective.shaped({name: own.low for name, own in self.box.items()})
+        return shaped, namespace(z).clip(z, box.low[:, None], box.high[:, None]), box
+
+
+def least_nobs(parametrisation: Parametrisation, values: Values, leading: int = 1) -> Any:
+    """With fewer observations than this, a series is too short."""
+    count, least = parametrisation.count(values, leading), parametrisation.at(values).least_nobs
+    return namespace(count, least).maximum(count + 2, least)
+
+
+@kernel
+def starts(parametrisation: Parametrisation, presets: Values, block: Block) -> Starts:
+    """`presets` are values, a row a series, that are neither given nor estimated."""
+
+    def one(presets: Values, row: Block) -> Starts:
+        steps = row.steps(parametrisation.model)
+        y = jnp.where(along_time(steps.observed, steps.y), steps.y, jnp.nan)
+        guesses = [presets | guess for guess in assign(parametrisation.model, presets).guess(y, steps.inputs)]
+        first, values = parametrisation.at(guesses[0]), dict(guesses[0])
+        scales = first.data_scales(steps)
+        stacked = jax.tree.map(lambda *each: jnp.stack(each), *guesses)
+        z = jax.vmap(parametrisation.encode, (0, None))(stacked, scales)
+        box = parametrisation.box(values, {name: own[0] for name, own in z.items()})
+
+        per_unit = steps.y / along_time(units(steps.inputs.n), steps.y)
+        level = per_unit[jnp.argmax(steps.observed)]
+        is_constant = jnp.all((per_unit == level) | ~along_time(steps.observed, per_unit))
+        is_short = steps.observed.sum() < least_nobs(parametrisation, values, 0)
+        status = jnp.where(is_constant, CODE[Status.degenerate], CODE[Status.converged])
+        status = jnp.where(is_short, CODE[Status.too_short], status)
+
+        inside = {name: jnp.all(first.constraint(name).check(value)) for name, value in values.items()}
+        moved = {}
+        for name in parametrisation.moments:
+            nearest = first.constraint(name).within_limits(values[name])
+            moved[name] = ~is_constant & ~inside[name] & jnp.all(first.constraint(name).check(nearest))
+            values[name] = jnp.where(moved[name], nearest, values[name])
+        in_range = jnp.all(jnp.array([*inside.values()]))
+        return Starts(Base(values, scales), z, box, status, level, is_constant, in_range, moved)
+
+    return jax.vmap(one)(presets, block)

@@ -1,0 +1,232 @@
+"""What only some models can do. Shared code asks for one of these, and never for a model by name."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+from jax import Array
+
+from jaxew._distributions.parameters import Values
+from jaxew._models.steps import Inputs, State, Steps
+
+
+class Smoother(eqx.Module):
+    """Has states from all the observations, later ones too."""
+
+    @abc.abstractmethod
+    def _smoothed_states(self, steps: Steps) -> State: ...
+
+
+class DirectPaths(eqx.Module):
+    """Works out a whole path from the series at hand, in place of the shared scans."""
+
+    @abc.abstractmethod
+    def _path_states(self, steps: Steps, kind: str | int) -> State: ...
+
+
+class TwoStep(eqx.Module):
+    """Can take some parameters from sample moments, before the rest are searched."""
+
+    _moment_names: ClassVar[tuple[str, ...]]
+
+    @abc.abstractmethod
+    def _moments(self, steps: Steps) -> Values: ...
+
+    def _moment_errors(self, predicted: State, steps: Steps) -> Values:
+        """Martingale differences, a row a step, whose sum is the sampling error of `_moments`."""
+        raise NotImplementedError
+
+
+class AffineRecursion(eqx.Module):
+    """A step takes each number x of the state to a·x + b, with a and b free of the state."""
+
+    @abc.abstractmethod
+    def _without_gaps(self, state: State) -> State:
+        """The state less the numbers that repeat others in a series that has had no gap."""
+
+    @abc.abstractmethod
+    def _restored(self, state: State) -> State:
+        """The inverse of `_without_gaps`."""
+
+
+class GaussianErrors(eqx.Module):
+    """An observation is its one-step mean plus a Gaussian error, so Gauss-Newton steps apply.
+
+    Here each parameter may have an axis of series first, and arrays over time are [time, series]. Every
+    series begins in the first row.
+    """
+
+    #: The parameter that is the errors' standard deviation. It does not move the means.
+    _scale_name: ClassVar[str]
+
+    @property
+    @abc.abstractmethod
+    def _is_relative(self) -> Any:
+        """Whether that is a share of the mean."""
+
+    @abc.abstractmethod
+    def _one_step_means(self, y: Array, observed: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _means_and_slopes(self, y: Array, observed: Array, directions: Values) -> tuple[Array, Array]:
+        """Also their derivatives [time, direction, series], along changes [direction, series, ...]."""
+
+
+class NonSmooth(eqx.Module):
+    """The objective may not be differentiable in the parameters."""
+
+    #: Whether it also has many local maxima, so that only a global search without derivatives will do.
+    _is_multimodal: ClassVar[bool] = False
+
+    @property
+    def _has_kinks(self) -> bool:
+        return True
+
+
+class PositiveData(eqx.Module):
+    @property
+    @abc.abstractmethod
+    def _needs_positive(self) -> Any:
+        """Whether the data must be above 0, though the support is wider. It may differ by series."""
+
+
+def needs_positive(model: Any) -> Any:
+    return isinstance(model, PositiveData) and model._needs_positive
+
+
+class Seasonal(eqx.Module):
+    #: The parameter with a value for each phase.
+    _season_name: ClassVar[str]
+
+    @property
+    @abc.abstractmethod
+    def _phases(self) -> Any:
+        """How many phases there are, or 0. It may differ by series."""
+
+
+class LinearMean(eqx.Module):
+    """The predictive mean of h(Y) may be linear in the state, which makes forecast means exact."""
+
+    @abc.abstractmethod
+    def _expected(self, state: State, u: Inputs) -> State | None:
+        """The mean of `absorb` under the step's law, or None if it is not linear after all."""
+
+    @property
+    def _is_linear_gaussian(self) -> bool:
+        """Whether y is a linear function of Gaussian innovations, so that forecasts are Gaussian too."""
+        return False
+
+
+class Moments(NamedTuple):
+    """One series' forecast."""
+
+    mean: Any
+    #: That of each step, or of the running sum. It is NaN where there is no formula.
+    variance: Any
+    is_gaussian: Any
+
+
+class Sampler(eqx.Module):
+    """Simulated paths of several series, which Gaussian noise drives."""
+
+    @abc.abstractmethod
+    def advanced(self, noise: Array) -> tuple[Self, Array]:
+        """The paths after the steps of `noise` [step, draw], and their values [step, series, draw]."""
+
+
+class ForecastFormulas(eqx.Module):
+    """A model of scalars with its own forecast moments and sampler."""
+
+    @abc.abstractmethod
+    def _widened(self) -> Self:
+        """The model that forecasts use, which may allow for error in the estimates."""
+
+    @abc.abstractmethod
+    def _forecast_moments(self, state: State, horizon: int, cumulative: bool) -> Moments: ...
+
+    @abc.abstractmethod
+    def _sampler(self, state: State, draws: int) -> Sampler:
+        """One series' paths. Each leaf ends in an axis of draws, or in one of length 1."""
+
+    @property
+    @abc.abstractmethod
+    def _path_size(self) -> int:
+        """How many numbers each path holds."""
+
+
+class RowWindow(eqx.Module):
+    """The state keeps the latest rows, and each step solves a problem on them."""
+
+    #: How many rows.
+    _window: eqx.AbstractVar[int]
+
+    @abc.abstractmethod
+    def _sized(self, length: int, event: tuple[int, ...], values: Values | None) -> Self:
+        """The model with the window that series of up to `length` rows of the shape `event` need.
+
+        `values` has a row of estimates for each series. It is None before a search that may be run again.
+        """
+
+    @abc.abstractmethod
+    def _resized(self, states: State) -> State:
+        """NumPy states, a row a series, padded or cut to this model's window."""
+
+    @abc.abstractmethod
+    def _visible(self, state: State) -> State:
+        """The part of a state that `law` reads, which is all that a path keeps of each step."""
+
+    @abc.abstractmethod
+    def _absorb_step(self, state: State, step: Steps) -> State:
+        """`absorb`, which may spare its work at a missing step."""
+
+    @abc.abstractmethod
+    def _unsolved(self, state: State) -> Any:
+        """How many steps so far have had no unique solution."""
+
+    def _unscored(self, state: State) -> Any:
+        """Whether some observed step has had no prediction, and so is left out of the log-likelihood."""
+        return self._unsolved(state) > 0
+
+
+def window_of(model: Any) -> int:
+    return model._window if isinstance(model, RowWindow) else 0
+
+
+def sized(model: Any, length: int, event: tuple[int, ...], values: Values | None) -> Any:
+    return model._sized(int(length), event, values) if isinstance(model, RowWindow) else model
+
+
+class Described(eqx.Module):
+    """Adds to summaries and messages."""
+
+    #: What to try when the recursion overflows.
+    _advice: ClassVar[str] = "check the data for outliers"
+
+    def _remarks(self, nobs: int, estimated: tuple[str, ...]) -> tuple[dict[str, str], list[str]]:
+        """For a summary: derived figures by label, and warnings."""
+        return {}, []
+
+    @property
+    def _components(self) -> tuple[str, ...]:
+        """The names in a law's `params` that its mean is made of."""
+        return ()
+
+    def _labels(self, name: str, usual: Any, regressors: Any) -> tuple[Any, Any]:
+        """Names for the entries of a parameter or quantity: along any axis that they fit, and the last."""
+        return usual, None
+
+
+def description(model: Any) -> Described:
+    return model if isinstance(model, Described) else Described()
+
+
+class Diagnosed(eqx.Module):
+    """Can say which of its methods made the log-likelihood NaN."""
+
+    @abc.abstractmethod
+    def _faults(self, steps: Steps) -> Any:
+        """What a pass over one series finds, as a pytree of arrays."""
+
+    @abc.abstractmethod
+    def _fault_message(self, faults: Any) -> str | None:
+        """That in words, or None if no method is at fault."""

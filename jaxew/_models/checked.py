@@ -1,0 +1,255 @@
+"""A user's model as shared code runs it: its results are checked, and a mistake names its method."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxew import constraints
+from jaxew._distributions.base import Distribution, as_float
+from jaxew._distributions.law import Law
+from jaxew._distributions.parameters import Values, replace, slots, unchecked, unset, values_of
+from jaxew._models import scan
+from jaxew._models.abilities import Diagnosed
+from jaxew._models.model import Model
+from jaxew._models.nested import Nested
+from jaxew._models.steps import Inputs, State, Steps, is_present
+from jaxew.constraints import Constraint
+
+
+class _Unstated(Distribution):
+    """Stands for the distribution of a model that has no `dist`, and makes its own at each step."""
+
+    support = domain = constraints.real
+
+    def log_prob(self, y: Any, theta: Any, n: Any = None) -> Array:
+        raise NotImplementedError
+
+
+class Faults(NamedTuple):
+    """The first step at which each method has gone wrong, or infinity."""
+
+    init: Any
+    advance: Any
+    law: Any
+    absorb: Any
+    #: What `law` gave at its step.
+    theta: Any
+
+
+def _is_finite(state: State) -> Array:
+    return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(state)]))
+
+
+def _is_in_domain(law: Law) -> Array:
+    # A mean on the boundary, such as a rate of 0, has an infinite theta.
+    return jnp.all(law.dist.domain.check(law.theta)) | jnp.isinf(law.theta).any()
+
+
+class Checked(Model, Diagnosed):
+    """Its states are the model's with every leaf a float, so that all of them can be differentiated."""
+
+    _model: Model
+
+    @classmethod
+    def of(cls, model: Model) -> Self:
+        name = type(model).__name__
+        if not isinstance(model.inputs, tuple | list) or not set(model.inputs) <= set(Inputs._fields):
+            raise TypeError(
+                f"{name}.inputs must be a tuple of names such as ('n', 'x'), not {model.inputs!r}"
+            )
+        if not hasattr(model, "dist") and type(model).support is Model.support:
+            raise TypeError(f"{name} must say where y lies: give it the field `dist`, or set `support`")
+        if not isinstance(getattr(model, "dist", _Unstated()), Distribution):
+            raise TypeError(f"{name}.dist must be a distribution, such as Poisson(), not {model.dist!r}")
+        if not isinstance(model.support, Constraint):
+            raise TypeError(f"{name}.support must be a member of jaxew.constraints, not {model.support!r}")
+        return unchecked(cls, _model=model)
+
+    @property
+    def inputs(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self._model.inputs
+
+    @property
+    def support(self) -> Constraint:
+        return self._model.support
+
+    @property
+    def _family(self) -> Distribution:
+        return self._model.dist if hasattr(self._model, "dist") else _Unstated()
+
+    @property
+    def _parametrisation(self) -> Nested:
+        return Nested(self)
+
+    @property
+    def _title(self) -> str:
+        return self._model._title
+
+    @property
+    def _states_support(self) -> bool:
+        return type(self._model).support is not Model.support
+
+    @property
+    def _support_owner(self) -> str:
+        return type(self._model if self._states_support else self._family).__name__
+
+    def _support_given(self, n: Any) -> Constraint:
+        if not self._states_support:
+            return super()._support_given(n)
+        return self.support if n is None else self.support.summed(n)
+
+    def _name(self, method: str) -> str:
+        return f"{type(self._model).__name__}.{method}"
+
+    def _call(self, method: str, *arguments: Any, u: Inputs) -> Any:
+        try:
+            return getattr(self._model, method)(*arguments)
+        except (TypeError, AttributeError) as error:
+            absent = [name for name in self.inputs if getattr(u, name) is None]
+            if not absent or "None" not in str(error):
+                raise
+            raise ValueError(
+                f"{self._name(method)} failed, and u.{absent[0]} is None: give {absent[0]}="
+            ) from error
+
+    def _arrays(self, method: str, state: State) -> State:
+        leaves = jax.tree.leaves(state)
+        if state is None or not all(isinstance(leaf, jax.typing.ArrayLike) for leaf in leaves):  # type: ignore[arg-type]
+            raise TypeError(f"{self._name(method)} must return the state, a pytree of arrays, not {state!r}")
+        return jax.tree.map(jnp.asarray, state) if leaves else jnp.zeros(())
+
+    def _own(self, state: State, u: Inputs) -> State:
+        """The state in the types that `init` gave."""
+        first = jax.eval_shape(lambda: self._model.init(u))
+        if not jax.tree.leaves(first):
+            return first
+        return jax.tree.map(lambda leaf, like: jnp.asarray(leaf).astype(like.dtype), state, first)
+
+    def _stepped(self, method: str, state: State, *y: Array, u: Inputs) -> State:
+        own = self._own(state, u)
+        before, after = self._arrays(method, own), self._arrays(method, self._call(method, own, *y, u, u=u))
+        try:
+            chex.assert_trees_all_equal_structs(before, after)
+            chex.assert_trees_all_equal_shapes(before, after)
+        except AssertionError:
+            old, new = (jax.tree.map(lambda leaf: list(leaf.shape), tree) for tree in (before, after))
+            raise ValueError(
+                f"{self._name(method)} must keep the shapes of the state that `init` gives, {old}, but it "
+                f"returns {new}"
+            ) from None
+        for old, new in zip(jax.tree.leaves(before), jax.tree.leaves(after), strict=True):
+            if new.dtype.kind == "f" and old.dtype.kind != "f":
+                raise TypeError(
+                    f"{self._name(method)} returns floats where `init` gives the type {old.dtype}: start "
+                    "from 0.0, not from 0"
+                )
+        return jax.tree.map(as_float, after)
+
+    def init(self, u: Inputs) -> State:
+        return jax.tree.map(as_float, self._arrays("init", self._call("init", u, u=u)))
+
+    def advance(self, state: State, u: Inputs) -> State:
+        return self._stepped("advance", state, u=u)
+
+    def absorb(self, state: State, y: Array, u: Inputs) -> State:
+        return self._stepped("absorb", state, y, u=u)
+
+    def _own_law(self, state: State, u: Inputs) -> Law:
+        law, name = self._call("law", self._own(state, u), u, u=u), self._name("law")
+        if not isinstance(law, Law) or not isinstance(law.dist, Distribution):
+            raise TypeError(f"{name} must return jaxew.Law(dist, theta), but it returns {law!r}")
+        dist = law.dist
+        if unset(dist):
+            raise ValueError(f"{name} gives {dist._title} no {unset(dist)[0]}: to estimate it, use self.dist")
+        if (dist._has_law, dist._is_normalized) != (self._family._has_law, self._family._is_normalized):
+            raise ValueError(f"{name} gives {dist._title}, which must then be the model's `dist`")
+        if law.theta.ndim != dist._theta_ndim(law.theta):
+            raise ValueError(
+                f"{name} must give one theta of {dist._title}, but its theta has the shape {law.theta.shape}"
+            )
+        if law.n is not None:
+            dist._check_takes_n()
+        return law
+
+    def law(self, state: State, u: Inputs) -> Law:
+        law = self._own_law(state, u)
+        # Outside the domain a density's formula may still be finite.
+        return replace(law, theta=jnp.where(_is_in_domain(law), law.theta, jnp.nan))
+
+    def _own_guesses(self, y: Array, u: Inputs) -> list[Values]:
+        takes_inputs = len(inspect.signature(self._model.guess).parameters) > 1
+        found, name = self._call("guess", y, *[u] * takes_inputs, u=u), self._name("guess")
+        guesses = [found] if isinstance(found, dict) else found
+        if not (isinstance(guesses, list | tuple) and guesses and all(isinstance(g, dict) for g in guesses)):
+            raise TypeError(f"{name} must return a dict of starting values, or a list of them, not {found!r}")
+        if unknown := {key for guess in guesses for key in guess} - slots(self).keys():
+            raise ValueError(f"{name} gives {unknown.pop()!r}, but the parameters are {[*slots(self)]}")
+        return list(guesses)
+
+    def _default_start(self, name: str) -> Any:
+        constraint, start, _ = slots(self)[name].declaration
+        if start is None and constraint.event_ndim:
+            raise ValueError(
+                f"the shape of {name} is not known: give it a `start`, or one in {self._name('guess')}"
+            )
+        return constraint.example(()) if start is None else start
+
+    def guess(self, y: Array, u: Inputs = Inputs()) -> list[Values]:  # noqa: B008
+        """The model's own guesses, over those of the models and distributions in it, over each `start`."""
+        first = jnp.argmax(is_present(y, y.ndim - 1))
+        y, u = jax.tree.map(lambda rows: jnp.roll(rows, -first, axis=0), (y, u))
+        parametrisation, given = self._parametrisation, values_of(self)
+        layers = [*parametrisation.inner_guesses(y, u), self._own_guesses(y, u)]
+        needed = parametrisation.free(u) + parametrisation.plugged_in
+        starts = []
+        for i in range(max(map(len, layers))):
+            start = {name: value for layer in layers for name, value in layer[i % len(layer)].items()}
+            start |= {name: self._default_start(name) for name in needed if name not in start}
+            unwanted = (*given, *parametrisation.unused(u))
+            starts.append({name: as_float(value) for name, value in start.items() if name not in unwanted})
+        for name, value in (pair for start in starts for pair in start.items()):
+            shapes = parametrisation.allowed_shapes(name, y.shape[1:], u) or [np.shape(starts[0].get(name))]
+            if value.shape not in shapes:
+                raise ValueError(
+                    f"{self._name('guess')} must give {name} the shape {shapes[0]}, not {value.shape}"
+                )
+        return starts
+
+    def _faults(self, steps: Steps) -> Faults:
+        predicted, time = scan.predicted_states(self, steps), steps.live.cumsum() - 1
+
+        def first(is_right: Callable[..., Array], *rows: Any) -> Array:
+            return jnp.where(steps.live & ~jax.vmap(is_right)(*rows), time, jnp.inf).min()
+
+        law = first(lambda state, u: _is_in_domain(self._own_law(state, u)), predicted, steps.inputs)
+        state, u = jax.tree.map(lambda rows: rows[jnp.argmax(time == law)], (predicted, steps.inputs))
+        return Faults(
+            jnp.where(_is_finite(self.init(steps.first_inputs)), jnp.inf, 0),
+            first(_is_finite, predicted),
+            law,
+            first(lambda state, step: _is_finite(scan.after(self, state, step)), predicted, steps),
+            self._own_law(state, u).theta,
+        )
+
+    def _fault_message(self, faults: Faults) -> str | None:
+        for name, value in values_of(self).items():
+            if not np.all(self._parametrisation.constraint(name).check(np.asarray(value))):
+                return (
+                    f"{self._name('guess')} must start {name} at a value that is "
+                    f"{self._parametrisation.constraint(name)}, but it gives {np.round(value, 6)}"
+                ) + "; y holds NaN, so use jnp.nanmean and the like" * bool(np.isnan(value).any())
+        method = min(Faults._fields[:4], key=lambda method: getattr(faults, method))
+        if np.isinf(step := getattr(faults, method)):
+            return None
+        where = "" if method == "init" else f" at step {step + 1:,.0f} from the first observation"
+        if method == "law":
+            return (
+                f"{self._name('law')} gives theta = {faults.theta}{where}, outside its distribution's domain"
+            )
+        return f"{self._name(method)} gives a state that is not finite{where}"

@@ -1,0 +1,1 @@
+"""The exponentially weighted model of Donker van Heel and Shephard (2025)."""

@@ -1,0 +1,141 @@
+"""`EW` for a family whose ψ is the same at every step: discounted sums stand for the past (Example 1)."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxew._distributions.base import average, units
+from jaxew._distributions.exponential_family import ExponentialFamily
+from jaxew._distributions.gaussian import GaussianMean
+from jaxew._distributions.law import Law
+from jaxew._distributions.parameters import Values, assign, replace
+from jaxew._models import scan
+from jaxew._models.abilities import AffineRecursion, LinearMean, Smoother
+from jaxew._models.ew.base import Weighted
+from jaxew._models.steps import Inputs, Steps, along_time, select
+from jaxew._numerics.precision import floats
+from jaxew._numerics.special import ratio, reciprocal
+
+
+class Sums(NamedTuple):
+    """The data have a weight of their own, because the anchor goes on through a gap."""
+
+    #: The paper's n_{λ,t} and x_{λ,t}. The second is None while the anchor is the constant centre.
+    anchor_weight: Array
+    anchor_sum: Array | None
+    #: n_{λ,t} over the observed steps alone, and h_{λ,t}.
+    data_weight: Array
+    data_sum: Array
+
+
+class DiscountedSums(Weighted, AffineRecursion, LinearMean, Smoother):
+    def _anchor(self, u: Inputs) -> Array:
+        return self.center if u.anchor is None else u.anchor
+
+    def init(self, u: Inputs) -> Sums:
+        weight = jnp.zeros(())
+        total = jnp.zeros(jnp.shape(self._anchor(u)))
+        if self.start == "steady":
+            weight = units(u.n) / jnp.maximum(1 - self.lam, floats().eps ** 2)
+            total = weight * self._anchor(u)
+        return Sums(weight, None if u.anchor is None else total, weight, total)
+
+    def advance(self, state: Sums, u: Inputs) -> Sums:
+        # A negligible weight stops shrinking. Were it to underflow, its sum's ratio to it would be lost,
+        # and that ratio is the whole answer when alpha is 1 or the exposure stays 0.
+        negligible = floats().tiny ** 0.25
+        decay = self.lam
+        if u.n is not None:
+            decay = jnp.where((u.n == 0) & (state.anchor_weight < negligible), 1.0, decay)
+        faded = (state.data_weight > 0) & (state.data_weight < negligible * state.anchor_weight)
+        # Without gaps the two weights are one array, and nothing fades.
+        data_decay = decay if state.data_weight is state.anchor_weight else jnp.where(faded, 1.0, decay)
+        return Sums(
+            decay * state.anchor_weight + units(u.n),
+            None if u.anchor is None else decay * state.anchor_sum + units(u.n) * u.anchor,
+            data_decay * state.data_weight,
+            data_decay * state.data_sum,
+        )
+
+    def _add(self, state: Sums, statistic: Array, u: Inputs) -> Sums:
+        return state._replace(data_weight=state.data_weight + units(u.n), data_sum=state.data_sum + statistic)
+
+    def absorb(self, state: Sums, y: Array, u: Inputs) -> Sums:
+        return self._add(state, self.dist.h(y), u)
+
+    def law(self, state: Sums, u: Inputs) -> Law:
+        """θ = ψ′⁻¹(m_{λ,t}/n_{λ,t}) of Example 1."""
+        pull = (1 - self.alpha) * state.anchor_weight
+        weight = pull + self.alpha * state.data_weight
+        # With no weight at all (alpha = 1 before any data) the limit is the anchor.
+        empty = weight == 0
+        anchor = self._anchor(u)
+        if state.anchor_sum is not None:
+            anchor = jnp.where(empty, anchor, state.anchor_sum / jnp.where(empty, 1.0, state.anchor_weight))
+        whole = jnp.where(empty, 1.0, weight)
+        # At alpha = 0 the ratio is exactly 1, so that mu is exactly the anchor.
+        mu = ratio(pull, whole) * anchor + self.alpha * state.data_sum * reciprocal(whole)
+        mu = jnp.where(empty, anchor, mu)
+        if self.prior is not None:
+            return Law(self.dist, self._most_probable(mu, jnp.where(empty, floats().eps, weight)), u.n)
+        return replace(Law(self.dist, self.dist.theta(mu), u.n), _unit_mu=mu)
+
+    def _most_probable(self, mu: Array, weight: Array) -> Array:
+        dist, prior = self.dist, cast(Callable[[Array], Array], self.prior)
+
+        def objective(theta: Array) -> Array:
+            return (weight * (dist.psi(theta) - jnp.sum(theta * mu)) - jnp.sum(prior(theta))) / (1 + weight)
+
+        return ExponentialFamily._minimize(dist, objective, mu)
+
+    def _expected(self, state: Sums, u: Inputs) -> Sums | None:
+        return self._add(state, self.law(state, u).mu(), u) if self.prior is None else None
+
+    @property
+    def _is_linear_gaussian(self) -> bool:
+        return type(self.dist) is GaussianMean and self.prior is None
+
+    def _without_gaps(self, state: Sums) -> Sums:
+        return state._replace(data_weight=None)  # type: ignore[arg-type]
+
+    def _restored(self, state: Sums) -> Sums:
+        return state._replace(data_weight=state.anchor_weight)
+
+    def _smoothed_states(self, steps: Steps) -> Sums:
+        """The backward recursion of Remark 2."""
+        backward = jax.tree.map(lambda rows: rows[::-1], steps._replace(live=jnp.ones_like(steps.live)))
+        later = scan.filtered_states(replace(self, start="exact"), backward)
+        # Row t of `later` is to sum the steps after t.
+        later = jax.tree.map(
+            lambda rows: jnp.concatenate([rows[-2::-1][: len(rows) - 1], 0 * rows[:1]]), later
+        )
+        filtered = scan.filtered_states(self, steps)
+        return select(steps.live, jax.tree.map(lambda a, b: a + self.lam * b, filtered, later), filtered)
+
+    def _moments(self, steps: Steps) -> Values:
+        return {"center": average(jax.vmap(self.dist.h)(steps.y), steps.observed, steps.inputs.n)}
+
+    def _center_errors(self, predicted: Sums, steps: Steps) -> Array:
+        expected = jax.vmap(lambda state, u: self.law(state, u).mu())(predicted, steps.inputs)
+        innovations = jax.vmap(self.dist.h)(steps.y) - expected
+        exposure = jnp.where(steps.observed, units(steps.inputs.n), 0.0).sum()
+        return jnp.where(along_time(steps.observed, innovations), innovations, 0.0) / exposure
+
+    def _static(self, steps: Steps) -> Self:
+        dist = self.dist._started(steps.y, steps.observed, steps.inputs.n, in_range=self.center is not None)
+        if self.center is not None:
+            return replace(self, dist=dist)
+        model = replace(self, dist=dist._with_origin(steps.y, steps.observed))
+        return assign(model, model._moments(steps))
+
+    def _starts(self, steps: Steps) -> list[Self]:
+        static, *others = super()._starts(steps)
+        if self.center is None and self.alpha is None:
+            # With no pull the centre only predicts the first observation, which makes a local maximum.
+            early = static.dist.h(steps.y[jnp.argmax(steps.observed)]) / units(steps.first_inputs.n)
+            center = static.center + 0.9 * (early - static.center)
+            others.append(replace(self._with_weights(static, 0.995, 0.65), center=center))
+        return [static, *others]

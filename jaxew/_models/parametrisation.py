@@ -1,0 +1,193 @@
+"""A model's free parameters as a vector in a box, and back."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxew._distributions.parameters import Values, assign, replace, slots, unset, values_of
+from jaxew._models import coordinates
+from jaxew._models.coordinates import Box
+from jaxew._models.steps import Inputs, Steps
+from jaxew._numerics.record import Record
+from jaxew._numerics.sets import Constraint, Interval
+
+Shape = tuple[int, ...]
+#: By parameter, the entry that each of its coordinates alone decides.
+Entries = dict[str, dict[int, int]]
+
+
+class Base(NamedTuple):
+    """What one series' search holds fixed."""
+
+    #: The first start, which supplies whatever is neither given nor searched.
+    values: Values
+    #: What `Parametrisation.data_scales` found there.
+    scales: Values
+
+
+class Parametrisation(Record):
+    """By default each parameter is searched over its declared range. A model's subclass may refine that."""
+
+    #: With None for what is to be estimated.
+    model: Any
+    #: Parameters found by search, taken from sample moments, and concentrated out of the objective.
+    searched: tuple[str, ...] = eqx.field(static=True, default=())
+    moments: tuple[str, ...] = eqx.field(static=True, default=())
+    concentrated: tuple[str, ...] = eqx.field(static=True, default=())
+    #: The shape of each searched parameter's coordinates, once the data have shown it.
+    shapes: tuple[Shape, ...] = eqx.field(static=True, default=())
+    #: Parameters whose entries must each be a coordinate, so that a profile can hold one still.
+    plain: tuple[str, ...] = eqx.field(static=True, default=())
+
+    #: The parameters that make the model move. If there are any, the first start is the static fit.
+    dynamics: ClassVar[tuple[str, ...]] = ()
+    #: The parameters that `to_search` changes.
+    traded: ClassVar[tuple[str, ...]] = ()
+    #: Whether `units` needs `data_scales`.
+    has_units: ClassVar[bool] = False
+    #: Values that each series has, and that `params` leaves out.
+    hidden: ClassVar[tuple[str, ...]] = ()
+
+    # What a subclass may refine.
+
+    def constraint(self, name: str) -> Constraint:
+        """Where a parameter is searched. This may depend on the distribution's parameters."""
+        return slots(self.model)[name].declaration.constraint
+
+    def allowed_shapes(self, name: str, event: Shape, inputs: Inputs) -> list[Shape]:
+        """The shapes that a parameter may have, of which an estimate has the first. Empty allows any."""
+        constraint, start, _ = slots(self.model)[name].declaration
+        return [] if constraint.event_ndim else [np.shape(start)]
+
+    def is_feasible(self, inputs: Inputs) -> Array:
+        """Whether the parameters, which may be traced and so unchecked, are in their ranges."""
+        inside = [jnp.all(self.constraint(n).closure().check(v)) for n, v in values_of(self.model).items()]
+        return jnp.all(jnp.array(inside))
+
+    def unused(self, inputs: Inputs) -> tuple[str, ...]:
+        """The parameters that play no part, given which inputs are None. They stay None."""
+        return ()
+
+    @property
+    def idle(self) -> dict[str, Any]:
+        """By name, the series that have no use for a parameter. It is searched in a box of no width."""
+        return {}
+
+    @property
+    def plugged_in(self) -> tuple[str, ...]:
+        """The parameters that keep their starting value. They are not searched, but count as estimated."""
+        return ()
+
+    @property
+    def least_nobs(self) -> Any:
+        """The fewest observations that can be fitted, whatever the number of parameters."""
+        return 0
+
+    def data_scales(self, steps: Steps) -> Values:
+        """Sizes in the data that `units` needs, measured at the first start."""
+        return {}
+
+    def units(self, scales: Values) -> Values:
+        """What the search divides parameters by, so that it does not depend on the data's units.
+
+        They may depend on those other parameters that are searched as they are.
+        """
+        return {}
+
+    def to_search(self, values: Values) -> Values:
+        """The free parameters, reparametrised as others of the same names and ranges."""
+        return values
+
+    def from_search(self, values: Values) -> Values:
+        """The inverse of `to_search`."""
+        return values
+
+    def unidentified(self, low: Mapping[str, Any], high: Mapping[str, Any]) -> dict[str, Any]:
+        """Which parameters the data cannot tell, given which of those in use are on a bound."""
+        return {}
+
+    def charts(self, values: Values) -> list[tuple[Self, Entries]]:
+        """For profile likelihoods: variants in which holding a coordinate holds an entry of a parameter."""
+        traded = tuple(name for name in self.searched if name in self.traded)
+        return [
+            (replace(self, plain=names), {n: dict(enumerate(range(values[n][0].size))) for n in names})
+            for names in (traded, tuple(name for name in self.searched if name not in traded))
+        ]
+
+    # What follows from those.
+
+    def at(self, values: Values) -> Self:
+        """With these values in the model."""
+        return replace(self, model=assign(self.model, values))
+
+    def free(self, inputs: Inputs) -> tuple[str, ...]:
+        """The parameters that need a value and have none."""
+        return tuple(name for name in unset(self.model) if name not in self.unused(inputs) + self.plugged_in)
+
+    def unreported(self, inputs: Inputs) -> tuple[str, ...]:
+        """The parameters that the caller's own model has no need of."""
+        return (*self.unused(inputs), *(name for name, idle in self.idle.items() if np.all(idle)))
+
+    @property
+    def estimated(self) -> tuple[str, ...]:
+        """In the order of their declaration."""
+        names = self.searched + self.moments + self.concentrated
+        return tuple(name for name in slots(self.model) if name in names)
+
+    def count(self, values: Values, leading: int = 1) -> Any:
+        """How many numbers are estimated, from values with `leading` axes of series."""
+        bound = self.at(values)
+        return sum(
+            bound.constraint(name).free_count(values[name].shape[leading:]) * ~bound.idle.get(name, np.False_)
+            for name in self.estimated + self.plugged_in
+        )
+
+    @property
+    def frees_distribution(self) -> bool:
+        """Whether h and the density's constant can change during the search."""
+        return bool(unset(self.model._family))
+
+    @property
+    def owners(self) -> np.ndarray:
+        """The name of the parameter that each coordinate belongs to."""
+        return np.repeat(np.array(self.searched, str), [math.prod(shape) for shape in self.shapes])
+
+    def _range(self, name: str) -> Constraint:
+        constraint = self.constraint(name)
+        return Interval() if name in self.plain and not isinstance(constraint, Interval) else constraint
+
+    def _unsearched(self, values: Values) -> Self:
+        return self.at({name: values[name] for name in values if name not in self.searched})
+
+    def _trade(self, trade: Callable[[Values], Values], values: Values) -> Values:
+        return values | trade({name: values[name] for name in self.searched if name not in self.plain})
+
+    def encode(self, values: Values, scales: Values) -> dict[str, Array]:
+        """The coordinates of one series' values, by name."""
+        bound, traded = self.at(values), self._trade(self._unsearched(values).to_search, values)
+        traded |= {name: traded[name] / unit for name, unit in bound.units(scales).items() if name in traded}
+        return {name: coordinates.encode(bound._range(name), traded[name]) for name in self.searched}
+
+    def box(self, values: Values, z: dict[str, Array]) -> dict[str, Box]:
+        """The bounds of a search that starts from `values`, whose coordinates are `z`."""
+        bound = self.at(values)
+        boxes = {name: coordinates.bounds(bound._range(name), z[name]) for name in self.searched}
+        return {name: box.holding(bound.idle.get(name, False), z[name]) for name, box in boxes.items()}
+
+    def decode(self, z: Array, base: Base) -> Values:
+        """One series' values at the coordinates `z`."""
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
+        parts = dict(zip(self.searched, map(jnp.reshape, jnp.split(z, ends[:-1]), self.shapes), strict=False))
+        depth = {name: len(slot.path) for name, slot in slots(self.model).items()}
+        traded: Values = {}
+        # Innermost first, as the range of a model's parameter may depend on the distribution's.
+        for name in sorted(self.searched, key=lambda name: -depth[name]):
+            traded[name] = coordinates.decode(self.at(base.values | traded)._range(name), parts[name])
+        units = self.at(base.values | traded).units(base.scales)
+        traded |= {name: traded[name] * unit for name, unit in units.items() if name in traded}
+        return base.values | self._trade(self._unsearched(base.values).from_search, traded)

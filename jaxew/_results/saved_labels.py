@@ -1,0 +1,96 @@
+"""A fit's ids and clock as JSON, and back."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxew._results.description import describe, rebuild
+from jaxew._tables.clock import Clock
+
+
+def describe_ids(ids: pd.Index) -> dict[str, Any]:
+    if isinstance(ids, pd.CategoricalIndex):
+        return {
+            "categories": describe_ids(ids.categories),
+            "ordered": bool(ids.ordered),
+            "codes": ids.codes.tolist(),
+        }
+    labels = ids.astype(str) if isinstance(ids, pd.PeriodIndex) else ids
+    return {"dtype": str(ids.dtype), "values": describe(labels.tolist())}
+
+
+def rebuild_ids(described: dict[str, Any]) -> pd.Index:
+    if "categories" in described:
+        categories = rebuild_ids(described["categories"])
+        return pd.CategoricalIndex(
+            pd.Categorical.from_codes(described["codes"], categories, described["ordered"])
+        )
+    ids = pd.Index(rebuild(described["values"], {}), dtype=object, tupleize_cols=False)
+    return ids.astype(described["dtype"])
+
+
+def describe_clock(clock: Clock) -> dict[str, Any]:
+    described = {
+        "kind": clock.kind,
+        "dates_only": clock.dates_only,
+        "step": clock.step,
+        "fills_gaps": clock.fills_gaps,
+    }
+    if clock.kind != "dates":
+        return described | {"dtype": str(clock.dtype)}
+    return described | {
+        "unit": clock.unit,
+        "zone": _describe_zone(clock.zone),
+        "step": _describe_step(clock.step),
+    }
+
+
+def _describe_zone(zone: Any) -> str | int | None:
+    """A zone's name, or the seconds east of UTC for a fixed one."""
+    if zone is None:
+        return None
+    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
+        return name
+    if (offset := zone.utcoffset(None)) is None:
+        raise ValueError(f"the time zone {zone!r} has no name to save: use one such as 'Europe/Paris'")
+    return int(offset.total_seconds())
+
+
+def _describe_step(step: Any) -> Any:
+    """An offset as its class and arguments. Its short name would lose holidays, and changes with pandas."""
+    if step is None:
+        return None
+    options = {name: value for name, value in step.kwds.items() if name != "calendar"}
+    if getattr(step, "calendar", None) is not None:  # it may have been given in place of these two
+        options["weekmask"] = "".join(map(str, step.calendar.weekmask.astype(int)))
+        options["holidays"] = step.calendar.holidays
+    for name, value in options.items():
+        if name == "holidays":
+            options[name] = [str(day) for day in value]
+        elif name in ("start", "end"):
+            options[name] = [time.strftime("%H:%M") for time in value]
+        elif name == "offset":
+            options[name] = value.total_seconds()
+    return {
+        "offset": type(step).__name__,
+        "n": step.n,
+        "options": describe(sorted(map(list, options.items()))),
+    }
+
+
+def rebuild_clock(described: dict[str, Any]) -> Clock:
+    step = described["step"]
+    if described["kind"] != "dates":
+        return Clock(pd.api.types.pandas_dtype(described["dtype"]), False, step, described["fills_gaps"])
+    unit, zone = described["unit"], described["zone"]
+    zone = datetime.timezone(datetime.timedelta(seconds=zone)) if isinstance(zone, int) else zone
+    if step is not None:
+        options = dict(rebuild(step["options"], {}))
+        if "offset" in options:
+            options["offset"] = datetime.timedelta(seconds=options["offset"])
+        offsets = {name: kind for name, kind in vars(pd.offsets).items() if name in pd.offsets.__all__}
+        step = offsets[step["offset"]](step["n"], **options)
+    dtype = np.dtype(f"M8[{unit}]") if zone is None else pd.DatetimeTZDtype(unit, zone)
+    return Clock(dtype, described["dates_only"], step, described["fills_gaps"])
