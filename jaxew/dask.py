@@ -14,24 +14,23 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxew._files.wording import optional
 from jaxew._fitting import backtest as local_backtest
 from jaxew._fitting import fit as local_fit
 from jaxew._models.arguments import percentages, whole_number
 from jaxew._results import fit as local
 from jaxew._results.batch import Batch
 from jaxew._results.forecast import checked_horizon
-from jaxew._tables import frames, reading, regressors, stepping
+from jaxew._tables import frames, frequency, reading, regressors
 from jaxew._tables.arrays import Given
 from jaxew._tables.clock import Clock, to_ticks
 from jaxew._tables.dataset import Columns
-from jaxew._tables.errors import WARN, DataError
+from jaxew._tables.errors import WARN, DataError, import_extra
 from jaxew._tables.frames import ID, TIME, VALUE
 
 __all__ = ["Fits", "Forecast", "backtest", "fit_many"]
 
 _dask, _dd, _distributed, _sizes, _utils = (
-    optional(f"dask{part}", "jaxew.dask", "dask")
+    import_extra(f"dask{part}", "jaxew.dask", "dask")
     for part in ("", ".dataframe", ".distributed", ".sizeof", ".dataframe.utils")
 )
 
@@ -123,7 +122,7 @@ def _by_id(frame: Any, id: Any, count: int) -> list[Any]:
 
 
 def _like(meta: pd.DataFrame, frame: pd.DataFrame | None) -> pd.DataFrame:
-    """A partition with the types that Dask has been promised."""
+    """A partition cast to the types of the Dask frame's `meta`."""
     if frame is None:
         return meta
     if isinstance(frame.dtypes.get(TIME), pd.DatetimeTZDtype) and meta[TIME].dt.tz is None:
@@ -142,7 +141,7 @@ def _warn(message: str, stacklevel: int = 1) -> None:
 
 @contextlib.contextmanager
 def _warning_the_client() -> Iterator[None]:
-    """Otherwise word of a failed series would stay in a worker's log."""
+    """Send warnings to the client, as they would otherwise stay in a worker's log."""
     token = WARN.set(_warn)
     try:
         yield
@@ -171,19 +170,19 @@ class _Request:
         return local.Fits(batch).forecast(n=n, x=x, **self.options).to_frame(self.level, self.name)
 
     def of_part(self, fits: local.Fits | None, n: Any, x: Any) -> tuple[pd.DataFrame | None, Any]:
-        """The forecast, but for series that take their step from the whole panel. Those wait, with a vote."""
+        """The forecast, but for short series. Those wait for the panel's step, from each part's counts."""
         if fits is None:
             return None, (Counter(), None)
         batch = fits._batch
-        waits = stepping.may_borrow(batch.data)
+        waits = frequency.needs_panel_step(batch.data)
         waiting = (batch.take(np.flatnonzero(waits)), n, x) if waits.any() else None
         ready = batch.take(np.flatnonzero(~waits)) if waits.any() else batch
-        return self.frame(ready, n, x) if len(ready) else None, (stepping.votes(batch.data), waiting)
+        return self.frame(ready, n, x) if len(ready) else None, (frequency.step_counts(batch.data), waiting)
 
     def of_waiting(self, *parts: tuple[Counter[Any], Any]) -> pd.DataFrame | None:
-        votes, results = sum((own for own, _ in parts), Counter()), []
+        counts, results = sum((own for own, _ in parts), Counter()), []
         for batch, n, x in (waiting for _, waiting in parts if waiting is not None):
-            clock = replace(batch.data.clock, usual=stepping.usual(votes))
+            clock = replace(batch.data.clock, usual=frequency.modal_step(counts))
             results.append(self.frame(replace(batch, data=replace(batch.data, clock=clock)), n, x))
         if not results:
             return None

@@ -1,6 +1,7 @@
 """The commands, their flags and their help."""
 
 import argparse
+import functools
 from typing import Any
 
 from jaxew._tables.errors import MAX_HORIZON
@@ -38,8 +39,7 @@ def _count(text: str, least: int = 1) -> int:
     return int(text)
 
 
-def _from_zero(text: str) -> int:
-    return _count(text, 0)
+_from_zero = functools.partial(_count, least=0)
 
 
 def _horizon(text: str) -> int:
@@ -195,7 +195,7 @@ def parser() -> argparse.ArgumentParser:
     )
     _add_forecast(add)
 
-    filter = command("filter", "give the fitted law at every step of a table, or of a saved fit")
+    filter = command("filter", "give the fitted distribution at every step of a table, or of a saved fit")
     add = filter.add_argument
     add("data", metavar="DATA", help=f"a saved fit, {_TABLE}")
     add(

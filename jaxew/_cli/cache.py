@@ -1,4 +1,4 @@
-"""A folder of compiled programs, which later runs load. JAX runs what it finds there, so it is private."""
+"""JAX's persistent compilation cache. JAX runs what it finds there, so the folder must be private."""
 
 import os
 import stat
@@ -20,7 +20,7 @@ def _is_private(folder: Path) -> bool:
     )
 
 
-def keep_programs() -> None:
+def enable() -> None:
     """Turn on JAX's cache, before JAX is imported. Without a private folder, the command only runs slower."""
     # The disk may be full. A damaged entry is never replaced, so the warning of that is left to show.
     warnings.filterwarnings("ignore", "Error writing persistent compilation cache")

@@ -15,7 +15,7 @@ from jaxew._cli.messages import UsageError
 PARTS = {"model": "Models", "dist": "Distributions", "loss": "Losses", "penalty": "Penalties"}
 
 
-def spelled(name: str) -> str:
+def cli_name(name: str) -> str:
     """A class's name as it is typed: AutoETS is auto-ets."""
     return (
         re.sub("(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "-", name).lower().replace("pro-par", "propar")
@@ -38,10 +38,9 @@ def _is_part(role: str, thing: Any) -> bool:
 
 @functools.cache
 def classes(role: str) -> dict[str, Any]:
-    module = {"loss": "losses", "penalty": "penalties"}.get(role)
-    home: Any = jaxew if module is None else getattr(jaxew, module, None)
-    found = {name: getattr(home, name) for name in getattr(home, "__all__", ())}
-    return {spelled(name): thing for name, thing in sorted(found.items()) if _is_part(role, thing)}
+    home: Any = {"loss": jaxew.losses, "penalty": jaxew.penalties}.get(role, jaxew)
+    found = {name: getattr(home, name) for name in home.__all__}
+    return {cli_name(name): thing for name, thing in sorted(found.items()) if _is_part(role, thing)}
 
 
 def find(role: str, name: str) -> Any:
@@ -79,7 +78,6 @@ def listing() -> str:
     sections = [
         "\n".join([f"{title}:", *(_entry(*pair) for pair in classes(role).items())])
         for role, title in PARTS.items()
-        if classes(role)
     ]
     usage = (
         "A parameter that is none is estimated. These two are the same:\n"

@@ -11,24 +11,23 @@ import pandas as pd
 from tqdm import tqdm
 
 from jaxew._files import source
-from jaxew._files.arranging import Reading, arranged
+from jaxew._files.layouts import ParsedTable, parse_layout
 from jaxew._files.options import Options
 from jaxew._files.parquet import Parquet
-from jaxew._files.wording import optional
-from jaxew._tables.errors import DataError
+from jaxew._tables.errors import DataError, import_extra
 
 HEAD_ROWS = 100_000
 _PARTITION_ROWS = 2_000_000
-_PATIENCE_SECONDS = 10
+_TIMEOUT_SECONDS = 10
 
 
 def _frames() -> Any:
-    return optional("dask.dataframe", "--scheduler", "dask")
+    return import_extra("dask.dataframe", "--scheduler", "dask")
 
 
 @contextlib.contextmanager
 def connected(address: str) -> Iterator[Any]:
-    distributed = optional("dask.distributed", "--scheduler", "dask")
+    distributed = import_extra("dask.distributed", "--scheduler", "dask")
     with contextlib.ExitStack() as stack:
         if address == "local":
             options: dict[str, Any] = {
@@ -42,8 +41,8 @@ def connected(address: str) -> Iterator[Any]:
             cluster = distributed.LocalCluster(env={"PYTHONWARNINGS": "ignore"}, **options)
             address = stack.enter_context(cluster)
         try:
-            client = stack.enter_context(distributed.Client(address, timeout=_PATIENCE_SECONDS))
-            client.wait_for_workers(1, timeout=3 * _PATIENCE_SECONDS)
+            client = stack.enter_context(distributed.Client(address, timeout=_TIMEOUT_SECONDS))
+            client.wait_for_workers(1, timeout=3 * _TIMEOUT_SECONDS)
         except (OSError, ValueError, TypeError) as error:
             raise OSError(f"cannot use the Dask scheduler at {address}: {error}") from None
         try:
@@ -54,26 +53,26 @@ def connected(address: str) -> Iterator[Any]:
             ) from None
 
 
-def left_in_place(path: str, options: Options) -> tuple[Reading, Any] | None:
+def lazy_parquet(path: str, options: Options) -> tuple[ParsedTable, Any] | None:
     """For long Parquet that needs no parsing: its first rows, and all of it for the workers to read."""
     if hasattr(path, "shown") or options.missing or not source.is_parquet(Path(path)):
         return None
     with contextlib.ExitStack() as stack, contextlib.suppress(DataError):
         file = Path(path) if Path(path).is_dir() else stack.enter_context(open(path, "rb"))
         head = Parquet(file, options).head(HEAD_ROWS)
-        reading, frame = arranged(head), _frames().read_parquet(str(Path(path).resolve()), index=False)
-        used = [reading.id, reading.time, *reading.values, *reading.inputs]
+        parsed, frame = parse_layout(head), _frames().read_parquet(str(Path(path).resolve()), index=False)
+        used = [parsed.id, parsed.time, *parsed.values, *parsed.inputs]
         if not set(used) <= set(frame.columns) & set(head.frame.columns):
             return None
         is_typed = all(head.frame[name].dtype.kind in "biuf" for name in used[2:])
-        is_typed &= head.frame[reading.time].dtype.kind == reading.frame[reading.time].dtype.kind
+        is_typed &= head.frame[parsed.time].dtype.kind == parsed.frame[parsed.time].dtype.kind
         # Dask would read 007 in the name of a folder as 7.
-        is_typed &= (frame.dtypes[reading.id] == "category") == (head.frame[reading.id].dtype == "category")
-        return (reading, frame) if is_typed else None
+        is_typed &= (frame.dtypes[parsed.id] == "category") == (head.frame[parsed.id].dtype == "category")
+        return (parsed, frame) if is_typed else None
     return None
 
 
-def spread(
+def to_dask(
     frame: pd.DataFrame, keywords: dict[str, Any], is_vector: bool, client: Any
 ) -> tuple[Any, dict[str, Any]]:
     """A frame that was read here as a long Dask frame, and its keywords."""
@@ -93,7 +92,7 @@ def spread(
     return _frames().from_pandas(frame, npartitions=count, sort=False), keywords
 
 
-def gathered(frame: Any, client: Any, quiet: bool) -> Iterator[pd.DataFrame]:
+def partitions(frame: Any, client: Any, quiet: bool) -> Iterator[pd.DataFrame]:
     """The partitions that have rows, one at a time, so that the whole need not fit here."""
     waiting, is_silent = client.compute(frame.to_delayed())[::-1], quiet or not sys.stderr.isatty()
     for _ in tqdm(range(len(waiting)), "Working", unit=" partitions", leave=False, disable=is_silent):
@@ -101,9 +100,9 @@ def gathered(frame: Any, client: Any, quiet: bool) -> Iterator[pd.DataFrame]:
             yield part
 
 
-def in_order(parts: Iterator[pd.DataFrame], reading: Reading) -> Iterator[pd.DataFrame]:
+def in_order(parts: Iterator[pd.DataFrame], parsed: ParsedTable) -> Iterator[pd.DataFrame]:
     """The parts as one frame, with the series in the order that a local run gives."""
     if found := list(parts):
         frame = pd.concat(found, ignore_index=True)
-        ids = pd.Index(reading.values if reading.id is None else reading.frame[reading.id].unique())
+        ids = pd.Index(parsed.values if parsed.id is None else parsed.frame[parsed.id].unique())
         yield frame.take(ids.get_indexer(frame["unique_id"]).argsort(kind="stable"))

@@ -12,19 +12,20 @@ import numpy as np
 import pandas as pd
 
 import jaxew
-from jaxew._cli import catalogue, choosing, cluster, inputs, looks, outputs, windows
+from jaxew._cli import backtests, catalogue, cluster, heuristics, inputs, model_choice, outputs
 from jaxew._cli.arguments import FITTING, READING
-from jaxew._cli.messages import UsageError, counted, tell
-from jaxew._files.arranging import Reading
+from jaxew._cli.messages import UsageError, counted, inform, warn
+from jaxew._files.layouts import ParsedTable
 from jaxew._files.options import Options
 from jaxew._tables.errors import DataError
 
 Given = argparse.Namespace
+_FORECASTING = ("horizon", "cumulative", "draws", "seed")
 
 
 @dataclass(frozen=True)
 class _Job:
-    """A table, and how the library is to be called on it."""
+    """The models, data and keywords for `fit_many` or `backtest`."""
 
     models: dict[str, Any]
     frame: pd.DataFrame
@@ -36,19 +37,19 @@ class _Job:
         return next(iter(self.models.values()))
 
 
-def _job(given: Given, asked: list[Any], reading: Reading, is_partial: bool = False) -> _Job:
-    reading = inputs.only_y(reading, given)
-    if not asked or not reading.values:
-        inputs.check_one_value(reading)
-    models = choosing.models(given, asked, reading, is_partial)
+def _job(given: Given, requested: list[Any], parsed: ParsedTable, is_partial: bool = False) -> _Job:
+    parsed = inputs.only_y(parsed, given)
+    if not requested or not parsed.values:
+        inputs.check_one_value(parsed)
+    models = model_choice.models(given, requested, parsed, is_partial)
     dist = getattr(next(iter(models.values())), "dist", None)
     is_vector = dist is not None and dist.support.event_ndim > 0
-    return _Job(models, *inputs.for_fitting(given, reading, is_vector), is_vector)
+    return _Job(models, *inputs.for_fitting(given, parsed, is_vector), is_vector)
 
 
 def _local_job(given: Given) -> _Job:
-    asked = choosing.asked(given)
-    return _job(given, asked, inputs.table(given.data, inputs.options_of(given), given.quiet))
+    requested = model_choice.requested(given)
+    return _job(given, requested, inputs.table(given.data, inputs.options_of(given), given.quiet))
 
 
 def _as_many(result: Any) -> Any:
@@ -61,7 +62,7 @@ def _report(result: Any, verb: str, quiet: bool) -> None:
     counts = pd.Series(list(map(str, fits.status))).value_counts()
     if list(counts.index) == ["invalid_data"]:
         raise DataError(f"no series has valid data (series {fits.ids.tolist()[0]!r}: {fits.message[0]})")
-    tell(
+    inform(
         f"{verb} {len(fits):,} series: {', '.join(f'{n:,} {status}' for status, n in counts.items())}.", quiet
     )
 
@@ -72,16 +73,16 @@ def _fitted(given: Given, job: _Job) -> Any:
         result = (jaxew.fit if is_one else jaxew.fit_many)(job.model, job.frame, **job.keywords)
     _report(result, "Fitted", given.quiet)
     for warning in caught:
-        warnings.warn(warning.message, stacklevel=1)
+        warn(warning.message)
     return result
 
 
 def _loaded(given: Given, path: str) -> Any:
     if not inputs.is_saved_fit(path):
-        open(path, "rb").close()  # for the system's own words, if it cannot be read
+        open(path, "rb").close()  # raises the system's error, if it cannot be read
         raise UsageError(f"{path} is not a saved fit; `jaxew fit DATA --save FILE` makes one")
     result = jaxew.load(path)
-    tell(f"Loaded {getattr(path, 'shown', path)}: {repr(_as_many(result))[1:-1]}.", given.quiet)
+    inform(f"Loaded {getattr(path, 'shown', path)}: {repr(_as_many(result))[1:-1]}.", given.quiet)
     return result
 
 
@@ -91,18 +92,22 @@ def _refuse(given: Given, flags: Iterable[str], why: str) -> None:
             raise UsageError(f"--{flag.replace('_', '-')} has no use {why}")
 
 
-def _input_names(columns: Any, n: Any) -> tuple[Any, list[str]]:
-    """`n` as a number or a column, from the flag or else from the fit, and the columns of `x`."""
-    return columns.n if n is None else n, list(columns.x or ())
+def _flags(given: Given, *names: str) -> dict[str, Any]:
+    return {name: getattr(given, name) for name in names}
+
+
+def _inputs(given: Given, columns: Any) -> tuple[Any, list[str], list[str]]:
+    """`n` from the flag or else from the fit, the columns of `x`, and all the columns that they name."""
+    n, x = columns.n if given.n is None else given.n, list(columns.x or ())
+    return n, x, [n] * isinstance(n, str) + x
 
 
 def _future(given: Given, columns: Any, ids: Any) -> dict[str, Any]:
     """The `n` and `x` of the steps to come."""
-    n, x = _input_names(columns, given.n)
-    names = [n] * isinstance(n, str) + x
+    n, x, names = _inputs(given, columns)
     if given.future is None or not names:
         return {"n": n, "x": None}
-    shared = {name: getattr(given, name) for name in ("decimal", "date_order", "encoding")}
+    shared = _flags(given, "decimal", "date_order", "encoding")
     options = inputs.options_of(given) if inputs.is_saved_fit(given.data) else Options(**shared)
     frame = inputs.later_rows(given.future, options, columns, ids, names, given.quiet, is_future=True)
     keys = [key for key in (columns.id or "unique_id", columns.time or "ds") if key in frame]
@@ -112,8 +117,8 @@ def _future(given: Given, columns: Any, ids: Any) -> dict[str, Any]:
     return {"n": n, "x": frame[keys + x] if x else None}
 
 
-def _check_future(given: Given, n: Any, x: Any) -> None:
-    names = [n] * isinstance(n, str) + list(x or ())
+def _check_future(given: Given, columns: Any) -> None:
+    names = _inputs(given, columns)[2]
     if names and given.future is None:
         raise UsageError(
             f"the forecast needs {', '.join(names)} for the steps to come: give a table as --future"
@@ -124,13 +129,8 @@ def _check_future(given: Given, n: Any, x: Any) -> None:
         os.stat(given.future)  # so that a wrong name shows before the fit
 
 
-def _forecast_options(given: Given) -> dict[str, Any]:
-    return {name: getattr(given, name) for name in ("horizon", "cumulative", "draws", "seed")}
-
-
 def _backtest_options(given: Given) -> dict[str, Any]:
-    options = {name: getattr(given, name) for name in ("windows", "step", "level")}
-    return _forecast_options(given) | options | {"refit": given.refit or False}
+    return _flags(given, *_FORECASTING, "windows", "step", "level") | {"refit": given.refit or False}
 
 
 def _default_quantity(result: Any) -> str:
@@ -141,7 +141,7 @@ def _finish_fit(given: Given, result: Any) -> None:
     fits = _as_many(result)
     if given.save is not None:
         result.save(given.save)
-        tell(f"Saved the fit to {given.save}.", given.quiet)
+        inform(f"Saved the fit to {given.save}.", given.quiet)
     if given.plot is not None:
         outputs.write_figure(result.filter().plot(_default_quantity(result)), given.plot)
     if given.summary:
@@ -156,7 +156,7 @@ def _write(given: Given, frame: Any) -> None:
         frame = pd.DataFrame(frame.to_dict(as_series=False))
     outputs.write_frames([frame], given.output)
     if given.output is not None:
-        tell(f"Wrote {counted(len(frame), 'row')} to {given.output}.", given.quiet)
+        inform(f"Wrote {counted(len(frame), 'row')} to {given.output}.", given.quiet)
 
 
 def _fit(given: Given) -> None:
@@ -165,27 +165,27 @@ def _fit(given: Given) -> None:
 
 def _warn_of_new_gaps(old: Any, new: Any) -> None:
     """A month that was skipped between two files would shift a season for good."""
-    before, (pace, after) = (looks.pace_of(d.clock.index(d.all_ticks()), d.owners()) for d in (old, new))
-    if pace is not None and (gaps := after - before[1]) > 0:
-        warnings.warn(
-            f"the rows are {pace.adjective}, but the new ones leave {counted(gaps, 'gap')}; each row is "
-            "taken as one step, so add the absent rows, or fit with --freq",
-            stacklevel=1,
+    before, (frequency, after) = (
+        heuristics.frequency_of(d.clock.index(d.all_ticks()), d.owners()) for d in (old, new)
+    )
+    if frequency is not None and (gaps := after - before[1]) > 0:
+        warn(
+            f"the rows are {frequency.adjective}, but the new ones leave {counted(gaps, 'gap')}; each row is "
+            "taken as one step, so add the absent rows, or fit with --freq"
         )
 
 
 def _update(given: Given) -> None:
     old = _loaded(given, given.fit)
     data = old._batch.data
-    n, x = _input_names(data.names.columns, given.n)
-    names = [n] * isinstance(n, str) + x
+    n, x, names = _inputs(given, data.names.columns)
     frame = inputs.later_rows(
         given.data, inputs.options_of(given), data.names.columns, data.ids, names, given.quiet
     )
     new = old.update(frame, n=n, x=x or None)
     if added := len(new._batch) - len(data):
         first = _as_many(new).ids.tolist()[len(data)]
-        warnings.warn(f"{added:,} series, such as {first!r}, had no fit and are new", stacklevel=1)
+        warn(f"{added:,} series, such as {first!r}, had no fit and are new")
     _warn_of_new_gaps(data, new._batch.data)
     _report(new, "Updated", given.quiet)
     _finish_fit(given, new)
@@ -195,23 +195,22 @@ def _forecast(given: Given) -> None:
     if inputs.is_saved_fit(given.data):
         _refuse(given, FITTING + READING * (given.future is None), "with a saved fit")
         result = _loaded(given, given.data)
-        _check_future(given, *_input_names(result._batch.data.names.columns, given.n))
+        _check_future(given, result._batch.data.names.columns)
     else:
-        _check_future(given, given.n, given.x)
+        _check_future(given, given)
         job = _local_job(given)
-        _require_law(job)
+        _require_predictive(job)
         result = _fitted(given, job)
         given.n = job.keywords["n"]
     data = result._batch.data
     if np.isnan(data.panel.y[data.panel.offsets[1:] - 1]).all():
-        warnings.warn(
+        warn(
             "no series has a value in its last row, and the forecast starts after that row; remove the rows "
-            "that are yet to be filled",
-            stacklevel=1,
+            "that are yet to be filled"
         )
     future = _future(given, data.names.columns, data.ids)
     try:
-        forecast = result.forecast(**_forecast_options(given), **future)
+        forecast = result.forecast(**_flags(given, *_FORECASTING), **future)
     except DataError as error:
         if given.future is None:
             raise
@@ -224,10 +223,10 @@ def _forecast(given: Given) -> None:
     _write(given, frame)
 
 
-def _require_law(job: _Job) -> None:
+def _require_predictive(job: _Job) -> None:
     dist = getattr(job.model, "dist", None)
     if dist is not None and not dist._has_law:
-        raise UsageError(f"{job.model._title} has no law to forecast from; `jaxew filter` gives its path")
+        raise UsageError(f"{job.model._title} has no predictive distribution; `jaxew filter` gives its path")
 
 
 def _filter(given: Given) -> None:
@@ -248,10 +247,10 @@ def _backtest(given: Given) -> None:
     frame = jaxew.backtest(job.models, job.frame, **_backtest_options(given), **job.keywords)
     if frame[list(job.models)].isna().all(axis=None):
         raise DataError("no series has valid data")
-    for line in windows.scores(frame, list(job.models), given.level):
-        tell(line, given.quiet)
+    for line in backtests.scores(frame, list(job.models), given.level):
+        inform(line, given.quiet)
     if given.plot is not None:
-        outputs.write_figure(windows.figure(frame, list(job.models), given.level), given.plot)
+        outputs.write_figure(backtests.figure(frame, list(job.models), given.level), given.plot)
     _write(given, frame)
 
 
@@ -265,7 +264,7 @@ def _checked(parts: Iterable[pd.DataFrame], names: list[str]) -> Iterator[pd.Dat
     if failed == total:
         raise DataError("no series has valid data, or enough of it")
     if failed:
-        warnings.warn(f"{failed:,} of {total:,} series have invalid data", stacklevel=1)
+        warn(f"{failed:,} of {total:,} series have invalid data")
 
 
 def _on_cluster(given: Given) -> None:
@@ -273,17 +272,17 @@ def _on_cluster(given: Given) -> None:
     if inputs.is_saved_fit(given.data):
         raise UsageError("--scheduler has no use with a saved fit")
     if given.command == "forecast":
-        _check_future(given, given.n, given.x)
-    asked, options = choosing.asked(given), inputs.options_of(given)
-    reading, frame = cluster.left_in_place(given.data, options) or (None, None)
-    reading = reading or inputs.table(given.data, options, given.quiet)
-    job, is_local = _job(given, asked, reading, frame is not None), frame is None
+        _check_future(given, given)
+    requested, options = model_choice.requested(given), inputs.options_of(given)
+    parsed, frame = cluster.lazy_parquet(given.data, options) or (None, None)
+    parsed = parsed or inputs.table(given.data, options, given.quiet)
+    job, is_local = _job(given, requested, parsed, frame is not None), frame is None
     with cluster.connected(given.scheduler) as client:
         from jaxew import dask
 
-        tell(f"Working on {counted(len(client.nthreads()), 'worker')}.", given.quiet)
+        inform(f"Working on {counted(len(client.nthreads()), 'worker')}.", given.quiet)
         frame, keywords = (
-            cluster.spread(job.frame, job.keywords, job.is_vector, client)
+            cluster.to_dask(job.frame, job.keywords, job.is_vector, client)
             if is_local
             else (frame, job.keywords)
         )
@@ -292,16 +291,14 @@ def _on_cluster(given: Given) -> None:
         elif given.command == "fit":
             result = dask.fit_many(job.model, frame, **keywords).to_frame()
         else:
-            _require_law(job)
+            _require_predictive(job)
             given.n = keywords["n"]
-            ids = reading.values if reading.id is None else reading.frame[reading.id].unique()
+            ids = parsed.values if parsed.id is None else parsed.frame[parsed.id].unique()
             future = _future(given, SimpleNamespace(**keywords), ids)
-            forecast = dask.fit_many(job.model, frame, **keywords).forecast(
-                **_forecast_options(given), **future
-            )
-            result = forecast.to_frame(given.level)
-        parts = _checked(cluster.gathered(result, client, given.quiet), list(job.models))
-        outputs.write_frames(cluster.in_order(parts, reading) if is_local else parts, given.output)
+            fits = dask.fit_many(job.model, frame, **keywords)
+            result = fits.forecast(**_flags(given, *_FORECASTING), **future).to_frame(given.level)
+        parts = _checked(cluster.partitions(result, client, given.quiet), list(job.models))
+        outputs.write_frames(cluster.in_order(parts, parsed) if is_local else parts, given.output)
 
 
 _COMMANDS = {"fit": _fit, "forecast": _forecast, "update": _update, "backtest": _backtest, "filter": _filter}

@@ -5,7 +5,6 @@ import contextlib
 import re
 import sys
 import tempfile
-import warnings
 import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,18 +13,16 @@ from typing import Any
 
 import pandas as pd
 
-from jaxew._cli import looks
 from jaxew._cli.arguments import READING
-from jaxew._cli.messages import UsageError, counted, tell
+from jaxew._cli.messages import UsageError, counted, inform, warn
 from jaxew._files import headings, source
-from jaxew._files.arranging import JOINT, Reading
+from jaxew._files.layouts import NAME_JOINER, ParsedTable
 from jaxew._files.options import Options, as_names
 from jaxew._files.read import read
-from jaxew._files.wording import listed, quoted
-from jaxew._tables.errors import DataError
+from jaxew._tables.errors import DataError, listed, quoted
 
 
-class Named(str):
+class StandardInput(str):
     """The path of a copy of standard input."""
 
     shown = "standard input"
@@ -43,7 +40,7 @@ def with_standard_input(given: argparse.Namespace) -> Iterator[None]:
     if sys.stdin is None or sys.stdin.isatty():
         raise UsageError("- stands for standard input, but nothing is piped to it")
     with tempfile.TemporaryDirectory() as folder:
-        path = Named(Path(folder) / Named.shown)
+        path = StandardInput(Path(folder) / StandardInput.shown)
         with open(path, "wb") as file:
             source.copy(getattr(sys.stdin, "buffer", sys.stdin), file)
         setattr(given, piped[0], path)
@@ -74,59 +71,57 @@ def options_of(given: argparse.Namespace) -> Options:
         raise UsageError(f"--{error}") from None
 
 
-def table(path: str, options: Options, quiet: bool) -> Reading:
+def table(path: str, options: Options, quiet: bool) -> ParsedTable:
     name = getattr(path, "shown", path)
-    reading = read(path, options, name)
-    for note in reading.notes:
-        warnings.warn(note, stacklevel=1)
-    times = looks.times_of(reading)
+    parsed = read(path, options, name)
+    for note in parsed.notes:
+        warn(note)
+    times = parsed.times
     first, last = (str(time).removesuffix(" 00:00:00") for time in (times.min(), times.max()))
-    if reading.id is None:
-        what = f"{counted(len(times), 'row')} of {listed(reading.values + reading.inputs, 3)}"
-    else:
-        ids = f"{reading.frame[reading.id].nunique():,} series by {quoted(reading.id)}"
-        what = f"{ids}, {counted(len(times), 'row')} of {listed(reading.values + reading.inputs, 3)}"
-    tell(
-        f"Read {name}: {what}" + (f", from {first} to {last}." if reading.time else ", with no times."), quiet
+    what = f"{counted(len(times), 'row')} of {listed(parsed.values + parsed.inputs, 3)}"
+    if parsed.id is not None:
+        what = f"{parsed.frame[parsed.id].nunique():,} series by {quoted(parsed.id)}, {what}"
+    inform(
+        f"Read {name}: {what}" + (f", from {first} to {last}." if parsed.time else ", with no times."), quiet
     )
-    return reading
+    return parsed
 
 
-def check_one_value(reading: Reading) -> None:
-    if not reading.values:
+def check_one_value(parsed: ParsedTable) -> None:
+    if not parsed.values:
         raise DataError("no column is left for the observations")
-    if reading.id is not None and len(reading.values) > 1:
+    if parsed.id is not None and len(parsed.values) > 1:
         raise UsageError(
-            f"the columns {listed(reading.values)} could each be the observations; name one with --value"
+            f"the columns {listed(parsed.values)} could each be the observations; name one with --value"
         )
 
 
 def for_fitting(
-    given: argparse.Namespace, reading: Reading, is_vector: bool
+    given: argparse.Namespace, parsed: ParsedTable, is_vector: bool
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The frame, and the keywords that go with it. They keep the file's names, which an update looks for."""
-    frame, names = reading.frame, list(reading.inputs)
-    if not is_vector or not reading.values:
-        check_one_value(reading)
-    value: Any = reading.values if is_vector or reading.id is None else reading.values[0]
-    if reading.id is None:
-        frame = frame.reset_index() if reading.time else frame
+    frame, names = parsed.frame, list(parsed.inputs)
+    if not is_vector:
+        check_one_value(parsed)
+    value: Any = parsed.values if is_vector or parsed.id is None else parsed.values[0]
+    if parsed.id is None:
+        frame = frame.reset_index() if parsed.time else frame
         # Without --value, an update may bring new series.
         value = value if given.value or is_vector or value == ["y"] else None
     n = names[0] if isinstance(given.n, str) else given.n
-    x = [names[i] for i in headings.positions(names, as_names(given.x), "")] or None
+    x = [names[i] for i in headings.positions(names, as_names(given.x), "inputs")] or None
     freq = int(given.freq) if given.freq and given.freq.isdecimal() else given.freq
     keywords = {"n": n, "x": x, "method": (given.method or "mle").replace("-", "_"), "freq": freq}
-    return frame, keywords | {"id": reading.id, "time": reading.time, "value": value}
+    return frame, keywords | {"id": parsed.id, "time": parsed.time, "value": value}
 
 
-def only_y(reading: Reading, given: argparse.Namespace) -> Reading:
+def only_y(parsed: ParsedTable, given: argparse.Namespace) -> ParsedTable:
     """`ds` and `y` are one series, whatever else is beside them, as they are for `jaxew.fit`."""
-    is_named = reading.id is None and headings.key(reading.time or "") == "ds" and "y" in reading.values
-    if given.value or not is_named or len(reading.values) == 1:
-        return reading
-    warnings.warn("only the column 'y' is taken as a series; --value names others", stacklevel=1)
-    return replace(reading, frame=reading.frame[["y", *reading.inputs]], values=["y"])
+    is_named = parsed.id is None and headings.key(parsed.time or "") == "ds" and "y" in parsed.values
+    if given.value or not is_named or len(parsed.values) == 1:
+        return parsed
+    warn("only the column 'y' is taken as a series; --value names others")
+    return replace(parsed, frame=parsed.frame[["y", *parsed.inputs]], values=["y"])
 
 
 def later_rows(
@@ -141,17 +136,18 @@ def later_rows(
 ) -> pd.DataFrame:
     """A table that follows a fit, under the `columns` and with the `ids` that the fit has."""
     id, time = (
-        as_names(name.split(JOINT) if isinstance(name, str) else name) for name in (columns.id, columns.time)
+        as_names(name.split(NAME_JOINER) if isinstance(name, str) else name)
+        for name in (columns.id, columns.time)
     )
     earlier = Options(id, time, as_names(columns.value))
-    reading = table(path, replace(options, inputs=as_names(inputs), earlier=earlier), quiet)
-    frame = reading.frame.reset_index() if reading.id is None and reading.time else reading.frame
-    names = {reading.time: columns.time or "ds", reading.id: columns.id or "unique_id"}
-    names |= dict(zip(reading.inputs, dict.fromkeys(inputs), strict=True))
-    wanted = list(ids) if reading.id is None else []
+    parsed = table(path, replace(options, inputs=as_names(inputs), earlier=earlier), quiet)
+    frame = parsed.frame.reset_index() if parsed.id is None and parsed.time else parsed.frame
+    names = {parsed.time: columns.time or "ds", parsed.id: columns.id or "unique_id"}
+    names |= dict(zip(parsed.inputs, dict.fromkeys(inputs), strict=True))
+    wanted = list(ids) if parsed.id is None else []
     wanted += columns.value if isinstance(columns.value, list | tuple) else []
-    if reading.id is not None and len(reading.values) == 1:
-        own, old = reading.values[0], columns.value if isinstance(columns.value, str) else "y"
+    if parsed.id is not None and len(parsed.values) == 1:
+        own, old = parsed.values[0], columns.value if isinstance(columns.value, str) else "y"
         names[own] = old
         if (
             not (is_future or options.value)
@@ -164,10 +160,10 @@ def later_rows(
     else:
         # A header's case may change from one export to the next.
         known = {headings.key(str(name)): name for name in wanted} | {str(name): name for name in wanted}
-        names |= {v: known.get(v, known.get(headings.key(v), v)) for v in reading.values if v not in names}
+        names |= {v: known.get(v, known.get(headings.key(v), v)) for v in parsed.values if v not in names}
     frame = frame[[name for name in names if name is not None]].rename(columns=names)
-    if reading.id is not None:
-        frame[names[reading.id]] = _in_types_of(ids, frame[names[reading.id]])
+    if parsed.id is not None:
+        frame[names[parsed.id]] = _in_types_of(ids, frame[names[parsed.id]])
     return frame
 
 

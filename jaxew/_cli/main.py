@@ -6,7 +6,8 @@ import warnings
 from collections.abc import Sequence
 
 from jaxew._cli import arguments, cache
-from jaxew._cli.messages import UsageError, complain
+from jaxew._cli.messages import UsageError, print_problem
+from jaxew._tables.errors import ON_COMMAND_LINE
 
 FAILED, MISUSED, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
 
@@ -28,23 +29,26 @@ def main(argv: Sequence[str] | None = None) -> int:
         given = parser.parse_args(argv)
     except SystemExit as stop:
         return int(stop.code or 0)
+    token = ON_COMMAND_LINE.set(True)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: complain("warning", message)
-            cache.keep_programs()
+            warnings.showwarning = lambda message, *_, **__: print_problem("warning", message)
+            cache.enable()
             from jaxew._cli import commands
 
             commands.run(given)
             sys.stdout.flush()
     except KeyboardInterrupt:
-        complain("error", "interrupted")
+        print_problem("error", "interrupted")
         return INTERRUPTED
     except BrokenPipeError:
         # As after `| head`. Python would fail again when it flushes on its way out.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return PIPE_CLOSED
     except (ValueError, OSError, ImportError, NotImplementedError, MemoryError) as error:
-        complain("error", _described(error))
+        print_problem("error", _described(error))
         return MISUSED if isinstance(error, UsageError) else FAILED
+    finally:
+        ON_COMMAND_LINE.reset(token)
     return 0

@@ -14,7 +14,7 @@ import pandas as pd
 
 from jaxew._cli.messages import UsageError
 from jaxew._files.atomic import replacing
-from jaxew._files.wording import optional
+from jaxew._tables.errors import import_extra
 
 _IMAGES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 _NOT_WRITTEN = (".xls", ".ods", ".tsv", ".json", ".gz", ".zip", ".feather", ".jaxew", *_IMAGES)
@@ -62,13 +62,13 @@ def check(given: argparse.Namespace) -> None:
             f"--output takes {'a text file here' if given.summary else '.csv, .parquet or .xlsx'}"
         )
     if _suffix(given.output) == ".parquet":
-        optional("pyarrow", "a Parquet file", "parquet")
+        import_extra("pyarrow", "a Parquet file", "parquet")
     if _suffix(given.output) == ".xlsx":
-        optional("openpyxl", "an Excel file", "excel")
+        import_extra("openpyxl", "an Excel file", "excel")
     if given.plot is not None:
         if _suffix(given.plot) not in _IMAGES:
             raise UsageError(f"--plot takes a .png, .svg or .pdf file, but it is {given.plot!r}")
-        optional("matplotlib", "--plot", "plot").use("agg")
+        import_extra("matplotlib", "--plot", "plot").use("agg")
 
 
 @contextlib.contextmanager
@@ -97,7 +97,7 @@ def _iso(column: pd.Series) -> np.ndarray:
     return np.array([*texts, None], object)[codes]
 
 
-def _guarded(value: Any) -> Any:
+def _escaped(value: Any) -> Any:
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 
 
@@ -108,12 +108,12 @@ def _for_csv(column: pd.Series) -> Any:
     if column.dtype.kind in "biuf":
         return column
     codes, distinct = pd.factorize(column)
-    return np.array([*map(_guarded, distinct), None], object)[codes]
+    return np.array([*map(_escaped, distinct), None], object)[codes]
 
 
 def _write_csv(frames: Iterable[pd.DataFrame], file: IO[bytes]) -> None:
     for number, frame in enumerate(frames):
-        plain = pd.DataFrame({_guarded(name): _for_csv(column) for name, column in frame.items()})
+        plain = pd.DataFrame({_escaped(name): _for_csv(column) for name, column in frame.items()})
         plain.to_csv(file, index=False, header=not number, encoding="utf-8", lineterminator="\n", mode="wb")
 
 

@@ -1,6 +1,6 @@
 """Finding the tables in a grid: which rows are titles, headers, data and notes.
 
-A row that might be data is never dropped in silence: it stays, to be reported as a bad cell, or a note tells.
+A row that might be data is never dropped silently: it raises as a bad cell, or brings a warning.
 """
 
 from dataclasses import dataclass, field
@@ -10,10 +10,9 @@ import numpy as np
 from jaxew._files import headings
 from jaxew._files.grid import CLOCK, DATE, EMPTY, MISSING, TEXT, Grid, column_kinds
 from jaxew._files.headings import SUM, TOTAL
-from jaxew._files.numerals import NUMBER
-from jaxew._files.shapes import is_mostly_digits
-from jaxew._files.wording import quoted
-from jaxew._tables.errors import DataError
+from jaxew._files.masks import is_mostly_digits
+from jaxew._files.number_formats import NUMBER
+from jaxew._tables.errors import DataError, option, quoted
 
 _VALUE = NUMBER | DATE | CLOCK
 # How many rows show what a table's columns hold, and how many may be details above it or notes below.
@@ -41,7 +40,7 @@ class _Start:
     first: int
     repeats: list[int] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    is_sure: bool = False
+    is_confirmed: bool = False
     #: Whether the header has periods, so that a row of words is a series with no values.
     is_across: bool = False
 
@@ -52,7 +51,11 @@ class _Start:
 
 class _Finder:
     def __init__(self, grid: Grid, header: int | None) -> None:
-        kinds, skipped, self.is_told = grid.row_kinds(), max((header or 0) - 1, 0), header is not None
+        kinds, skipped, self.has_given_header = (
+            grid.row_kinds(),
+            max((header or 0) - 1, 0),
+            header is not None,
+        )
         self.grid, self.rows = grid, np.flatnonzero(kinds[skipped:]) + skipped
         self.kinds = kinds[self.rows]
         self.is_words = (self.kinds & TEXT > 0) & (self.kinds & _VALUE == 0)
@@ -101,7 +104,7 @@ class _Finder:
             return False
         return not (below == DATE).any() and bool((below[is_period[: len(below)]] == NUMBER).any())
 
-    def heads_with_values(self, place: int) -> bool:
+    def is_numeric_header(self, place: int) -> bool:
         """Whether a row with numbers or dates is a header all the same: of part numbers, or of months."""
         if self.is_words[place + 1 : place + 2].any():
             return self.names_periods(place)
@@ -137,47 +140,47 @@ class _Finder:
         if first > best + 1 or sum(score == scores[best] for score in scores.values()) > 1:
             skipped = f", and {self.shown(best + 1)} is skipped" if first > best + 1 else ""
             start.notes.append(
-                f"{self.shown(best)} is read as the header{skipped}; header= names another row"
+                f"{self.shown(best)} is read as the header{skipped}; {option('header')} names another row"
             )
         return start
 
     def is_table(self, start: _Start, stop: int) -> bool:
         """Whether these rows are more than details, such as "Latitude, 36.1"."""
-        if not start.is_sure and stop > start.first:
+        if not start.is_confirmed and stop > start.first:
             below, count = self.columns(start.first, stop), stop - start.first
             below = below[below != EMPTY]
             has_keys = len(below) > 0 and (below[0] != TEXT or (below != TEXT).sum() > 1)
             if start.header is None:
                 has_keys &= count >= 3 or (len(below) > 1 and below[0] == DATE and below[1] == NUMBER)
-            start.is_sure = bool(has_keys) or count > _MARGIN
-            start.is_sure |= len(below) > 2 and self.names_a_time(start.header)
-        return start.is_sure
+            start.is_confirmed = bool(has_keys) or count > _MARGIN
+            start.is_confirmed |= len(below) > 2 and self.names_a_time(start.header)
+        return start.is_confirmed
 
     def start_at(self, place: int, top: int, current: _Start | None) -> _Start | None:
         """The table that starts at a row of values, or under the rows of words from `top`, if one does."""
-        is_sure = current is not None and self.is_table(current, top)
+        is_confirmed = current is not None and self.is_table(current, top)
         old = None if current is None else current.header
         if current and old is not None and place - top <= 1 and self.texts(top) == self.texts(old):
             current.repeats.append(top)  # as where files were joined
             return None
-        if is_sure and place - top <= 1 and not self.after_gap[top : place + 1].any():
+        if is_confirmed and place - top <= 1 and not self.after_gap[top : place + 1].any():
             return None
-        if is_sure and top == place and (old is None or self.texts(old)[0] != self.texts(place)[0]):
+        if is_confirmed and top == place and (old is None or self.texts(old)[0] != self.texts(place)[0]):
             return None
-        if is_sure and top < place and (self.kinds[top:place] & MISSING).all():
+        if is_confirmed and top < place and (self.kinds[top:place] & MISSING).all():
             return None
         under_words = self.start_under_words(top, place) if top < place else None
-        rival = under_words.header if under_words else None if is_sure else old
-        if self.heads_with_values(place) and not self.goes_on_under(rival, place):
+        rival = under_words.header if under_words else None if is_confirmed else old
+        if self.is_numeric_header(place) and not self.continues_table(rival, place):
             is_across = self.names_periods(place)
-            return _Start(place, place + 1, is_sure=is_across, is_across=is_across)
+            return _Start(place, place + 1, is_confirmed=is_across, is_across=is_across)
         if under_words or current is not None:
             return under_words
         # Names that are too few for the cells below are still a header, and those rows are then at fault.
         has_names = place > 0 and not self.after_gap[place] and sum(map(bool, self.texts(place - 1))) > 1
         return _Start(place - 1 if has_names else None, place)
 
-    def goes_on_under(self, header: int | None, place: int) -> bool:
+    def continues_table(self, header: int | None, place: int) -> bool:
         """Whether a row that looks like a header is rather a bad row of the table above it."""
         if header is None or not self.covers(header, self.columns(place + 1)):
             return False
@@ -201,7 +204,7 @@ class _Finder:
                 starts.append(start)
         return starts
 
-    def is_lone(self, text: str, place: int) -> bool:
+    def is_first_occurrence(self, text: str, place: int) -> bool:
         """Whether no earlier row has the text in the same column."""
         column, rows = self.texts(place).index(text), self.rows[:place]
         cells = self.grid.offsets[rows[self.grid.lengths(rows) > column]] + column
@@ -225,7 +228,9 @@ class _Finder:
                 return bool(own != DATE)
             # An id may begin like a total, or be one that has several rows.
             labels = filter(SUM.fullmatch if start.is_across else TOTAL.match, self.texts(place)[:_MARGIN])
-            return own == TEXT or any(own != NUMBER or self.is_lone(label, place) for label in labels)
+            return own == TEXT or any(
+                own != NUMBER or self.is_first_occurrence(label, place) for label in labels
+            )
 
         def is_note(place: int) -> bool:
             is_empty_series = start.is_across and self.kinds[place] & MISSING and not self.after_gap[place]
@@ -261,20 +266,20 @@ class _Finder:
         around = [*range(min(start.top, _MARGIN)), *range(max(above, start.top - _MARGIN), start.top)]
         remarks = [self.grid.line(self.rows[p]) for p in (*around, *range(end, min(stop, end + _MARGIN)))]
         title = self.grid.line(self.rows[start.top - 1]) if start.top > above else ""
-        if start.header is None and not self.is_told:
+        if start.header is None and not self.has_given_header:
             start.notes.append(
                 f"there is no header, so {self.shown(start.first)} is read as data; "
-                f"header=0 or header={self.rows[start.first] + 1} settles it"
+                f"{option('header', 0)} or {option('header', int(self.rows[start.first]) + 1)} settles it"
             )
         header = None if start.header is None else int(self.rows[start.header])
         return Block(self.grid, header, self.rows[places], title, remarks, start.notes), end
 
     def given_start(self, header: int) -> _Start:
         if header and (not len(self.rows) or self.rows[0] != header - 1):
-            raise DataError(f"header={header} names a row that is empty or is past the end")
+            raise DataError(f"{option('header', header)} names a row that is empty or is past the end")
         is_across = header > 0 and self.names_periods(0)
         first = 1 if is_across else self.next_valued(int(header > 0))
-        start = _Start(0 if header else None, first, is_sure=True, is_across=is_across)
+        start = _Start(0 if header else None, first, is_confirmed=True, is_across=is_across)
         if header and 1 < first < len(self.rows):
             start.notes.append(f"{self.shown(1)} has no numbers, and is skipped")
         return start

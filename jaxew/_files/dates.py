@@ -1,69 +1,120 @@
 """A column of text as times: dates, or else whole numbers."""
 
-import datetime
 import re
-from collections import defaultdict
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxew._files.date_forms import form_of, month_of
-from jaxew._files.shapes import shapes_of
-from jaxew._files.wording import Fault, quoted
+from jaxew._files.date_formats import format_of, month_of
+from jaxew._files.masks import masks_of
+from jaxew._tables.errors import option, quoted
 
-#: The parts of each date by their letter in `date_forms`, with −1 where a date lacks one.
-Parts = defaultdict[str, np.ndarray]
+#: The text of each field of some dates, by its directive in `date_formats`.
+Fields = dict[str, np.ndarray]
 
-_NUMERIC_PARTS = ("y", "m", "d", "a", "b", "q", "w", "H", "M", "S", "zH", "zM")
 _WHOLE = re.compile(r"[-+]?9{1,18}(\.9+)?")
 # Digits alone are taken for dates only in these years, so that a count of steps or seconds is not.
 _LIKELY_YEARS = (1600, 2200)
 _LAST_SHORT_YEAR = 2049
 _SERIAL_DAYS = (20_000, 60_000)
 _FISCAL_YEAR = re.compile(r"(FY ?)?([0-9]{4})(?:[-/–]([0-9]{2}|[0-9]{4}))?", re.IGNORECASE)
-_DAY, _SECOND = np.timedelta64(1, "D"), np.timedelta64(10**6, "us")
+# pandas 2 parses only the years 1677 to 2262, so dates are moved there by whole cycles of the calendar.
+_CYCLE, _CYCLE_YEARS = np.timedelta64(146_097, "D"), np.arange(1800, 2200).astype("U4")
+_NUMERALS = np.array([f"{number:02}" for number in range(100)])
+_CHUNK = 2**14
+_ISO_DATE = {"m": "-", "d": "-", "H": "T", "M": ":", "S": ":", "f": "."}
 
 
-def _parts(texts: np.ndarray, which: np.ndarray, shapes: np.ndarray) -> Parts:
-    parts: Parts = defaultdict(lambda: np.full(len(texts), -1, np.int32))
-    groups = np.split(np.argsort(which, kind="stable"), np.bincount(which).cumsum()[:-1])
-    for shape, rows in zip(shapes, groups, strict=True):
-        if not (form := form_of(shape)):
-            continue
-        found = {name: text for name, text in form.groupdict().items() if text}
-        digits = texts[rows].astype(f"U{len(shape)}").view(np.int32).reshape(len(rows), -1) - ord("0")
-        for name in found.keys() & _NUMERIC_PARTS:
-            parts[name][rows] = digits[:, slice(*form.span(name))] @ 10 ** np.arange(len(found[name]))[::-1]
-        if "f" in found:
-            fraction = digits[:, slice(*form.span("f"))][:, :6]
-            parts["f"][rows] = fraction @ 10 ** (5 - np.arange(fraction.shape[1]))
-        if "name" in found:
-            parts["m"][rows] = month_of(found["name"])
-        if "half" in found:
-            hours = parts["H"][rows]
-            parts["H"][rows] = np.where(hours > 12, 99, hours % 12 + 12 * (found["half"].lower() == "pm"))
-        if "zone" in found:
-            parts["east"][rows] = found.get("sign") != "-"
-        parts["short"][rows], parts["dotted"][rows] = len(found["y"]) == 2, found.get("mark") == "."
-    return parts
+class BadDate(Exception):
+    """The text at a position is not a clear date. The caller knows its row and column."""
+
+    def __init__(self, position: Any, cause: str) -> None:
+        self.position, self.cause = int(position), cause
 
 
-def _composed(parts: Parts) -> np.ndarray:
-    """The wall times, with NaT for what is not on the calendar."""
-    year, week = parts["y"], parts["w"]
-    month = np.where(parts["q"] >= 0, 3 * parts["q"] - 2, np.where(week >= 0, 1, parts["m"]))
-    day = np.where(parts["d"] >= 0, parts["d"], 1)
-    hour, minute, second, micro = (np.maximum(parts[name], 0).astype(np.int64) for name in "HMSf")
-    months = ((year - 1970) * 12 + month - 1).astype("M8[M]")
-    days = months.astype("M8[D]") + (day - 1) * _DAY
-    right = (year > 0) & (month >= 1) & (month <= 12) & (days.astype("M8[M]") == months)
-    if (week >= 0).any():  # ISO weeks start on a Monday, and belong to the year of their Thursday
-        thursdays = np.busday_offset(days, np.maximum(week, 1) - 1, "forward", weekmask="Thu")
-        right &= (week < 0) | ((week > 0) & (thursdays.astype("M8[Y]") == days.astype("M8[Y]")))
-        days = np.where(week >= 0, thursdays - 3 * _DAY, days)
-    seconds = (hour * 60 + minute) * 60 + second
-    right &= (minute < 60) & (second < 60) & (seconds <= 86_400) & (parts["zH"] < 24) & (parts["zM"] < 60)
-    return np.where(right, days + seconds * _SECOND + micro.astype("m8[us]"), np.datetime64("NaT", "us"))
+def _integers(digits: np.ndarray) -> np.ndarray:
+    """Texts of one length as numbers, far faster than by `astype`."""
+    codes = digits[:, None].view(np.int32) - ord("0")
+    return codes @ 10 ** np.arange(codes.shape[1])[::-1]
+
+
+def _to_datetime(fields: Fields, years: np.ndarray) -> np.ndarray:
+    """The local times, with NaT for those that are not on the calendar."""
+    cycles, texts = (years - 1800) // 400, _CYCLE_YEARS[(years - 1800) % 400]
+    if "V" in fields:
+        times = pd.to_datetime(texts + "-W" + fields["V"] + "-1", format="%G-W%V-%u", errors="coerce")
+        # A 53rd week of a year that has 52 would run into the next.
+        times = times.where(times.isocalendar()["week"].fillna(0).to_numpy() == _integers(fields["V"]))
+    else:
+        for directive, separator in _ISO_DATE.items():
+            texts = texts + separator + fields[directive] if directive in fields else texts
+        times = pd.to_datetime(texts.tolist(), format="ISO8601", errors="coerce", cache=False)
+    return np.where(years > 0, times.to_numpy("M8[us]") + cycles * _CYCLE, np.datetime64("NaT"))
+
+
+def _fields(texts: np.ndarray, format: re.Match[str]) -> Fields:
+    """The fields of texts that share a format, with the month as a number and the hour from 0 to 24."""
+    letters = texts.astype(f"U{format.end()}").view("U1").reshape(len(texts), -1)
+    found = {name: text for name, text in format.groupdict().items() if text}
+    fields = {
+        name: letters[:, slice(*format.span(name))].view(f"U{len(found[name])}")[:, 0] for name in found
+    }
+    if "B" in found:
+        fields["m"] = np.full(len(texts), _NUMERALS[month_of(found["B"])])
+    if "q" in found:
+        fields["m"] = _NUMERALS[3 * _integers(fields["q"]) - 2]
+    if "f" in found:
+        fields["f"] = fields["f"].astype("U6")
+    if "p" in found:
+        hours, is_late = _integers(fields["H"]), found["p"].lower() == "pm"
+        fields["H"] = _NUMERALS[np.where(hours > 12, 99, hours % 12 + 12 * is_late)]
+    return fields
+
+
+class _Column:
+    """A column's distinct texts, grouped by format."""
+
+    def __init__(self, texts: np.ndarray, which: np.ndarray, masks: np.ndarray) -> None:
+        # In chunks, as text takes far more memory than the dates that it makes.
+        cuts = np.union1d(np.bincount(which).cumsum()[:-1], np.arange(_CHUNK, len(texts), _CHUNK))
+        groups = np.split(np.argsort(which, kind="stable"), cuts)
+        self.texts, formats = texts, ((rows, format_of(masks[which[rows[0]]])) for rows in groups)
+        self._groups = [(rows, _fields(texts[rows], format)) for rows, format in formats if format]
+        #: The two numbers that may be the day or the month, and the year as written.
+        self.first, self.second, self.years = map(self.numbers, "ijy")
+        self.is_short = np.strings.str_len(self.field("y")) == 2
+
+    def field(self, directive: str) -> np.ndarray:
+        """A field of each text, or "" where it has none."""
+        result = np.zeros(len(self.texts), "U6")
+        for rows, fields in self._groups:
+            result[rows] = fields.get(directive, "")
+        return result
+
+    def numbers(self, directive: str) -> np.ndarray:
+        """A field of each text, or −1 where it has none."""
+        result = np.full(len(self.texts), -1, np.int32)
+        for rows, fields in self._groups:
+            result[rows] = _integers(fields[directive]) if directive in fields else -1
+        return result
+
+    def read(self, order: str) -> tuple[np.ndarray, np.ndarray]:
+        """The local times and their years in full, if three numbers come in this order."""
+        years = np.where((self.first >= 0) & (order == "ymd"), self.first, self.years)
+        if self.is_short.any():
+            years[self.is_short] = _full_years(years[self.is_short])
+        times = np.full(len(years), np.datetime64("NaT", "us"))
+        for rows, fields in self._groups:
+            if "i" in fields:
+                fields = fields | dict(zip(order, (fields["i"], fields["j"], fields["y"]), strict=True))
+            # pandas refuses 24:00, the end of a day.
+            is_end = fields.get("H", "") == "24"
+            if np.any(is_end):
+                is_end &= (fields.get("M", "00") == "00") & (fields.get("S", "00") == "00")
+                fields = fields | {"H": np.where(is_end, "00", fields["H"])}
+            times[rows] = _to_datetime(fields, years[rows]) + is_end * np.timedelta64(1, "D")
+        return times, years
 
 
 def _full_years(short: np.ndarray) -> np.ndarray:
@@ -73,24 +124,17 @@ def _full_years(short: np.ndarray) -> np.ndarray:
     return _LAST_SHORT_YEAR - (_LAST_SHORT_YEAR - last) % 100 - (last - short) % 100
 
 
-def _in_order(parts: Parts, order: str) -> Parts:
-    """The parts with `a` and `b` given their meaning, and with years in full."""
-    parts, is_open, is_short = parts.copy(), parts["a"] >= 0, parts["short"] > 0
-    written = dict(zip(order, (parts["a"], parts["b"], parts["y"]), strict=True))
-    for name in "dmy":
-        parts[name] = np.where(is_open, written[name], parts[name])
-    if is_short.any():
-        parts["y"][is_short] = _full_years(parts["y"][is_short])
-    return parts
-
-
 def _is_sorted(times: np.ndarray) -> bool:
     return bool((times[1:] >= times[:-1]).all() or (times[1:] <= times[:-1]).all())
 
 
-def _order(texts: np.ndarray, parts: Parts, heading: str, notes: list[str]) -> str:
+def _either_order() -> str:
+    return f"{option('date_order', 'dmy')} or {option('date_order', 'mdy')}"
+
+
+def _order(column: _Column, heading: str, notes: list[str]) -> str:
     """Whether the day or the month is first, from the heading or from a day past the 12th."""
-    first, second = parts["a"], parts["b"]
+    first, second = column.first, column.second
     if stated := re.search(r"\b(dd?\W?mm?|mm?\W?dd?)\W?yy", heading, re.IGNORECASE):
         return "dmy" if stated[1][0] in "dD" else "mdy"
     if (first > 12).any() or (second > 12).any():
@@ -99,44 +143,59 @@ def _order(texts: np.ndarray, parts: Parts, heading: str, notes: list[str]) -> s
     if (first == second).all():
         return "dmy"
     unclear = (first != second).argmax()
-    if (parts["dotted"][first >= 0] > 0).all():
+    if (column.field("mark")[first >= 0] == ".").all():
         notes.append(
-            f"dates such as {quoted(texts[unclear])} are read with the day first, as is usual with dots; "
-            "date_order='dmy' or date_order='mdy' settles it"
+            f"dates such as {quoted(column.texts[unclear])} are read with the day first, as is usual with "
+            f"dots; {_either_order()} settles it"
         )
         return "dmy"
-    raise Fault(
-        unclear, "could have the day or the month first; say which with date_order='dmy' or date_order='mdy'"
-    )
+    raise BadDate(unclear, f"could have the day or the month first; say which with {_either_order()}")
 
 
-def _check_short_years(parts: Parts, times: np.ndarray) -> None:
-    """Refuse two digits that are in order as days, and out of order as years."""
-    is_short = parts["short"] > 0
-    if not is_short.all() or _is_sorted(times):
+def _check_order(column: _Column, times: np.ndarray) -> None:
+    """Refuse dates that are out of order, where another reading of their numbers would explain it."""
+    is_open = column.first >= 0
+    if _is_sorted(times) or not (is_open.any() or column.is_short.all()):
         return
-    if (parts["a"] >= 0).all() and _is_sorted(_composed(_in_order(parts, "ymd"))):
-        raise Fault(0, "could have the year first or last; say which with date_order='ymd', 'dmy' or 'mdy'")
-    if (parts["d"] < 0).all() and parts["y"].max() <= 31 and _is_sorted(32 * parts["m"] + parts["y"]):
-        raise Fault(0, "could end in a day or in a year; if it is a year, give date_order='dmy'")
+    days, months = column.numbers("d"), column.numbers("m")
+    # A spreadsheet with the other order of day and month converts only the dates that it can, wrongly.
+    is_past = np.maximum(column.first, column.second) > 12
+    if is_open.any() and is_past[is_open].all() and days.max() <= 12 and (days != months).any():
+        raise BadDate(
+            (days != months).argmax(),
+            "may have had its day and month swapped by a spreadsheet, as only dates past the 12th are in "
+            f"another form; export the dates again or, if they are right, give {option('date_order')}",
+        )
+    if not column.is_short.all():
+        return
+    if is_open.all() and _is_sorted(column.read("ymd")[0]):
+        orders = f"{option('date_order', 'ymd')}, 'dmy' or 'mdy'"
+        raise BadDate(0, f"could have the year first or last; say which with {orders}")
+    may_be_day = days.max() < 0 and column.numbers("q").max() < 0 and column.years.max() <= 31
+    if may_be_day and _is_sorted(32 * months + column.years):
+        raise BadDate(
+            0, f"could end in a day or in a year; if it is a year, give {option('date_order', 'dmy')}"
+        )
 
 
-def _zoned(times: np.ndarray, parts: Parts) -> pd.DatetimeIndex:
-    has_zone = parts["east"] >= 0
-    if not has_zone.any():
+def _zoned(times: np.ndarray, zones: np.ndarray) -> pd.DatetimeIndex:
+    """The times at their offset from UTC, or in UTC if the offsets differ."""
+    if (zones == "").all():
         return pd.DatetimeIndex(times)
-    if not has_zone.all():
-        raise Fault(has_zone.argmin(), "has no time zone, but other times have one")
-    minutes = (2 * parts["east"] - 1) * (60 * np.maximum(parts["zH"], 0) + np.maximum(parts["zM"], 0))
-    instants = pd.DatetimeIndex(times - minutes * 60 * _SECOND).tz_localize("UTC")
-    if minutes.min() != minutes.max() or not minutes[0]:
-        return instants
-    return instants.tz_convert(datetime.timezone(datetime.timedelta(minutes=int(minutes[0]))))
+    if (zones == "").any():
+        raise BadDate((zones == "").argmax(), "has no time zone, but other times have one")
+    which, distinct = pd.factorize(zones)
+    epochs = [f"1970-01-01T00:00{'Z' if zone.isalpha() else zone}" for zone in distinct]
+    shifts = pd.to_datetime(epochs, format="ISO8601", utc=True, errors="coerce")
+    if shifts.hasnans:
+        raise BadDate(shifts.isna()[which].argmax(), "is not a date")
+    instants = pd.DatetimeIndex(times + shifts.as_unit("us").asi8[which], tz="UTC")
+    return instants.tz_convert(pd.Timestamp(epochs[0]).tz) if shifts.nunique() == 1 else instants
 
 
 def _whole_numbers(texts: np.ndarray, is_whole: np.ndarray, heading: str, notes: list[str]) -> pd.Index:
     if not is_whole.all():
-        raise Fault(is_whole.argmin(), "is not a date or a whole number")
+        raise BadDate(is_whole.argmin(), "is not a date or a whole number")
     numbers = np.array([int(text.partition(".")[0]) for text in texts], np.int64)
     is_dated = re.search("^ds$|dat|day|week|month|quarter", heading, re.IGNORECASE)
     if is_dated and _SERIAL_DAYS[0] < numbers.min() and numbers.max() < _SERIAL_DAYS[1]:
@@ -161,55 +220,33 @@ def _fiscal_years(texts: np.ndarray, notes: list[str]) -> pd.Index | None:
     return pd.Index(years)
 
 
-def _check_half_converted(parts: Parts, times: np.ndarray) -> None:
-    """A spreadsheet with the other order of day and month converts only the dates that it can, wrongly."""
-    is_open = parts["a"] >= 0
-    if is_open.all() or not is_open.any() or _is_sorted(times):
-        return
-    is_past = np.maximum(parts["a"], parts["b"]) > 12
-    if is_past[is_open].all() and parts["d"].max() <= 12 and (parts["d"] != parts["m"]).any():
-        raise Fault(
-            (parts["d"] != parts["m"]).argmax(),
-            "may have had its day and month swapped by a spreadsheet, as only dates past the 12th are in "
-            "another form; export the dates again or, if they are right, give date_order=",
-        )
-
-
 def parse(texts: np.ndarray, heading: str, order: str | None, notes: list[str]) -> pd.Index:
     """The time of each of a column's distinct texts, which are in the order that they first appear."""
     if (fiscal := _fiscal_years(texts, notes)) is not None:
         return fiscal
-    which, shapes = shapes_of(texts)
-    if re.search("week", heading, re.IGNORECASE) and list(shapes) == ["999999"]:  # a year and its week
-        texts, shapes = np.array([f"{text[:4]}W{text[4:]}" for text in texts], object), np.array(["9999W99"])
-    written = _parts(texts, which, shapes)
-    is_numeral = np.array([bool(_WHOLE.fullmatch(shape)) for shape in shapes])[which]
-    chosen = order or _order(texts, written, heading, notes)
-    parts = _in_order(written, chosen)
-    times = _composed(parts)
-    is_unlikely = is_numeral & ((parts["y"] < _LIKELY_YEARS[0]) | (parts["y"] > _LIKELY_YEARS[1]))
-    wrong = np.isnat(times) | is_unlikely
+    which, masks = masks_of(texts)
+    if re.search("week", heading, re.IGNORECASE) and list(masks) == ["999999"]:  # a year and its week
+        texts, masks = np.array([f"{text[:4]}W{text[4:]}" for text in texts], object), np.array(["9999W99"])
+    column = _Column(texts, which, masks)
+    is_numeral = np.array([bool(_WHOLE.fullmatch(mask)) for mask in masks])[which]
+    chosen = order or _order(column, heading, notes)
+    times, years = column.read(chosen)
+    wrong = np.isnat(times) | (is_numeral & ((years < _LIKELY_YEARS[0]) | (years > _LIKELY_YEARS[1])))
     if 2 * ((wrong | (heading.lower() in ("step", "t"))) & is_numeral).sum() > len(texts):
         has_fraction = np.array([bool(text.partition(".")[2].strip("0")) for text in texts])
         return _whole_numbers(texts, is_numeral & ~has_fraction, heading, notes)
     if wrong.any():
-        in_order = (
-            f" in the order {chosen!r}; date_order= gives another"
-            * (written["a"][wrong.argmax()] >= 0).item()
-        )
-        raise Fault(wrong.argmax(), f"is not a date{in_order}")
-    has_day = parts["d"] >= 0
+        advice = f" in the order {chosen!r}; {option('date_order')} gives another"
+        raise BadDate(wrong.argmax(), f"is not a date{advice if column.first[wrong.argmax()] >= 0 else ''}")
+    has_day = (column.field("d") != "") | (column.first >= 0)
     if has_day.any() and not has_day.all():
         odd = (has_day != (2 * has_day.sum() >= len(texts))).argmax()
-        raise Fault(odd, f"has {'a' if has_day[odd] else 'no'} day, unlike the other dates")
+        raise BadDate(odd, f"has {'a' if has_day[odd] else 'no'} day, unlike the other dates")
     if order is None:
-        _check_half_converted(written, times)
-    if (is_short := written["short"] > 0).any():
-        if order is None:
-            _check_short_years(written, times)
-        years = parts["y"][is_short]
+        _check_order(column, times)
+    if (is_short := column.is_short).any():
         notes.append(
             f"the two-digit years of dates such as {quoted(texts[is_short.argmax()])} are read as "
-            + " to ".join(map(str, np.unique([years.min(), years.max()])))
+            + " to ".join(map(str, np.unique([years[is_short].min(), years[is_short].max()])))
         )
-    return _zoned(times, parts)
+    return _zoned(times, column.field("z"))

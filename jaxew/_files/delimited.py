@@ -1,25 +1,25 @@
 """CSV and its relatives, parsed by Python's `csv`."""
 
+import codecs
 import contextlib
 import csv
 import io
 import itertools
 import re
 from collections.abc import Generator, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import IO
 
 import numpy as np
 import pandas as pd
 
-from jaxew._files import charsets
+from jaxew._files.encoding import check_western, detect, undecodable
 from jaxew._files.grid import CLOCK, DATE, TEXT, Grid, kind_of, tidy
-from jaxew._files.numerals import NUMBER
+from jaxew._files.masks import is_mostly_digits, mask_of
+from jaxew._files.number_formats import NUMBER
 from jaxew._files.options import Options
-from jaxew._files.shapes import is_mostly_digits, shape_of
 from jaxew._files.source import BLOCK_BYTES, FORMATS
-from jaxew._files.wording import quoted
-from jaxew._tables.errors import MAX_DIMENSIONS, MAX_SERIES, DataError, check_size
+from jaxew._tables.errors import MAX_DIMENSIONS, MAX_SERIES, DataError, check_size, option, quoted
 
 # In the order that wins a tie. A file of one column gets a separator that text does not have.
 _SEPARATORS, _NO_SEPARATOR = "\t;|, ", "\x1f"
@@ -33,7 +33,7 @@ def _split(line: str, separator: str) -> list[str]:
 
 
 def _is_value(cell: str) -> bool:
-    return bool(kind_of(shape_of(tidy(cell))) & (NUMBER | DATE | CLOCK))
+    return bool(kind_of(mask_of(tidy(cell))) & (NUMBER | DATE | CLOCK))
 
 
 def _separator(lines: list[str], options: Options) -> str:
@@ -48,14 +48,14 @@ def _separator(lines: list[str], options: Options) -> str:
         return sum(filled), cells, sum(map(bool, filled))
 
     scores = {separator: score(separator) for separator in _SEPARATORS}
-    # A space also parts words, as in "Week 3,5", so it must serve far more rows than any other.
+    # A space also splits words, as in "Week 3,5", so it must fit far more rows than any other.
     if 2 * max(scores[other][2] for other in _SEPARATORS[:-1]) >= scores[" "][2]:
         del scores[" "]
     best = max(scores, key=scores.__getitem__)
     whole = [i for i, line in enumerate(lines) if _is_value("".join(_split(line, _NO_SEPARATOR)))]
     if sum(len(lines[i]) for i in whole) <= scores[best][0] and (any(scores[best]) or not whole):
         return best
-    # Most lines are one value each, though a comma or a space in it would also part it in two.
+    # Most lines are one value each, though a comma or a space in it would also split it in two.
     titles = [line for line in lines[: whole[0]] if line.strip()]
     above = next((line for line in titles[::-1] if not is_mostly_digits(line)), None)
     has_parts = [i for i in whole if len(_split(lines[i], best)) > 1]
@@ -66,7 +66,7 @@ def _separator(lines: list[str], options: Options) -> str:
     if above is None and options.decimal is None:
         raise DataError(
             f"{quoted(lines[has_parts[0]])} could be one number or several, as there is no header; "
-            "say which with decimal=',' or decimal='.'"
+            f"say which with {option('decimal', ',')} or {option('decimal', '.')}"
         )
     return _NO_SEPARATOR if options.decimal == "," else best
 
@@ -77,28 +77,24 @@ class Delimited:
     options: Options
     encoding: str
     separator: str
-    #: Whether the encoding is only the first guess.
-    is_guess: bool
 
     @classmethod
     def sniffed(cls, file: IO[bytes], options: Options) -> "Delimited":
-        head = file.read(_HEAD_BYTES)
-        known = options.encoding or charsets.declared(head[:4096])
-        text = head.decode(known or "utf-8", "replace").lstrip("\ufeff")
-        if known is None and "\ufffd" in text[:-1]:
-            text = head.decode("cp1252", "replace")
+        encoding = codecs.lookup(options.encoding or detect(file)).name
+        file.seek(0)
+        text = file.read(_HEAD_BYTES).decode(encoding, "replace").lstrip("\ufeff")
         if not text.strip():
             raise DataError("it is empty")
         if opening := re.match(r'\s*(<[!?a-z]+[ >]|\[?\s*\{\s*")', text, re.IGNORECASE):
             raise DataError(f"it is {'HTML or XML' if '<' in opening[1] else 'JSON'}; {FORMATS}")
         lines = _LINE_END.split(text)
         lines = [line[:_LINE_LENGTH] for line in lines[:_LINES] + lines[_LINES:][-_LINES:]]
-        return cls(file, options, known or "utf-8", _separator(lines, options), known is None)
+        return cls(file, options, encoding, _separator(lines, options))
 
     @contextlib.contextmanager
     def _text(self, errors: str = "strict") -> Iterator[IO[str]]:
         self.file.seek(0)
-        encoding = "utf-8-sig" if self.encoding.lower() in ("utf-8", "utf8") else self.encoding
+        encoding = "utf-8-sig" if self.encoding == "utf-8" else self.encoding
         text = io.TextIOWrapper(self.file, encoding, errors, newline="")
         try:
             yield text
@@ -136,14 +132,15 @@ class Delimited:
         return grid
 
     def grid(self) -> Grid:
+        if self.encoding == "cp1252" and self.options.encoding is None:
+            with self._text("replace") as text:
+                check_western(text)
         try:
             with self._text() as text:
                 return self._grid(self._rows(text))
         except UnicodeError:
-            if not self.is_guess:
-                raise charsets.undecodable(self.file, self.encoding) from None
-        charsets.check_western(self.file)
-        return replace(self, encoding="cp1252", is_guess=False).grid()
+            with self._text("replace") as text:
+                raise undecodable(text, self.encoding) from None
 
     def head(self) -> Grid:
         """The first rows: some hundreds, or a few if they are very long."""

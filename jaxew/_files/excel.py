@@ -8,8 +8,7 @@ from typing import IO, Any
 
 from jaxew._files.grid import Grid
 from jaxew._files.options import Options
-from jaxew._files.wording import optional, quoted
-from jaxew._tables.errors import DataError
+from jaxew._tables.errors import DataError, import_extra, quoted
 
 
 def _cell(value: Any, number_format: str | None) -> str | float:
@@ -60,7 +59,7 @@ def _check_formulas(sheet: Any, blanks: set[tuple[int, int]]) -> None:
 
 
 def _xlsx(file: IO[bytes], options: Options) -> Iterator[Grid]:
-    openpyxl = optional("openpyxl", "an Excel file", "excel")
+    openpyxl = import_extra("openpyxl", "an Excel file", "excel")
     book = openpyxl.load_workbook(file, read_only=True, data_only=True)
     for title in _wanted({sheet.title: sheet.sheet_state == "visible" for sheet in book.worksheets}, options):
         blanks: set[tuple[int, int]] = set()
@@ -70,7 +69,7 @@ def _xlsx(file: IO[bytes], options: Options) -> Iterator[Grid]:
 
 
 def _xls(file: IO[bytes], options: Options) -> Iterator[Grid]:
-    xlrd = optional("xlrd", "an .xls file", "excel")
+    xlrd = import_extra("xlrd", "an .xls file", "excel")
     book = xlrd.open_workbook(file_contents=file.read(), formatting_info=True, logfile=io.StringIO())
 
     def read(cell: Any) -> str | float:

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxew._files import numerals
-from jaxew._files.date_forms import CLOCK_FORM, form_of
-from jaxew._files.numerals import DIFFERS, NUMBER
-from jaxew._files.shapes import shape_of, shapes_of
+from jaxew._files import number_formats
+from jaxew._files.date_formats import TIME_FORMAT, format_of
+from jaxew._files.masks import mask_of, masks_of
+from jaxew._files.number_formats import AMBIGUOUS, NUMBER
 
-# The kinds of cell, in bits that follow those of `numerals`.
+# The kinds of cell, in bits that follow those of `number_formats`.
 EMPTY, TEXT, DATE, CLOCK, MISSING = 0, 16, 32, 64, 128
 
 _MISSING_MARKS = {"na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "\\n"}
@@ -28,14 +28,14 @@ _GUARDED = re.compile(r"""="(.*)"|'([-+=@].*)""", re.DOTALL)
 
 
 @functools.lru_cache(maxsize=4096)
-def kind_of(shape: str) -> int:
-    if not shape:
+def kind_of(mask: str) -> int:
+    if not mask:
         return EMPTY
-    if shape.lower() in _MISSING_MARKS:
+    if mask.lower() in _MISSING_MARKS:
         return MISSING
-    if bits := numerals.readings(shape):
+    if bits := number_formats.classify(mask):
         return bits
-    return DATE if form_of(shape) else CLOCK if CLOCK_FORM.fullmatch(shape) else TEXT
+    return DATE if format_of(mask) else CLOCK if TIME_FORMAT.fullmatch(mask) else TEXT
 
 
 def tidy(text: str) -> str:
@@ -44,7 +44,7 @@ def tidy(text: str) -> str:
         text = unicodedata.normalize("NFC", text).translate(_SPACES).strip().strip("\0\x1a")
         text = text.replace("\0", "\ufffd").replace("\r\n", "\n")
         numeral = text.translate(_ASCII_NUMERALS)
-        text = numeral if numerals.readings(shape_of(numeral.strip())) else text
+        text = numeral if number_formats.classify(mask_of(numeral.strip())) else text
     text = text.strip()
     if text.startswith(("=", "'")) and (guarded := _GUARDED.fullmatch(text)):
         return guarded[2] or guarded[1].strip()
@@ -58,10 +58,10 @@ def _classified(cells: list[Any], missing: Sequence[str]) -> tuple[np.ndarray, n
     whole = "".join(written)
     is_plain = whole.isascii() and whole.isprintable() and "=" not in whole and "'" not in whole
     texts = np.array(list(map(str.strip if is_plain else tidy, written)), object)
-    which, shapes = shapes_of(texts)
-    kinds = np.array([kind_of(shape) for shape in shapes], np.uint8)[which]
-    unclear = np.flatnonzero(kinds & DIFFERS)
-    kinds[unclear] = list(map(numerals.without_grouping, texts[unclear], kinds[unclear].tolist()))
+    which, masks = masks_of(texts)
+    kinds = np.array([kind_of(mask) for mask in masks], np.uint8)[which]
+    unclear = np.flatnonzero(kinds & AMBIGUOUS)
+    kinds[unclear] = list(map(number_formats.without_grouping, texts[unclear], kinds[unclear].tolist()))
     for mark in missing:
         kinds[(texts == tidy(mark)) & (kinds & NUMBER == 0) & (kinds != EMPTY)] = MISSING
     texts[stored], kinds[stored] = np.array([cells[i] for i in stored], object), NUMBER
@@ -75,7 +75,7 @@ class Grid:
     offsets: np.ndarray
     texts: np.ndarray
     kinds: np.ndarray
-    #: What parts the cells of a text file. In a workbook it is None, and a row may stop at any cell.
+    #: The delimiter of a text file. In a workbook it is None, and a row may stop at any cell.
     separator: str | None = None
     sheet: str | None = None
 

@@ -4,8 +4,7 @@ import re
 
 import numpy as np
 
-from jaxew._files.wording import listed, quoted
-from jaxew._tables.errors import DataError
+from jaxew._tables.errors import DataError, listed, option, quoted
 
 _TIMES = re.compile(
     "ds|t|step|(observation_|time_)?(date|period)|time|time_?stamp|date_?time|year_?month|yyyymm(dd)?"
@@ -28,7 +27,7 @@ _LABELS = re.compile("series|name|key|item|product|part|store|shop|symbol|ticker
 
 
 def key(name: str) -> str:
-    """A name without what people vary: its case, and how its words are parted."""
+    """A name normalised for case, and for spaces, hyphens and underscores."""
     return re.sub(r"[\s_-]+", "_", name.strip().casefold())
 
 
@@ -69,7 +68,7 @@ def are_periods(names: list[str]) -> bool:
     return len(names) >= 3 and numbers[0] in (0, 1) and bool((steps == 1).all())
 
 
-def positions(names: list[str], wanted: tuple[str, ...], keyword: str) -> list[int]:
+def positions(names: list[str], wanted: tuple[str, ...], role: str) -> list[int]:
     """Where the wanted columns are. A name need not have the case or the spaces of the header."""
     if not wanted:
         return []
@@ -82,6 +81,7 @@ def positions(names: list[str], wanted: tuple[str, ...], keyword: str) -> list[i
         matches = [position for position in alike if names[position] == name] or alike
         if len(matches) != 1:
             problem = "is there more than once" if matches else "is not there"
-            raise DataError(f"the column {quoted(name)}{keyword} {problem}; the columns are {listed(names)}")
+            source = "" if role == "inputs" else f" of {option(role)}"
+            raise DataError(f"the column {quoted(name)}{source} {problem}; the columns are {listed(names)}")
         found += matches
     return list(dict.fromkeys(found))

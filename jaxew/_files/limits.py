@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxew._files import headings
 from jaxew._files.grid import DATE, TEXT
-from jaxew._files.numerals import NUMBER
+from jaxew._files.number_formats import NUMBER
 from jaxew._files.table import Table
 from jaxew._tables.errors import MAX_SERIES, check_size
 
@@ -36,7 +36,7 @@ def check(head: Table, rows: int, pieces_of: Callable[[int], Generator[pd.Series
     """`head` is the top of a table of so many `rows`, and `pieces_of` gives a column of the whole."""
     options, names = head.options, head.names
     has_times = bool(options.time) or (head.kinds == DATE).any() or any(map(headings.is_time, names[:100]))
-    ids = headings.positions(names, options.id, " of id=")
+    ids = headings.positions(names, options.id, "id")
     ids = ids or [i for i, name in enumerate(names[:100]) if headings.is_code(name)]
     ids = ids or np.flatnonzero(head.kinds == TEXT).tolist()
     numeric = int(np.count_nonzero(head.kinds == NUMBER)) - (has_times and not (head.kinds == DATE).any())

@@ -1,4 +1,4 @@
-"""What the caller has settled about a file."""
+"""The reader's options."""
 
 import codecs
 import operator

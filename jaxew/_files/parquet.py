@@ -10,13 +10,12 @@ import pandas as pd
 
 from jaxew._files.blocks import Block
 from jaxew._files.grid import CLOCK, DATE, EMPTY, MISSING, TEXT, Grid, column_kinds
-from jaxew._files.numerals import NUMBER
+from jaxew._files.number_formats import NUMBER
 from jaxew._files.options import Options
 from jaxew._files.source import check_bytes
 from jaxew._files.table import Table
 from jaxew._files.text_table import TextTable, sentinels
-from jaxew._files.wording import optional
-from jaxew._tables.errors import DataError
+from jaxew._tables.errors import DataError, import_extra
 
 _SAMPLE = 1000
 _NUMERIC = ("decimal", "boolean", "integer", "floating", "mixed-integer-float", "empty")
@@ -49,8 +48,8 @@ class Parquet:
     """A file, or a folder of them."""
 
     def __init__(self, source: Any, options: Options) -> None:
-        arrow = optional("pyarrow", "a Parquet file", "parquet")
-        datasets, self._options = optional("pyarrow.dataset", "a Parquet file", "parquet"), options
+        arrow = import_extra("pyarrow", "a Parquet file", "parquet")
+        datasets, self._options = import_extra("pyarrow.dataset", "a Parquet file", "parquet"), options
         with _guarded():
             if not isinstance(source, Path):
                 self._data = datasets.ParquetFileFormat().make_fragment(arrow.PythonFile(source, "r"))
@@ -144,9 +143,6 @@ class TypedTable(Table):
 
     def is_coded(self, column: int) -> bool:
         return bool(self._is_text[column])
-
-    def has_numbers(self, column: int) -> bool:
-        return self.kinds[column] == NUMBER
 
     def times(self, columns: Sequence[int]) -> pd.Index:
         values = self.frame.iloc[:, columns[0]]

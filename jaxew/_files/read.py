@@ -9,17 +9,16 @@ from typing import IO, Any
 import pandas as pd
 
 from jaxew._files import blocks, excel, headings, limits
-from jaxew._files.arranging import Reading, arranged
 from jaxew._files.blocks import Block
 from jaxew._files.delimited import Delimited
 from jaxew._files.grid import Grid
+from jaxew._files.layouts import ParsedTable, parse_layout
 from jaxew._files.options import Options, as_names
 from jaxew._files.parquet import Parquet
 from jaxew._files.source import name_of, opened
 from jaxew._files.table import Table
 from jaxew._files.text_table import TextTable
-from jaxew._files.wording import quoted
-from jaxew._tables.errors import MAX_OBSERVATIONS, MAX_SERIES, DataError
+from jaxew._tables.errors import MAX_OBSERVATIONS, MAX_SERIES, DataError, option, quoted
 
 _TABLES_SHOWN = 20
 
@@ -48,11 +47,11 @@ def _chosen(grids: list[Grid], options: Options) -> Block:
         matches = found[wanted - 1 : wanted]
     if len(matches) == 1:
         return matches[0]
-    problem = "" if wanted is None else f"table={wanted!r} matches {len(matches) or 'none'}, and "
+    problem = "" if wanted is None else f"{option('table', wanted)} matches {len(matches) or 'none'}, and "
     shown = "".join(_described(number, block) for number, block in enumerate(found[:_TABLES_SHOWN], 1))
     raise DataError(
         f"{problem}it has {len(found):,} table{'s' * (len(found) > 1)}; pick one by its number or title "
-        f"with table={shown}" + "\n  ..." * (len(found) > _TABLES_SHOWN)
+        f"with {option('table')}{shown}" + "\n  ..." * (len(found) > _TABLES_SHOWN)
     )
 
 
@@ -85,7 +84,7 @@ def _parquet_table(source: Any, options: Options) -> Table:
     return parquet.table()
 
 
-def read(source: Any, options: Options, name: str) -> Reading:
+def read(source: Any, options: Options, name: str) -> ParsedTable:
     """The table under the file's own names. Errors and notes begin with the file's."""
     try:
         with opened(source) as (file, kind):
@@ -95,18 +94,18 @@ def read(source: Any, options: Options, name: str) -> Reading:
                 table: Table = TextTable(block, options)
             else:
                 table = (_parquet_table if kind == "parquet" else _text_table)(file, options)
-        reading = arranged(table)
+        parsed = parse_layout(table)
     except DataError as error:
         raise DataError(f"{name}: {error}") from error.__cause__
-    return replace(reading, notes=[f"{name}: {note}" for note in dict.fromkeys(reading.notes)])
+    return replace(parsed, notes=[f"{name}: {note}" for note in dict.fromkeys(parsed.notes)])
 
 
-def _with_usual_names(reading: Reading) -> pd.DataFrame:
-    frame = reading.frame
-    if reading.id is None:
-        return frame if reading.time is None else frame.rename_axis("ds")
-    names = {reading.id: "unique_id", reading.time: "ds"}
-    names |= {reading.values[0]: "y"} if len(reading.values) == 1 else {}
+def _with_usual_names(parsed: ParsedTable) -> pd.DataFrame:
+    frame = parsed.frame
+    if parsed.id is None:
+        return frame if parsed.time is None else frame.rename_axis("ds")
+    names = {parsed.id: "unique_id", parsed.time: "ds"}
+    names |= {parsed.values[0]: "y"} if len(parsed.values) == 1 else {}
     displaced = {name: f"{name}_" for name in names.values() if name in frame.columns and name not in names}
     frame.columns = [(names | displaced).get(name, name) for name in frame.columns]
     return frame
@@ -156,7 +155,7 @@ def read_table(
         if m is not None
     ]
     options = Options(*names, table, header, decimal, date_order, as_names(marks), encoding)
-    reading = read(source, options, name_of(source))
-    for note in reading.notes:
+    parsed = read(source, options, name_of(source))
+    for note in parsed.notes:
         warnings.warn(note, stacklevel=2)
-    return _with_usual_names(reading)
+    return _with_usual_names(parsed)

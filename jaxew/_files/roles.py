@@ -6,13 +6,12 @@ import numpy as np
 import pandas as pd
 
 from jaxew._files import headings
-from jaxew._files.date_forms import month_of
+from jaxew._files.date_formats import month_of
 from jaxew._files.grid import CLOCK, DATE, EMPTY, MISSING, TEXT, kind_of
-from jaxew._files.numerals import NUMBER
-from jaxew._files.shapes import is_mostly_digits, shape_of
+from jaxew._files.masks import is_mostly_digits, mask_of
+from jaxew._files.number_formats import NUMBER
 from jaxew._files.table import Table
-from jaxew._files.wording import listed, quoted
-from jaxew._tables.errors import DataError
+from jaxew._tables.errors import DataError, listed, option, quoted
 
 _SPLIT_TIMES = (
     ("year", "month", "day", "hour", "minute"),
@@ -44,8 +43,8 @@ def names_of(table: Table, columns: list[int]) -> str:
 def _the_one(table: Table, columns: list[int]) -> list[int]:
     if len(columns) > 1:
         raise DataError(
-            f"the columns {names_of(table, columns)} could each be the time; name one with time=, or several "
-            "that make one"
+            f"the columns {names_of(table, columns)} could each be the time; name one with "
+            f"{option('time')}, or several that make one"
         )
     return columns
 
@@ -99,25 +98,26 @@ def _has_compact_dates(table: Table, column: int) -> bool:
     return len(texts[0]) in (6, 8) and headings.are_periods(texts)
 
 
-def check_turns(table: Table, columns: list[int], times: pd.Index) -> None:
+def check_wraparound(table: Table, columns: list[int], times: pd.Index) -> None:
     """Refuse months that run 11, 12, 1 with no year, or in one fiscal year: sorting would cut the series."""
     part = table.part(columns[-1])
     if len(columns) == 2 and part in ("month", "quarter"):
         size = 3 if part == "quarter" else 1
         steps = np.diff(times.unique().to_numpy().astype("M8[M]").astype(np.int64))
         ways = [way * steps for way in (1, -1)]
-        turns = any((own % 12 == size).all() and (own < 0).any() and (own == size).any() for own in ways)
+        wraps = any((own % 12 == size).all() and (own < 0).any() and (own == size).any() for own in ways)
     elif times.dtype.kind == "i" and times.max() in _LAST.get(part, ()):
         seen = times.unique().to_numpy()
-        turns = any(
+        wraps = any(
             (np.diff(own) < 0).sum() == 1 and own[-1] < own[0] and len(own) > 2 for own in (seen, seen[::-1])
         )
     else:
         return
-    if turns:
+    if wraps:
         raise DataError(
             f"the column {table.column_name(columns[-1])} starts again, and no year turns with it; add a "
-            f"column of dates or, to sort the rows by {names_of(table, columns)} all the same, give time="
+            f"column of dates or, to sort the rows by {names_of(table, columns)} all the same, "
+            f"give {option('time')}"
         )
 
 
@@ -140,7 +140,7 @@ def likely_time(table: Table, free: list[int]) -> list[int]:
         return []
     table.notes.append(
         f"the column {table.column_name(0)} counts periods, so it is read as the time; "
-        "time= or value= settles it"
+        f"{option('time')} or {option('value')} settles it"
     )
     return [0]
 
@@ -148,7 +148,7 @@ def likely_time(table: Table, free: list[int]) -> list[int]:
 def periods_across(table: Table, free: list[int]) -> list[int]:
     """The columns that are named after periods, in a table with a row for each series."""
     numeric = [column for column in free if table.kinds[column] in NUMERIC]
-    dated = [column for column in numeric if kind_of(shape_of(table.names[column])) == DATE]
+    dated = [column for column in numeric if kind_of(mask_of(table.names[column])) == DATE]
     if 2 * len(dated) >= len(numeric):
         return dated
     counted = [column for column in numeric if table.names[column].isdigit()]
@@ -182,7 +182,7 @@ def id_of_rows(table: Table, free: list[int]) -> list[int]:
     if len(table) > 1:
         raise DataError(
             "the header has times, so each row is a series, but no column tells the rows apart; "
-            "name one or several with id="
+            f"name one or several with {option('id')}"
         )
     return []
 
@@ -201,7 +201,7 @@ def _id_where_times_repeat(table: Table, free: list[int], times: pd.Index) -> li
     steps, distinct = pd.factorize(times)
     repeats = len(times) - len(distinct)
     labelled = [column for column in free if headings.is_label(table.names[column])]
-    # A few repeats are more likely a slip than a second series, whatever a column of remarks says.
+    # A few repeats are more likely a mistake than a second series, whatever a column of remarks says.
     is_panel = 4 * repeats >= len(times)
     left = {}
     for column in free[:100]:
@@ -219,9 +219,10 @@ def _id_where_times_repeat(table: Table, free: list[int], times: pd.Index) -> li
     for column in labelled:  # as where cells were merged
         table.joined([column], ["{}"])
     if len(left) > 1:
-        advice = f"name the column of ids with id=, or several that make one: {names_of(table, list(left))}"
+        names = names_of(table, list(left))
+        advice = f"name the column of ids with {option('id')}, or several that make one: {names}"
     else:
-        advice = "remove one of them or, if a column tells series apart, name it with id="
+        advice = f"remove one of them or, if a column tells series apart, name it with {option('id')}"
     raise repeated_time(table, times, advice)
 
 
@@ -238,13 +239,15 @@ def id_columns(table: Table, free: list[int], times: pd.Index | None) -> list[in
         and len(table.labels(column)[1]) < max(len(table), 2)
     ]
     if len(labelled) > 1:
-        raise DataError(f"the columns {names_of(table, labelled)} could each be the id; name one with id=")
+        raise DataError(
+            f"the columns {names_of(table, labelled)} could each be the id; name one with {option('id')}"
+        )
     texts = [c for c in free if table.kinds[c] == TEXT and not headings.is_time(table.names[c])]
     texts = [column for column in texts if "" not in table.labels(column)[1]] if times is None else []
     if texts and not labelled and not table.options.value:
         raise DataError(
             f"there is no column of times, and the column {table.column_name(texts[0])} has text such as "
-            f"{quoted(table.labels(texts[0])[1][0])}; if it names the series, say so with id=, and if not, "
-            "name their columns with value="
+            f"{quoted(table.labels(texts[0])[1][0])}; if it names the series, say so with {option('id')}, "
+            f"and if not, name their columns with {option('value')}"
         )
     return labelled

@@ -1,4 +1,4 @@
-"""Opening what the caller passed, and telling its format from its first bytes."""
+"""Opening and decompressing a source, and detecting its format from its first bytes."""
 
 import contextlib
 import gzip
@@ -10,17 +10,15 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-from jaxew._tables.errors import MAX_FILE_BYTES, DataError
+from jaxew._tables.errors import MAX_FILE_BYTES, DataError, use_a_cluster
 
 BLOCK_BYTES = 2**22
-_SIGNS = {b"PAR1": "parquet", b"PK\x03\x04": "zip", b"\xd0\xcf\x11\xe0": "xls", b"\x1f\x8b": "gzip"}
+_MAGIC_BYTES = {b"PAR1": "parquet", b"PK\x03\x04": "zip", b"\xd0\xcf\x11\xe0": "xls", b"\x1f\x8b": "gzip"}
 _OTHERS = {
     b"%PDF": "a PDF",
     b"\x89PNG": "an image",
     b"SQLite format": "a database",
     b"ARROW1": "a Feather file",
-}
-_OTHERS |= {
     b"\xfd7zXZ": "packed with xz",
     b"\x28\xb5\x2f\xfd": "packed with zstd",
     b"\x80\x04\x95": "a pickle",
@@ -31,7 +29,7 @@ FORMATS = "save it as CSV, TSV, Parquet or Excel"
 def check_bytes(size: int, verb: str = "has") -> None:
     if size > MAX_FILE_BYTES:
         raise DataError(
-            f"it {verb} {size:,} bytes, and the limit is {MAX_FILE_BYTES:,}: split it, or use jaxew.dask"
+            f"it {verb} {size:,} bytes, and the limit is {MAX_FILE_BYTES:,}: split it, or {use_a_cluster()}"
         )
 
 
@@ -67,7 +65,7 @@ def _format(file: IO[bytes]) -> str:
     for sign, what in _OTHERS.items():
         if head.startswith(sign):
             raise DataError(f"it is {what}; {FORMATS}")
-    found = next((name for sign, name in _SIGNS.items() if head.startswith(sign)), "text")
+    found = next((name for sign, name in _MAGIC_BYTES.items() if head.startswith(sign)), "text")
     # A column may be named PAR1, but Parquet goes on in bytes that text does not have.
     return "text" if found == "parquet" and head[4:5].decode("latin-1") in ",;\t\r\n" else found
 

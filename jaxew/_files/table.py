@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxew._files import dates, headings
-from jaxew._files.date_forms import month_of
+from jaxew._files.date_formats import month_of
 from jaxew._files.grid import CLOCK, TEXT
 from jaxew._files.options import Options
-from jaxew._files.wording import Fault, listed, quoted
-from jaxew._tables.errors import DataError
+from jaxew._tables.errors import DataError, listed, option, quoted
 
 # How a time that is split over columns is put together, by the name of each column after the first.
-_JOINTS = {
+_TEMPLATES = {
     "quarter": "-Q{}",
     "month": "-{}",
     "week": "-W{}",
@@ -30,7 +29,7 @@ class Table(abc.ABC):
     #: What each column mostly holds, as `grid.column_kinds` has it.
     kinds: np.ndarray
     options: Options
-    #: What was decided that the caller should know of.
+    #: Guesses that could change a result, which become warnings.
     notes: list[str]
 
     @abc.abstractmethod
@@ -38,7 +37,7 @@ class Table(abc.ABC):
 
     @abc.abstractmethod
     def row_number(self, row: int) -> int:
-        """The number that a person would find the row by."""
+        """The row's number in the file, from 1."""
 
     @abc.abstractmethod
     def labels(self, column: int) -> tuple[np.ndarray, np.ndarray]:
@@ -52,8 +51,9 @@ class Table(abc.ABC):
     def is_coded(self, column: int) -> bool:
         """Whether a column of numbers is written as codes are, such as 007."""
 
-    @abc.abstractmethod
-    def has_numbers(self, column: int) -> bool: ...
+    def has_numbers(self, column: int) -> bool:
+        """Whether a column that is mostly text has some numbers."""
+        return False
 
     def ids(self, column: int) -> tuple[np.ndarray, pd.Index]:
         """`labels`, in the type that the file gave them."""
@@ -76,21 +76,21 @@ class Table(abc.ABC):
     def column_name(self, column: int) -> str:
         return quoted(self.names[column]) if self.names[column] else str(self.position(column) + 1)
 
-    def fault(self, row: int, column: int, cause: str) -> DataError:
+    def cell_error(self, row: int, column: int, cause: str) -> DataError:
         return DataError(f"row {self.row_number(row)}, column {self.column_name(column)}: {cause}")
 
-    def joined(self, columns: Sequence[int], joints: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-        """`labels` for several columns, each put into its joint. An empty cell is an error."""
+    def joined(self, columns: Sequence[int], templates: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+        """`labels` for several columns, each put into its template. An empty cell is an error."""
         codes, texts = np.zeros(len(self), np.int64), np.array([""], object)
-        for column, joint in zip(columns, joints, strict=True):
+        for column, template in zip(columns, templates, strict=True):
             own, parts = self.labels(column)
             if (parts == "").any():
-                raise self.fault((parts == "")[own].argmax(), column, "the cell is empty")
-            if joint == "{}":
+                raise self.cell_error((parts == "")[own].argmax(), column, "the cell is empty")
+            if template == "{}":
                 codes, texts = own, parts
                 continue
             codes, pairs = pd.factorize(codes * len(parts) + own)
-            parts = np.array([joint.format(part) for part in parts], object)
+            parts = np.array([template.format(part) for part in parts], object)
             texts = texts[pairs // len(parts)] + parts[pairs % len(parts)]
         return codes, texts
 
@@ -103,26 +103,26 @@ class Table(abc.ABC):
                 return "quarter"
         return headings.part(self.names[column])
 
-    def _joint(self, column: int, is_last: bool) -> str:
+    def _template(self, column: int, is_last: bool) -> str:
         part = self.part(column)
         if self.kinds[column] == CLOCK:
             return " {}"
         if self.kinds[column] == TEXT and part in ("quarter", "week"):  # the cells have the letter
             return "-{}"
-        return _JOINTS.get(part, "") + ":00" * (part == "hour" and is_last)
+        return _TEMPLATES.get(part, "") + ":00" * (part == "hour" and is_last)
 
     def times(self, columns: Sequence[int]) -> pd.Index:
         """Each row's time, from one column, a date and a time of day, or a year, a month and so on."""
         names = [self.names[column] for column in columns]
-        joints = ["{}", *(self._joint(column, column == columns[-1]) for column in columns[1:])]
-        if "" in joints:
+        templates = ["{}", *(self._template(column, column == columns[-1]) for column in columns[1:])]
+        if "" in templates:
             raise DataError(
-                f"the columns {listed(names)} do not make a time: give time= a date and then a time of day, "
-                f"or a year and then columns named {listed(list(_JOINTS))}"
+                f"the columns {listed(names)} do not make a time: give {option('time')} a date and then a "
+                f"time of day, or a year and then columns named {listed(list(_TEMPLATES))}"
             )
-        codes, texts = self.joined(columns, joints)
+        codes, texts = self.joined(columns, templates)
         try:
             return dates.parse(texts, names[0], self.options.date_order, self.notes).take(codes)
-        except Fault as fault:
-            row, cause = (codes == fault.position).argmax(), f"{quoted(texts[fault.position])} {fault.cause}"
-            raise self.fault(row, columns[0], cause) from None
+        except dates.BadDate as bad:
+            row, cause = (codes == bad.position).argmax(), f"{quoted(texts[bad.position])} {bad.cause}"
+            raise self.cell_error(row, columns[0], cause) from None

@@ -6,15 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxew._files import numerals
+from jaxew._files import number_formats
 from jaxew._files.blocks import Block
 from jaxew._files.grid import CLOCK, DATE, EMPTY, MISSING, TEXT, column_kinds, tidy
-from jaxew._files.numerals import DIFFERS, NUMBER, ORNATE, READS_WITH
+from jaxew._files.masks import mask_of
+from jaxew._files.number_formats import AMBIGUOUS, FORMATTED, NUMBER, READS_WITH
 from jaxew._files.options import Options
-from jaxew._files.shapes import shape_of
 from jaxew._files.table import Table
-from jaxew._files.wording import quoted
-from jaxew._tables.errors import DataError, check_size
+from jaxew._tables.errors import DataError, check_size, option, quoted
 
 _SENTINEL = re.compile(r"(?<![\d.,])-?99+0*(?:\.[09]+)?(?![\d%]|[.,]\d)")
 _MARK_NAMES = {".": "point", ",": "comma"}
@@ -99,64 +98,64 @@ class TextTable(Table):
         )
         return np.insert(values, np.searchsorted(self._rows, steps), np.nan, axis=0)
 
-    def _fault_at(self, wrong: np.ndarray, columns: Sequence[int], cause: str) -> DataError:
+    def _error_at(self, wrong: np.ndarray, columns: Sequence[int], cause: str) -> DataError:
         row, place = divmod(int(wrong.argmax()), len(columns))
         text = self._grid.texts[self._codes[row, columns[place]]]
         more = f" ({count - 1:,} more cells are like it)" if (count := int(wrong.sum())) > 2 else ""
-        return self.fault(row, columns[place], f"{quoted(text)} {cause}{more}")
+        return self.cell_error(row, columns[place], f"{quoted(text)} {cause}{more}")
 
     def _mark(self, kinds: np.ndarray, columns: Sequence[int], context: Sequence[int]) -> str:
         """The decimal mark that most of the numbers need."""
-        unclear = kinds & DIFFERS > 0
+        unclear, either = kinds & AMBIGUOUS > 0, f"{option('decimal', '.')} or {option('decimal', ',')}"
         for among in (columns, context if unclear.any() else []):
             bits = kinds if among is columns else self._grid.kinds[self._codes[:, among]]
             votes = {mark: np.count_nonzero(bits & NUMBER == bit) for mark, bit in READS_WITH.items()}
             if any(votes.values()):
                 mark = max(votes, key=votes.__getitem__)
-                # One slip of the hand must not move a whole column by a factor of 1,000 in silence.
-                is_thin = votes[mark] <= 2 and unclear.sum() >= 5 * votes[mark]
-                if is_thin and (mark, self._grid.separator) != (".", ","):
-                    cause = f"is read with a decimal {_MARK_NAMES[mark]}, which few cells show; see decimal="
-                    self.notes.append(str(self._fault_at(unclear, columns, cause)))
+                # One typo must not move a whole column by a factor of 1,000 in silence.
+                is_weak = votes[mark] <= 2 and unclear.sum() >= 5 * votes[mark]
+                if is_weak and (mark, self._grid.separator) != (".", ","):
+                    cause = f"is read with a decimal {_MARK_NAMES[mark]}, which few cells show"
+                    self.notes.append(str(self._error_at(unclear, columns, f"{cause}; see {either}")))
                 return mark
         if not unclear.any() or self._grid.separator == ";":
-            doubtful = unclear
+            refused = unclear
         else:
-            doubtful = unclear.copy()
-            doubtful[unclear] = ["," in text for text in self._grid.texts[self._codes[:, columns][unclear]]]
-        if doubtful.any():
+            refused = unclear.copy()
+            refused[unclear] = ["," in text for text in self._grid.texts[self._codes[:, columns][unclear]]]
+        if refused.any():
             cause = "could have a decimal mark or a thousands separator"
-            raise self._fault_at(
-                doubtful, columns, f"{cause}; name the decimal mark with decimal='.' or decimal=','"
-            )
+            raise self._error_at(refused, columns, f"{cause}; name the decimal mark with {either}")
         # Between commas a point is a decimal point. Elsewhere it nearly always is.
         if unclear.any() and self._grid.separator != ",":
-            cause = "is read as having a decimal point; decimal='.' or decimal=',' settles it"
-            self.notes.append(str(self._fault_at(unclear, columns, cause)))
+            cause = f"is read as having a decimal point; {either} settles it"
+            self.notes.append(str(self._error_at(unclear, columns, cause)))
         return "."
 
     def numbers(self, columns: Sequence[int], context: Sequence[int] = ()) -> np.ndarray:
         grid, codes = self._grid, self._codes[:, columns]
         kinds = grid.kinds[codes]
         if (wrong := kinds & (TEXT | DATE | CLOCK) > 0).any():
-            raise self._fault_at(
-                wrong, columns, "is not a number; if it means no value, name it with missing="
+            raise self._error_at(
+                wrong, columns, f"is not a number; if it means no value, name it with {option('missing')}"
             )
         mark = self.options.decimal or self._mark(kinds, columns, context)
         if (wrong := (kinds & NUMBER > 0) & (kinds & READS_WITH[mark] == 0)).any():
-            source = f"decimal={mark!r} asks for" if self.options.decimal else "the other numbers have"
-            raise self._fault_at(
+            source = (
+                f"{option('decimal', mark)} asks for" if self.options.decimal else "the other numbers have"
+            )
+            raise self._error_at(
                 wrong, columns, f"is not a number with the decimal {_MARK_NAMES[mark]} that {source}"
             )
 
         is_used = np.zeros(len(grid.kinds), bool)
         is_used[codes] = True
-        is_ornate = grid.kinds & (ORNATE if mark == "." else ORNATE | DIFFERS) > 0
-        values, bare = np.full(len(is_used), np.nan), is_used & (grid.kinds & NUMBER > 0) & ~is_ornate
+        is_formatted = grid.kinds & (FORMATTED if mark == "." else FORMATTED | AMBIGUOUS) > 0
+        values, bare = np.full(len(is_used), np.nan), is_used & (grid.kinds & NUMBER > 0) & ~is_formatted
         values[bare] = grid.texts[bare].astype(np.float64)
         units = np.zeros(len(is_used), np.uint16)
-        for code in np.flatnonzero(is_used & is_ornate).tolist():
-            values[code], unit = numerals.parse(grid.texts[code], mark)
+        for code in np.flatnonzero(is_used & is_formatted).tolist():
+            values[code], unit = number_formats.parse(grid.texts[code], mark)
             if unit:
                 units[code] = ord(unit)
         result = values[codes]
@@ -171,7 +170,7 @@ class TextTable(Table):
         is_plain = (units == 0) & ((unit != ord("%")) | (values == 0) | np.isnan(values))
         if (wrong := (units != unit) & ~is_plain).any():
             other = chr(unit[wrong.argmax() % len(columns)])
-            raise self._fault_at(wrong, columns, f"is not in {other}, as other numbers in its column are")
+            raise self._error_at(wrong, columns, f"is not in {other}, as other numbers in its column are")
 
     def _sentinels(self, values: np.ndarray, mark: str) -> list[float]:
         """The numbers that mean no value: those of `missing=`, or else any like -99.99 in a remark."""
@@ -183,7 +182,8 @@ class TextTable(Table):
                 if (values == float(text)).any():
                     found.append(float(text))
                     self.notes.append(
-                        f"{text} is read as missing, as the file says {quoted(remark)}; missing= overrides"
+                        f"{text} is read as missing, as the file says {quoted(remark)}; "
+                        f"{option('missing')} overrides"
                     )
         return found
 
@@ -192,7 +192,7 @@ def sentinels(missing: Sequence[str], mark: str = ".") -> list[float]:
     """Those of the caller's marks for a missing value that are numbers."""
     found = []
     for text in map(tidy, missing):
-        if bits := numerals.readings(shape_of(text)):
+        if bits := number_formats.classify(mask_of(text)):
             own = mark if bits & READS_WITH[mark] else ",."[mark == ","]
-            found.append(numerals.parse(text, own)[0])
+            found.append(number_formats.parse(text, own)[0])
     return found

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from narwhals.dependencies import is_polars_dataframe
 
 from jaxew._estimation.blocks import take
 from jaxew._estimation.hardware import float64
@@ -22,7 +23,6 @@ from jaxew._tables.arrays import Given
 from jaxew._tables.dataset import Columns, Dataset
 from jaxew._tables.errors import WARN, DataError
 from jaxew._tables.frames import ID, TIME, VALUE
-from jaxew._tables.numbers import is_polars
 from jaxew._tables.validation import (
     NOTHING_OBSERVED,
     filled_inputs,
@@ -173,7 +173,7 @@ def backtest(
     keys = writing.forecast_keys(series, members, ticks[rows])
     keys["cutoff"] = series.clock.index(ticks[rows[:, 0] - 1].repeat(outcomes[0].size))
     result = writing.frame(series, keys | {label: values.ravel() for label, values in columns.items()})
-    if is_polars(data, "DataFrame") and series.names.layout == "long" and not (cumulative or ndim):
+    if is_polars_dataframe(data) and series.names.layout == "long" and not (cumulative or ndim):
         # Polars will not join the outcomes to the data unless their types agree.
         dtype = data.select(value or VALUE).dtypes[0]
         return result.with_columns(result["y"].fill_nan(None).cast(dtype))

@@ -19,7 +19,7 @@ from jaxew._models.abilities import RowWindow, Seasonal, description
 from jaxew._models.steps import along_time
 from jaxew._tables import writing
 from jaxew._tables.dataset import Dataset
-from jaxew._tables.errors import WARN, DataError
+from jaxew._tables.errors import ON_COMMAND_LINE, WARN, DataError
 from jaxew._tables.validation import validated
 
 _MESSAGES = {
@@ -221,7 +221,8 @@ class Batch:
                 )
                 parts.append(f"{status}: {message}" if single else counted)
         if parts:
-            WARN.get()("; ".join(parts) + ("" if single else "; see .status and .message"), stacklevel=3)
+            hint = "`jaxew fit` lists each status" if ON_COMMAND_LINE.get() else "see .status and .message"
+            WARN.get()("; ".join(parts if single else [*parts, hint]), stacklevel=3)
 
 
 def _someone_is_watching() -> bool:

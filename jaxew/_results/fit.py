@@ -19,7 +19,7 @@ from jaxew._results.batch import Batch
 from jaxew._results.diagnostics import Diagnostics
 from jaxew._results.forecast import Forecast, checked_horizon
 from jaxew._results.paths import FittedPath
-from jaxew._tables import stepping, writing
+from jaxew._tables import frequency, writing
 from jaxew._tables.dataset import Columns
 from jaxew._tables.frames import ID
 
@@ -280,7 +280,9 @@ class Fits(_Result):
         return Fit(
             replace(
                 batch,
-                data=replace(batch.data, names=names, clock=stepping.clock_apart(self._batch.data, position)),
+                data=replace(
+                    batch.data, names=names, clock=frequency.clock_apart(self._batch.data, position)
+                ),
             )
         )
 

@@ -22,7 +22,7 @@ from jaxew._numerics.sets import Circle
 from jaxew._results import forecaster, plots
 from jaxew._results.batch import Batch, progress
 from jaxew._results.paths import central_intervals, unknown_spread
-from jaxew._tables import stepping, writing
+from jaxew._tables import frequency, writing
 from jaxew._tables.errors import MAX_HORIZON, MAX_OBSERVATIONS, WARN
 from jaxew._tables.frames import ID, TIME
 
@@ -154,7 +154,7 @@ class Forecast:
         Vector observations have a row for each `component`.
         """
         data = self._batch.data
-        keys = writing.forecast_keys(data, np.arange(len(data)), stepping.following(data, self._horizon))
+        keys = writing.forecast_keys(data, np.arange(len(data)), frequency.following(data, self._horizon))
         return writing.frame(data, keys | self._columns(level, name))
 
     def plot(self, level: Any = (80, 95), *, ids: Any = None) -> Any:
@@ -172,7 +172,7 @@ class Forecast:
         )
         bands, future = (
             central_intervals(level, part._quantiles),
-            stepping.following(self._batch.data, self._horizon),
+            frequency.following(self._batch.data, self._horizon),
         )
         return plots.fan(
             part._batch, future[members], part._mean, bands, cumulative=self._cumulative, single=self._single

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from narwhals.dependencies import is_polars_series
 
 from jaxew._distributions.law import Law
 from jaxew._distributions.parameters import Values, assign
@@ -27,7 +28,7 @@ from jaxew._results.batch import Batch
 from jaxew._tables import matching, writing
 from jaxew._tables.errors import DataError
 from jaxew._tables.frames import TIME, VALUE
-from jaxew._tables.numbers import is_polars, to_floats
+from jaxew._tables.numbers import to_floats
 
 _QUANTITIES: dict[str, Callable[..., Any]] = {
     "mean": Law.mean,
@@ -210,7 +211,7 @@ class FittedPath(Path):
     def _aligned(self, y: Any) -> np.ndarray:
         data, panel = self._batch.data, self._batch.data.panel
         event, lengths = panel.y.shape[1:], panel.lengths
-        if is_polars(y, "Series") and data.names.reordered:
+        if is_polars_series(y) and data.names.reordered:
             y = y.to_frame()
         if matching.is_labelled(y):
             column = list(data.names.components or ()) or data.names.columns.value or VALUE

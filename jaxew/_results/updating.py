@@ -15,7 +15,7 @@ from jaxew._estimation.status import CODE, Status
 from jaxew._models.abilities import needs_positive
 from jaxew._models.steps import Inputs
 from jaxew._results.batch import Batch
-from jaxew._tables import arrays, frames, matching, reading, regressors, stepping
+from jaxew._tables import arrays, frames, frequency, matching, reading, regressors
 from jaxew._tables.arrays import Given
 from jaxew._tables.dataset import Columns, Dataset
 from jaxew._tables.errors import DataError, check_size
@@ -87,7 +87,7 @@ def _on_one_clock(old: Dataset, new: Dataset, targets: np.ndarray) -> tuple[Data
     if new.ticks is None:
         if len(known) < len(new):
             raise DataError("a new series needs times, as the fit has them; use a frame with a time column")
-        future = stepping.following(old, max(lengths.max(), 1))[targets]
+        future = frequency.following(old, max(lengths.max(), 1))[targets]
         return old, replace(new, ticks=future[np.arange(future.shape[1]) < lengths[:, None]], clock=clock)
     ticks = clock.converted(new.ticks, new.clock)
     known = known[(lengths[known] > 0) & (old.panel.lengths[targets[known]] > 0)]
@@ -198,7 +198,7 @@ def _refuse(wrong: np.ndarray, rows: np.ndarray, name: str, need: Any, data: Dat
 def _future_regressors(old: Dataset, horizon: int, x: Any, single: bool) -> np.ndarray:
     lengths, width = np.full(len(old), horizon), old.panel.inputs.x.shape[1]
     if matching.is_labelled(x):
-        times = partial(stepping.following, old, horizon)
+        times = partial(frequency.following, old, horizon)
         rows = matching.matched_regressors(old, x, lengths, times, single=single)
     else:
         rows = regressors.per_step(x, lengths, single=single, width=width)
@@ -215,7 +215,7 @@ def _future_exposure(batch: Batch, horizon: int, n: Any, single: bool) -> np.nda
     if matching.is_labelled(n):
         column = old.names.columns.n or "n"
         rows = matching.matched(
-            old, n, "n", column, lengths, lambda: stepping.following(old, horizon), single=single
+            old, n, "n", column, lengths, lambda: frequency.following(old, horizon), single=single
         )
     else:
         rows = arrays.per_step(n, "n", lengths, single=single)

@@ -1,4 +1,4 @@
-"""Times as int64 ticks, and the way back to the type that they came in."""
+"""Times as int64 ticks, and their conversion back to the original type."""
 
 import contextlib
 import datetime
@@ -14,7 +14,7 @@ from jaxew._tables.errors import DataError
 
 _INTEGER = np.dtype("int64")
 MISSING = np.iinfo(np.int64).min
-#: A step as `stepping` has it: whether series with enough times show it, its rule, and its size.
+#: A step as `frequency` has it: whether series with enough times show it, its rule, and its size.
 Usual = tuple[int, int, int]
 
 
@@ -63,7 +63,7 @@ class Clock:
         return str(self.index(np.array([tick], np.int64))[0]).removesuffix(" 00:00:00")
 
     def wall(self, ticks: np.ndarray) -> np.ndarray:
-        """What a local clock reads, as datetime64."""
+        """Local wall-clock times, as datetime64."""
         return self.index(ticks.ravel()).tz_localize(None).to_numpy().reshape(ticks.shape)
 
     def from_wall(self, wall: np.ndarray) -> np.ndarray:

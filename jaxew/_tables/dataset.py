@@ -70,7 +70,7 @@ class Dataset:
 
     @cached_property
     def memo(self) -> dict[str, Any]:
-        """For what is slow to work out, and the same for as long as the dataset lives."""
+        """A cache for slow results that depend only on the dataset."""
         return {}
 
     def all_ticks(self) -> np.ndarray:

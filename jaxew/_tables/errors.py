@@ -1,17 +1,48 @@
-"""The error for bad data, and the limits on its size."""
+"""The error for bad data, the pieces of its messages, and the limits on size."""
 
+import importlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
+from typing import Any
 
 #: How to warn of series that failed. A Dask task sets one that reaches its client.
 WARN: ContextVar[Callable[..., None]] = ContextVar("warn", default=warnings.warn)
+#: Whether messages are for the command line, which has flags where the library has keywords.
+ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
 
 
 class DataError(ValueError):
     """The data cannot be fitted. The message names the cause, the value and its position."""
 
     __module__ = "jaxew"
+
+
+def option(keyword: str, value: object = None) -> str:
+    """An option as the caller would write it: `date_order='dmy'`, or `--date-order 'dmy'`."""
+    name = f"--{keyword.replace('_', '-')} " if ON_COMMAND_LINE.get() else f"{keyword}="
+    return name.strip() if value is None else f"{name}{value!r}"
+
+
+def quoted(text: Any, limit: int = 60) -> str:
+    text = str(text)
+    return repr(text if len(text) <= limit else text[: limit - 3] + "...")
+
+
+def listed(names: Sequence[Any], limit: int = 12) -> str:
+    rest = f" and {len(names) - limit:,} more" if len(names) > limit else ""
+    return ", ".join(map(quoted, names[:limit])) + rest
+
+
+def import_extra(module: str, purpose: str, extra: str) -> Any:
+    """A module that an extra installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{purpose} needs {module.partition('.')[0]}: install it, or jaxew's `{extra}` extra, with "
+            f'pip install ".[{extra}]" in the clone'
+        ) from error
 
 
 MAX_STEPS = 10**8
@@ -22,13 +53,17 @@ MAX_HORIZON = 100_000
 MAX_FILE_BYTES = 10**10
 
 
+def use_a_cluster() -> str:
+    return "use --scheduler with a Parquet file" if ON_COMMAND_LINE.get() else "use jaxew.dask"
+
+
 def check_size(series: int, longest: int, total: int, dimensions: int = 1) -> None:
     """Refuse data past a limit. Call it before allocating."""
-    for size, limit, what, way_out in (
+    for size, limit, what, advice in (
         (longest, MAX_STEPS, "steps in a series", "aggregate it to a coarser step, or fit its latest part"),
-        (series, MAX_SERIES, "series", "use jaxew.dask, or fit them in several calls"),
-        (total, MAX_OBSERVATIONS, "observations in one call", "use jaxew.dask, or fit the series in parts"),
+        (series, MAX_SERIES, "series", f"{use_a_cluster()}, or fit them in several calls"),
+        (total, MAX_OBSERVATIONS, "observations in one call", f"{use_a_cluster()}, or fit them in parts"),
         (dimensions, MAX_DIMENSIONS, "dimensions or regressors", "select or combine columns"),
     ):
         if size > limit:
-            raise DataError(f"there are {size:,} {what}, and the limit is {limit:,}: {way_out}")
+            raise DataError(f"there are {size:,} {what}, and the limit is {limit:,}: {advice}")

@@ -1,19 +1,20 @@
 """Reading pandas and polars frames, long or wide."""
 
-import sys
 from dataclasses import replace
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
+from narwhals.dependencies import is_polars_dataframe, is_polars_lazyframe, is_polars_series
 
 from jaxew._estimation.panel import Panel, offsets_of
 from jaxew._tables import arrays, regressors
 from jaxew._tables.arrays import Given
 from jaxew._tables.clock import MISSING, Clock, to_ticks
 from jaxew._tables.dataset import Columns, Dataset, Names
-from jaxew._tables.errors import DataError, check_size
-from jaxew._tables.numbers import is_frame, is_polars, to_floats
+from jaxew._tables.errors import DataError, check_size, option
+from jaxew._tables.numbers import is_frame, to_floats
 
 ID, TIME, VALUE = "unique_id", "ds", "y"
 
@@ -23,7 +24,9 @@ def _column(frame: Any, name: Any, keyword: str) -> Any:
     if labels.count(name) != 1:
         problem = "is there more than once" if name in labels else "is not there"
         shown = ", ".join(map(repr, labels[:12])) + (", ..." if len(labels) > 12 else "")
-        raise DataError(f"the column {name!r} {problem}; name one with {keyword}=. The columns are {shown}")
+        raise DataError(
+            f"the column {name!r} {problem}; name one with {option(keyword)}. The columns are {shown}"
+        )
     return frame[name]
 
 
@@ -33,35 +36,29 @@ def _select(frame: Any, names: list[Any], keyword: str) -> Any:
     return frame[names]
 
 
-def as_index(column: Any) -> pd.Index:
-    """A column of labels in pandas' terms."""
-    if not is_polars(column, "Series"):
-        return pd.Index(column)
-    polars = sys.modules["polars"]
-    if column.dtype == polars.Date:
-        column = column.cast(polars.Datetime("ms"))
-    if column.dtype == polars.Enum:
-        categories = column.dtype.categories.to_list()
-        return pd.CategoricalIndex(column.to_list(), categories=categories, ordered=True)
-    if column.dtype == polars.Categorical:
-        return pd.CategoricalIndex(column.to_list())
-    index, zone = pd.Index(column.to_numpy()), getattr(column.dtype, "time_zone", None)
-    return index if zone is None else index.tz_localize("UTC").tz_convert(zone)
-
-
-def _is_polars_date(column: Any) -> bool:
-    return is_polars(column, "Series") and column.dtype == sys.modules["polars"].Date
+def _as_index(column: Any) -> tuple[pd.Index, bool]:
+    """A column of labels as a pandas index, and whether its type is dates with no time of day."""
+    if not is_polars_series(column):
+        return pd.Index(column), False
+    series = nw.from_native(column, series_only=True)  # whose `to_pandas` would need pyarrow
+    if (dtype := series.dtype) == nw.Date:
+        return pd.Index(series.cast(nw.Datetime("ms")).to_numpy()), True
+    if dtype in (nw.Enum, nw.Categorical):
+        categories = getattr(dtype, "categories", None)
+        return pd.CategoricalIndex(series.to_list(), categories, ordered=dtype == nw.Enum), False
+    index, zone = pd.Index(series.to_numpy()), getattr(dtype, "time_zone", None)
+    return index if zone is None else index.tz_localize("UTC").tz_convert(zone), False
 
 
 def _time_column(frame: Any, name: Any) -> tuple[np.ndarray, Clock]:
-    column = _column(frame, name, "time")
-    found = to_ticks(as_index(column))
+    times, dates_only = _as_index(_column(frame, name, "time"))
+    found = to_ticks(times)
     if found is None:
         raise DataError(
             f"the column {name!r} must hold dates, ISO 8601 text or integers, but it has values such as "
-            f"{as_index(column)[:1].tolist()[0]!r}; convert it, for example with pandas.to_datetime"
+            f"{times[:1].tolist()[0]!r}; convert it, for example with pandas.to_datetime"
         )
-    return found[0], replace(found[1], dates_only=_is_polars_date(column))
+    return found[0], replace(found[1], dates_only=dates_only)
 
 
 def is_text(index: Any) -> bool:
@@ -70,7 +67,7 @@ def is_text(index: Any) -> bool:
 
 def with_key_columns(data: Any, given: Given, columns: Columns) -> tuple[Any, Given]:
     """The data with ids and times in columns, if a pandas index names them, and inputs to match."""
-    if is_polars(data, "LazyFrame"):
+    if is_polars_lazyframe(data):
         return data.collect(), given
     if not isinstance(data, pd.Series | pd.DataFrame):
         return data, given
@@ -107,7 +104,7 @@ def _index_times(index: pd.Index) -> tuple[np.ndarray | None, Clock]:
 def _date_columns(frame: Any) -> list[Any]:
     if isinstance(frame, pd.DataFrame):
         return [name for name, t in frame.dtypes.items() if t.kind == "M" or isinstance(t, pd.PeriodDtype)]
-    return [name for name, t in frame.schema.items() if t.is_temporal()]
+    return [name for name, t in nw.from_native(frame).schema.items() if t.is_temporal()]
 
 
 def _times(frame: Any, columns: Columns) -> tuple[np.ndarray | None, Clock, Any]:
@@ -208,9 +205,8 @@ def is_long(frame: Any, columns: Columns) -> bool:
 
 def from_long(frame: Any, ndim: int, given: Given, columns: Columns) -> Dataset:
     check_size(0, 0, len(frame))
-    column = _column(frame, ID if columns.id is None else columns.id, "id")
-    labels = pd.Index(column.to_list(), dtype=object) if _is_polars_date(column) else as_index(column)
-    codes, ids = pd.factorize(labels, sort=True)
+    labels, dates_only = _as_index(_column(frame, ID if columns.id is None else columns.id, "id"))
+    codes, ids = pd.factorize(pd.Index(labels.date) if dates_only else labels, sort=True)
     if (codes < 0).any() or not len(ids):
         raise DataError(f"the id is missing in row {codes.argmin()}" if len(codes) else "there are no series")
     lengths = np.bincount(codes)
@@ -223,7 +219,7 @@ def from_long(frame: Any, ndim: int, given: Given, columns: Columns) -> Dataset:
     if (codes[1:] < codes[:-1]).any():
         order = np.argsort(codes, kind="stable")
         panel, ticks = panel.rearranged(lambda rows: rows[order], lengths), ticks[order]
-    names = Names(None, components, time, columns, is_polars(frame, "DataFrame"), "long")
+    names = Names(None, components, time, columns, is_polars_dataframe(frame), "long")
     return _in_time_order(Dataset(panel, ids.rename(None), ticks, clock, names))
 
 
@@ -245,7 +241,7 @@ def from_columns(frame: Any, ndim: int, given: Given, columns: Columns) -> Datas
     y, components = _observations(frame, values, ndim)
     data = arrays.from_stack(y[None], _by_row(frame, given), single=True)
     names = Names(
-        None if ndim else values[0], components, time, columns, is_polars(frame, "DataFrame"), "columns"
+        None if ndim else values[0], components, time, columns, is_polars_dataframe(frame), "columns"
     )
     return _in_time_order(replace(data, ticks=ticks, clock=clock, names=names))
 
@@ -289,7 +285,7 @@ def from_wide(frame: Any, ndim: int, given: Given, columns: Columns) -> Dataset:
     elif np.ndim(n) == 2:
         n = to_floats(n, "n").T
     data = arrays.from_stack(y, given._replace(n=n, x=x))
-    names = Names(None, None, time, columns, is_polars(frame, "DataFrame"), "wide")
+    names = Names(None, None, time, columns, is_polars_dataframe(frame), "wide")
     ticks = None if ticks is None else np.tile(ticks, len(ids))
     return _in_time_order(replace(data, ids=ids, ticks=ticks, clock=clock, names=names))
 

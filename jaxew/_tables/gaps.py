@@ -8,7 +8,7 @@ import pandas as pd
 from jaxew._estimation.panel import offsets_of, ranges
 from jaxew._tables.clock import Clock
 from jaxew._tables.dataset import Dataset
-from jaxew._tables.errors import check_size
+from jaxew._tables.errors import check_size, option
 
 
 def fixed_ticks(clock: Clock) -> int | None:
@@ -58,12 +58,12 @@ def with_gaps_filled(data: Dataset) -> Dataset:
     else:
         places, rest = np.divmod(ticks - ticks[firsts], step)
         places[rest != 0] = -1
-    strays = panel.first(places < 0)
-    freq = getattr(data.clock.step, "freqstr", data.clock.step)
+    off_grid = panel.first(places < 0)
+    freq = option("freq", getattr(data.clock.step, "freqstr", data.clock.step))
     data = data.with_errors(
         {
-            i: f"the time {data.clock.show(ticks[panel.offsets[i] + strays[i]])} is not on freq={freq!r}"
-            for i in np.flatnonzero(strays < panel.lengths).tolist()
+            i: f"the time {data.clock.show(ticks[panel.offsets[i] + off_grid[i]])} is not on {freq}"
+            for i in np.flatnonzero(off_grid < panel.lengths).tolist()
         }
     )
     regular = ~np.isin(np.arange(len(data)), list(data.errors))

@@ -1,4 +1,4 @@
-"""Values that come with labels of their own, matched to the ids and times of a fit."""
+"""Aligning labelled values with the ids and times of a fit."""
 
 from dataclasses import replace
 from typing import Any

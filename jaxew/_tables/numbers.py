@@ -1,23 +1,19 @@
-"""Whatever holds numbers, as a float64 array of our own, with NaN for each kind of missing value."""
+"""Numeric input as a float64 copy, with NaN for every kind of missing value."""
 
 import decimal
 import numbers
-import sys
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
+from narwhals.dependencies import is_polars_dataframe, is_polars_series
 
 from jaxew._tables.errors import DataError
 
 
-def is_polars(value: Any, kind: str) -> bool:
-    # Polars is optional, and whoever holds one of its objects has imported it.
-    return isinstance(value, getattr(sys.modules.get("polars"), kind, ()))
-
-
 def is_frame(value: Any) -> bool:
-    return isinstance(value, pd.DataFrame) or is_polars(value, "DataFrame")
+    return isinstance(value, pd.DataFrame) or is_polars_dataframe(value)
 
 
 def _from_objects(values: np.ndarray, name: str) -> np.ndarray:
@@ -36,19 +32,17 @@ def _from_objects(values: np.ndarray, name: str) -> np.ndarray:
 
 def to_floats(values: Any, name: str) -> np.ndarray:
     """A new array. Text is never parsed: "n/a" or "1,234" could mean several things."""
+    if isinstance(values, pd.DataFrame) and all(
+        isinstance(t, np.dtype) and t.kind in "biuf" for t in set(values.dtypes)
+    ):
+        return values.to_numpy(np.float64, copy=True)
     if is_frame(values):
-        columns = (
-            values.items() if isinstance(values, pd.DataFrame) else zip(values.columns, values, strict=True)
-        )
-        if isinstance(values, pd.DataFrame) and all(
-            isinstance(t, np.dtype) and t.kind in "biuf" for t in set(values.dtypes)
-        ):
-            return values.to_numpy(np.float64, copy=True)
+        columns = values.items() if isinstance(values, pd.DataFrame) else ((c.name, c) for c in values)
         return np.array([to_floats(column, f"column {label!r}") for label, column in columns]).T
-    if is_polars(values, "Series"):
-        polars = sys.modules["polars"]
-        is_number = values.dtype.is_numeric() or values.dtype in (polars.Boolean, polars.Null)
-        values = (values.cast(polars.Float64) if is_number else values).to_numpy()
+    if is_polars_series(values):
+        series = nw.from_native(values, series_only=True)
+        is_number = series.dtype.is_numeric() or series.dtype == nw.Boolean
+        values = (series.cast(nw.Float64) if is_number else series).to_numpy()
     elif isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         is_number = pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_complex_dtype(values)
         values = values.to_numpy(np.float64, na_value=np.nan) if is_number else values.to_numpy()

@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from narwhals.dependencies import is_polars_series
 
 from jaxew._models.model import Model
 from jaxew._models.steps import Inputs
 from jaxew._tables import arrays, frames, regressors
 from jaxew._tables.arrays import Given
 from jaxew._tables.dataset import Columns, Dataset
-from jaxew._tables.errors import DataError
+from jaxew._tables.errors import DataError, option
 from jaxew._tables.gaps import with_gaps_filled
-from jaxew._tables.numbers import is_frame, is_polars
+from jaxew._tables.numbers import is_frame
 
 
 def read(
@@ -27,7 +28,9 @@ def read(
     found = dataset(data, model.support.event_ndim, given, columns, single=single)
     if freq is not None and found.ticks is None:
         if not isinstance(freq, int):
-            raise ValueError("freq needs times, but the data have none: give them dates, or a time= column")
+            raise ValueError(
+                f"freq needs times, but the data have none: give them dates, or {option('time')}"
+            )
         found = replace(found, ticks=found.all_ticks())
     return with_gaps_filled(replace(found, clock=found.clock.with_freq(freq)))
 
@@ -74,7 +77,7 @@ def _dataset(data: Any, ndim: int, given: Given, columns: Columns, single: bool 
         return replace(found, names=replace(found.names, series=data.name, columns=columns))
     if single:
         found = arrays.from_stack(arrays.one_series(data, ndim)[None], given, single=True)
-        if is_polars(data, "Series"):
+        if is_polars_series(data):
             return replace(found, names=replace(found.names, series=data.name or None, polars=True))
         return found
     if _is_list(data):

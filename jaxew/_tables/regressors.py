@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from narwhals.dependencies import is_polars_series
 
 from jaxew._tables.errors import DataError, check_size
-from jaxew._tables.numbers import is_frame, is_polars, to_floats
+from jaxew._tables.numbers import is_frame, to_floats
 
 
 def column_names(x: Any) -> list[str] | None:
@@ -19,7 +20,7 @@ def labels(x: Any) -> tuple[Any, ...] | None:
     """What the regressors are called, if anything."""
     if is_frame(x):
         return tuple(x.columns)
-    if isinstance(x, pd.Series) or is_polars(x, "Series"):
+    if isinstance(x, pd.Series) or is_polars_series(x):
         return None if x.name in (None, "") else (x.name,)
     if isinstance(x, list | tuple) and len(x) and is_frame(x[0]):
         return labels(x[0])

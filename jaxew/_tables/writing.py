@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
@@ -30,27 +31,25 @@ def spread(name: str, rows: np.ndarray, *names: Sequence[Any] | None) -> dict[An
     return dict(zip([f"{name}[{label}]" for label in labels], rows.reshape(len(rows), -1).T, strict=True))
 
 
-def _polars_column(name: str, values: Any, dates_only: bool) -> Any:
-    import polars as pl
-
+def _series(name: str, values: Any, dates_only: bool) -> nw.Series[Any]:
+    """A polars column with the type that the data's had."""
     if isinstance(values, pd.CategoricalIndex):
-        dtype: Any = pl.Enum(values.categories.tolist()) if values.ordered else pl.Categorical
-        return pl.Series(name, values.categories.tolist(), dtype=dtype).gather(values.codes)
-    if isinstance(values, pd.DatetimeIndex):
-        column = pl.Series(name, (values if values.tz is None else values.tz_convert(None)).to_numpy())
-        if values.tz is not None:
-            return column.dt.replace_time_zone("UTC").dt.convert_time_zone(str(values.tz))
-        return column.cast(pl.Date) if dates_only and name != ID and values.is_normalized else column
-    array = np.asarray(values)
-    return pl.Series(name, array.tolist() if array.dtype == object else array)
+        dtype: Any = nw.Enum(values.categories.tolist()) if values.ordered else nw.Categorical
+        return nw.new_series(name, values.categories.tolist(), dtype, backend="polars")[values.codes]
+    zone = getattr(values, "tz", None)
+    array = np.asarray(values if zone is None else values.tz_convert(None))
+    series = nw.new_series(name, array.tolist() if array.dtype == object else array, backend="polars")
+    if zone is not None:
+        return series.dt.replace_time_zone("UTC").dt.convert_time_zone(str(zone))
+    is_date = dates_only and name != ID and getattr(values, "is_normalized", False)
+    return series.cast(nw.Date) if is_date else series
 
 
 def frame(data: Dataset, columns: dict[Any, Any], index: Sequence[Any] = ()) -> Any:
     """The columns as a frame. In pandas, those in `index` become the index."""
     if data.names.polars:
-        import polars as pl
-
-        return pl.DataFrame([_polars_column(str(k), v, data.clock.dates_only) for k, v in columns.items()])
+        series = {str(k): _series(str(k), v, data.clock.dates_only) for k, v in columns.items()}
+        return nw.from_dict(series).to_native()
     result = pd.DataFrame(columns)
     return result.set_index(list(index)) if index else result
 

@@ -42,11 +42,11 @@ def test_only_a_private_folder_is_used(folder, level):
     folder.mkdir(0o700)
     if level is not None:
         [folder, folder.parent][level].chmod(0o777)
-    cache.keep_programs()
+    cache.enable()
     assert os.environ.get("JAX_COMPILATION_CACHE_DIR") == (str(folder.resolve()) if level is None else None)
 
 
 def test_a_folder_that_cannot_be_made_is_done_without(folder):
     folder.parent.write_text("a file")
-    cache.keep_programs()
+    cache.enable()
     assert "JAX_COMPILATION_CACHE_DIR" not in os.environ

@@ -1,5 +1,6 @@
 """Each command gives what the library gives."""
 
+import io
 import os
 import subprocess
 import sys
@@ -184,6 +185,16 @@ def test_dates_past_the_year_9999(jaxew):
     assert run.out.splitlines()[1].startswith("y,10000-01-01,")
 
 
+def test_messages_name_flags_and_quote_cells_as_they_are(jaxew):
+    text = "t,y\n1,5\n2,see n=3\n3,6\n"
+    assert (
+        "'see n=3' is not a number; if it means no value, name it with --missing\n"
+        in jaxew("fit -", text.encode()).err
+    )
+    with pytest.raises(jx.DataError, match=r"name it with missing=$"):
+        jx.read_table(io.StringIO(text))
+
+
 def test_one_bad_series_is_a_warning_and_all_are_an_error(jaxew):
     run = jaxew("forecast - GIVEN --horizon 1", WIDE.assign(b=-1).to_csv().encode())
     assert run.frame["forecast"].isna().tolist() == [False, True]
@@ -223,7 +234,7 @@ def test_one_bad_series_is_a_warning_and_all_are_an_error(jaxew):
         ("fit sales.csv --model auto-ets --dist poisson", 2, "dist is not a setting for auto-ets"),
         ("fit sales.csv --model auto-ets --period 10001", 2, "10,000"),
         ("fit sales.csv GIVEN --freq often", 1, "freq must be"),
-        ("forecast sales.csv --horizon 1 --dist 'quantiles(0.9)'", 2, "no law to forecast from"),
+        ("forecast sales.csv --horizon 1 --dist 'quantiles(0.9)'", 2, "has no predictive distribution"),
         ("forecast sales.csv --horizon 1 --future dates.csv", 2, "--future has no use"),
         ("forecast fit --horizon 1 --model ew", 2, "--model has no use with a saved fit"),
         ("backtest sales.csv --model ewmm(square,5)", 1, "law"),

@@ -11,15 +11,15 @@ import pandas as pd
 import pytest
 
 import jaxew as jx
-from jaxew._cli import arguments, catalogue, choosing, inputs, recipes
+from jaxew._cli import arguments, catalogue, inputs, model_choice, specs
 from jaxew._files.read import read
 from tests.samples import c, df, r, w, z
 
 
 def chosen(flags, frame):
     given = arguments.parser().parse_args(["fit", "-", *shlex.split(flags)])
-    reading = read(io.StringIO(frame.to_csv()), inputs.options_of(given), "data")
-    return choosing.models(given, choosing.asked(given), reading)["forecast"]
+    parsed = read(io.StringIO(frame.to_csv()), inputs.options_of(given), "data")
+    return model_choice.models(given, model_choice.requested(given), parsed)["forecast"]
 
 
 def dated(y, freq="D", **more):
@@ -39,7 +39,7 @@ def test_the_catalogue_has_every_public_model_and_distribution(jaxew):
     for role in catalogue.PARTS:
         for name, cls in catalogue.classes(role).items():
             assert f"\n  {name}" in listing
-            assert recipes.parsed(name, role).cls is recipes.parsed(cls.__name__, role).cls is cls
+            assert specs.parse(name, role).cls is specs.parse(cls.__name__, role).cls is cls
 
 
 @pytest.mark.parametrize(
@@ -84,6 +84,12 @@ def test_flags_make_models(flags, expected):
         ("", dated(1000 + c, "QE"), jx.AutoETS(4), "quarterly"),
         ("", dated(c, other=z), jx.AutoETS(7), "daily"),
         ("", dated(w, "B"), jx.AutoETS(1), "working days"),
+        (
+            "",
+            dated(w, "MS").rename({pd.Timestamp("2017-08"): pd.Timestamp("2017-07-02")}),
+            jx.AutoETS(12),
+            "monthly",
+        ),
         ("", dated(w, "h"), jx.AutoETS(24), "hourly"),
         ("", dated(w).reset_index(drop=True), jx.AutoETS(1), "--period gives one"),
         ("--period 7", dated(c), jx.AutoETS(7), "--period"),
@@ -98,7 +104,7 @@ def test_a_model_is_chosen_from_the_data(flags, frame, expected, reason, capsys)
     assert reason in told
     # What is told can be given back as --model.
     assert eqx.tree_equal(
-        recipes.parsed(told.removeprefix("Model: ").partition(", because")[0], "model").built(), expected
+        specs.parse(told.removeprefix("Model: ").partition(", because")[0], "model").build(), expected
     )
 
 

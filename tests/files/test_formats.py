@@ -13,7 +13,7 @@ import pytest
 import xlwt
 
 import jaxew as jx
-from tests.files.spellings import DAYS, LONG, WIDE, damaged, read, same
+from tests.files.variants import DAYS, LONG, WIDE, damaged, read, same
 
 ROWS = [["day", "Café", "007"], *([day, *row.replace({np.nan: None})] for day, row in WIDE.iterrows())]
 

@@ -1,4 +1,4 @@
-"""Models from text such as `ew(poisson, lam=0.9)`. The text is parsed, and never run."""
+"""Model specifications, such as `ew(poisson, lam=0.9)`. They are parsed, and never run."""
 
 import ast
 import re
@@ -13,15 +13,15 @@ _WORDS = {"none": None, "true": True, "false": False}
 
 
 @dataclass
-class Recipe:
-    """A class and its arguments so far, some of which are recipes too."""
+class Spec:
+    """A class and its arguments so far, some of which are specs too."""
 
     cls: Any
     arguments: dict[str, Any] = field(default_factory=dict)
 
     @property
     def name(self) -> str:
-        return catalogue.spelled(self.cls.__name__)
+        return catalogue.cli_name(self.cls.__name__)
 
     def takes(self, setting: str) -> bool:
         return setting in catalogue.settings(self.cls)
@@ -29,11 +29,11 @@ class Recipe:
     def lacks(self, setting: str) -> bool:
         return self.takes(setting) and setting not in self.arguments
 
-    def walk(self, path: str = "") -> Iterator[tuple[str, "Recipe"]]:
-        """This recipe and those inside it, each after the path that leads to it."""
+    def walk(self, path: str = "") -> Iterator[tuple[str, "Spec"]]:
+        """This spec and those inside it, each after the path that leads to it."""
         yield path, self
         for name, value in self.arguments.items():
-            if isinstance(value, Recipe):
+            if isinstance(value, Spec):
                 yield from value.walk(f"{path}{name}.")
 
     def put(self, setting: str, text: str) -> bool:
@@ -44,59 +44,51 @@ class Recipe:
             if (part.lacks(name) if is_filled_part else part.takes(name)) and prefix in ("", path[:-1]):
                 if name in part.arguments:
                     raise UsageError(f"{name} is given twice for {part.name}")
-                part.arguments[name] = parsed(text, name)
+                part.arguments[name] = parse(text, name)
                 return True
         return False
 
-    def known_settings(self) -> list[str]:
-        return [name for _, part in self.walk() for name in catalogue.settings(part.cls)]
-
-    def built(self) -> Any:
+    def build(self) -> Any:
         for name, setting in catalogue.settings(self.cls).items():
             if setting.default is setting.empty and name not in self.arguments:
                 raise UsageError(f"{self.name} needs --set {name}=VALUE; `jaxew models` describes it")
-        arguments = {k: v.built() if isinstance(v, Recipe) else v for k, v in self.arguments.items()}
+        arguments = {k: v.build() if isinstance(v, Spec) else v for k, v in self.arguments.items()}
         try:
             return self.cls(**arguments)
         except (TypeError, ValueError) as error:
             raise UsageError(f"{self}: {error}") from None
 
     def __str__(self) -> str:
-        """As `parsed` reads it."""
-        shown = [
-            str(value)
-            if isinstance(value, Recipe) and name == next(iter(catalogue.settings(self.cls)))
-            else f"{name}={value}"
-            for name in catalogue.settings(self.cls)
-            if name in self.arguments
-            for value in [self.arguments[name]]
-        ]
+        """As `parse` reads it."""
+        names = list(catalogue.settings(self.cls))
+        given = {name: self.arguments[name] for name in names if name in self.arguments}
+        shown = [str(v) if isinstance(v, Spec) and k == names[0] else f"{k}={v}" for k, v in given.items()]
         return f"{self.name}({', '.join(shown)})" if shown else self.name
 
 
-def _recipe(node: ast.expr, role: str) -> Recipe:
+def _spec(node: ast.expr, role: str) -> Spec:
     call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
     if not isinstance(call.func, ast.Name | ast.Attribute):
         raise UsageError(f"a {role} must be a name, but it is {ast.unparse(node)}")
-    recipe = Recipe(catalogue.find(role, ast.unparse(call.func).rpartition(".")[2]))
-    settings = catalogue.settings(recipe.cls)
+    spec = Spec(catalogue.find(role, ast.unparse(call.func).rpartition(".")[2]))
+    settings = catalogue.settings(spec.cls)
     in_order = [name for name, one in settings.items() if one.kind != one.KEYWORD_ONLY]
     offered = f"its settings are {', '.join(settings)}" if settings else "it has none"
     if len(call.args) > len(in_order):
-        raise UsageError(f"{recipe.name} is given too many settings; {offered}")
+        raise UsageError(f"{spec.name} is given too many settings; {offered}")
     for name, value in (*zip(in_order, call.args, strict=False), *((k.arg, k.value) for k in call.keywords)):
-        if name is None or not recipe.lacks(name):
-            problem = "is given twice" if name in recipe.arguments else "is not a setting"
-            raise UsageError(f"{name} {problem} for {recipe.name}; {offered}")
-        recipe.arguments[name] = _value(value, name)
-    return recipe
+        if name is None or not spec.lacks(name):
+            problem = "is given twice" if name in spec.arguments else "is not a setting"
+            raise UsageError(f"{name} {problem} for {spec.name}; {offered}")
+        spec.arguments[name] = _value(value, name)
+    return spec
 
 
 def _value(node: ast.expr, setting: str) -> Any:
     if isinstance(node, ast.Name) and node.id.lower() in _WORDS and setting not in ("model", "dist"):
         return _WORDS[node.id.lower()]
     if setting in catalogue.PARTS and not (setting == "penalty" and ast.unparse(node) == "None"):
-        return _recipe(node, setting)
+        return _spec(node, setting)
     if isinstance(node, ast.Name):
         return node.id
     try:
@@ -107,8 +99,8 @@ def _value(node: ast.expr, setting: str) -> Any:
         ) from None
 
 
-def parsed(text: str, setting: str) -> Any:
-    """The value of a setting, which for a model or a part of one is a recipe."""
+def parse(text: str, setting: str) -> Any:
+    """The value of a setting, which for a model or a part of one is a spec."""
     try:
         return _value(
             ast.parse(re.sub("(?<=[A-Za-z])-(?=[A-Za-z])", "_", text.strip()), mode="eval").body, setting
@@ -118,11 +110,13 @@ def parsed(text: str, setting: str) -> Any:
         raise UsageError(f"cannot read {text!r} as the {setting}; write it like {example}") from None
 
 
-def apply(recipes: list[Recipe], settings: list[tuple[str, str]]) -> None:
-    """Give each setting to every recipe that takes it."""
+def apply(specs: list[Spec], settings: list[tuple[str, str]]) -> None:
+    """Give each setting to every spec that takes it."""
     for name, text in settings:
-        if not sum(recipe.put(name, text) for recipe in recipes):
-            known = dict.fromkeys(setting for recipe in recipes for setting in recipe.known_settings())
+        if not sum(spec.put(name, text) for spec in specs):
+            known = {
+                key: None for spec in specs for _, part in spec.walk() for key in catalogue.settings(part.cls)
+            }
             raise UsageError(
-                f"{name} is not a setting for {' or '.join(map(str, recipes))}; there are {', '.join(known)}"
+                f"{name} is not a setting for {' or '.join(map(str, specs))}; there are {', '.join(known)}"
             )

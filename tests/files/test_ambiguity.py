@@ -10,7 +10,7 @@ import jaxew as jx
 from jaxew._files import limits
 from jaxew._files import read as reader
 from jaxew._tables import errors
-from tests.files.spellings import (
+from tests.files.variants import (
     LONG,
     LONG_FILES,
     LONG_TEXT,
@@ -117,6 +117,17 @@ def test_an_option_settles_what_is_ambiguous(text, message, options, expected):
         ("date,y\n2020-01-01,1,234,567\n2020-01-02,2,345,678", "row 2 .* has 4 cells"),
         (WIDE_TEXT.encode().replace(b"2.25", b"\xff"), "not all UTF-8.*encoding="),
         (WIDE_TEXT.encode("utf-16")[:-1], "not valid utf-16"),
+        (WIDE_TEXT.replace("é", "e").encode("utf-8-sig") + b"caf\xe9", "not all UTF-8.*line 1"),
+        ("t,Müller\n1,55".encode("cp850"), "encoding="),
+        (b"t,\xc3\xa9\n" + b"1,1\n" * 40_000 + b"\xe9", "line 40002 is not valid utf-8"),
+        *(
+            (f"date;a\n{cell};1", "is not a date")
+            for cell in ("2021-W53", "2020Q5", "2300-02-29", "0000-01-01")
+        ),
+        *(
+            (f"date;a\n2020-01-01 {cell};1", "is not a date")
+            for cell in ("24:01", "23:59:60", "13:00 PM", "10:00+24:00")
+        ),
         ("", "it is empty"),
         ("day,a,b\n", "no rows"),
         ('[{"a": 1}]', "JSON"),
@@ -124,6 +135,7 @@ def test_an_option_settles_what_is_ambiguous(text, message, options, expected):
         (b"%PDF-1.7", "PDF"),
         (b"PK\x03\x04 and no more", "cut short"),
     ],
+    ids=lambda value: repr(value)[:60],
 )
 def test_faults_are_placed(text, message):
     with pytest.raises(jx.DataError, match=message):

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxew as jx
-from tests.files.spellings import LONG, LONG_FILES, WIDE, WIDE_FILES, WIDE_TEXT, read, same
+from tests.files.variants import LONG, LONG_FILES, WIDE, WIDE_FILES, WIDE_TEXT, read, same
 from tests.samples import GIVEN, df, nan
 
 
@@ -21,6 +21,23 @@ def test_wide_files(name):
 @pytest.mark.parametrize("name", LONG_FILES)
 def test_long_files(name):
     same(read(LONG_FILES[name]), LONG)
+
+
+@pytest.mark.parametrize(
+    "encoding", ["cp1252", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+)
+@pytest.mark.parametrize("name", ["é", "ÿ", "Nº", "£", "ÉÉ", "Škoda", "Açúcar", "b"])
+def test_one_accent_in_a_short_file(name, encoding):
+    for text in (f"t\t{name}\n1\t8", f"t;{name}\r13.01.1800;$8.0\r"):
+        assert read(text.encode(encoding)).to_dict("list") == {name: [8]}
+
+
+@pytest.mark.parametrize(("name", "encoding"), [("é", "cp1252"), ("北é😀", "utf-8"), ("😀😀é", "utf-16-le")])
+def test_the_first_accent_may_lie_anywhere(name, encoding, monkeypatch):
+    monkeypatch.setattr("jaxew._files.encoding._SAMPLE_BYTES", 32)
+    for count in range(1, 34):
+        text = f"ds,y,unique_id\n1,1,{'a' * count}\n1,2,{name}"
+        assert read(text.encode(encoding))["unique_id"].tolist() == ["a" * count, name]
 
 
 def test_sources(tmp_path):
@@ -59,6 +76,9 @@ def test_the_frames_are_ready_to_fit():
         ("1/13/2020 12:05 AM|1/13/2020 12:05:01.25 PM", "2020-01-13 00:05|2020-01-13 12:05:01.25"),
         ("2020-01-01 10:00-05:30|2020-01-02 10:00-0530", "2020-01-01 10:00-05:30|2020-01-02 10:00-05:30"),
         ("2020-03-29 01:00+01:00|2020-03-29 03:00+02:00", "2020-03-29 00:00Z|2020-03-29 01:00Z"),
+        ("0800-02-29|2400-02-29 23:59:59.1234567", "0800-02-29|2400-02-29 23:59:59.123456"),
+        ("1600-W01|2400W52", "1600-01-03|2400-12-25"),
+        ("2020-01-01 10:00 UTC|2020-01-01 12:00+01", "2020-01-01 10:00Z|2020-01-01 11:00Z"),
         ("2020010122|2020010123", "2020-01-01 22:00|2020-01-01 23:00"),
     ],
 )

@@ -1,4 +1,4 @@
-"""A table as a frame that `fit_many` takes: long, or with a column for each series."""
+"""Long, wide and transposed tables, reshaped to a frame that `fit_many` takes."""
 
 import unicodedata
 from dataclasses import dataclass, replace
@@ -8,19 +8,18 @@ import pandas as pd
 
 from jaxew._files import dates, headings, roles
 from jaxew._files.grid import TEXT
-from jaxew._files.numerals import NUMBER
+from jaxew._files.number_formats import NUMBER
 from jaxew._files.options import Options
 from jaxew._files.table import Table
-from jaxew._files.wording import Fault, listed, quoted
-from jaxew._tables.errors import DataError, check_size
+from jaxew._tables.errors import DataError, check_size, listed, option, quoted
 
 #: Between the names of columns that together make the id or the time.
-JOINT = " + "
+NAME_JOINER = " + "
 _IN_FILE_ORDER = "no column holds dates or whole times, so rows are taken in the order of the file"
 
 
 @dataclass(frozen=True)
-class Reading:
+class ParsedTable:
     """A frame under the file's own names. Without an `id`, its index holds the times."""
 
     frame: pd.DataFrame
@@ -30,6 +29,10 @@ class Reading:
     values: list[str]
     inputs: list[str]
     notes: list[str]
+
+    @property
+    def times(self) -> pd.Index:
+        return self.frame.index if self.id is None else pd.Index(self.frame[self.time])
 
 
 def _with_earlier_names(table: Table) -> Options:
@@ -43,7 +46,7 @@ def _with_earlier_names(table: Table) -> Options:
 
 def _label(table: Table, columns: list[int], default: str) -> str:
     names = [table.names[column] for column in columns]
-    return JOINT.join(names) if names and not any(map(roles.is_unnamed, names)) else default
+    return NAME_JOINER.join(names) if names and not any(map(roles.is_unnamed, names)) else default
 
 
 def _distinct_names(table: Table, columns: list[int]) -> list[str]:
@@ -51,15 +54,15 @@ def _distinct_names(table: Table, columns: list[int]) -> list[str]:
     if "" in names:
         raise DataError(
             f"column {table.column_name(columns[names.tolist().index('')])} has numbers but no name; "
-            "give it one, or pick the others with value="
+            f"give it one, or pick the others with {option('value')}"
         )
     if names.has_duplicates:
         raise DataError(f"the header has {quoted(names[names.duplicated()][0])} more than once")
     return names.tolist()
 
 
-def _note_lookalikes(table: Table, ids: pd.Index) -> None:
-    """A slip in typing an id would split its series in two."""
+def _note_similar_ids(table: Table, ids: pd.Index) -> None:
+    """A typo in an id would split its series in two."""
     seen: dict[str, str] = {}
     for id in ids.tolist() if ids.inferred_type == "string" else ():
         plain = " ".join(unicodedata.normalize("NFKC", id).casefold().split()).rstrip(".,;")
@@ -76,7 +79,7 @@ def _ids(table: Table, columns: list[int]) -> tuple[np.ndarray, pd.Index]:
         raise DataError(f"joined with '/', different ids both become {quoted(ids[ids.duplicated()][0])}")
     ranks, ids = pd.factorize(ids, sort=True)
     check_size(len(ids), np.bincount(codes).max(), len(codes))
-    _note_lookalikes(table, ids)
+    _note_similar_ids(table, ids)
     return ranks[codes], ids
 
 
@@ -86,16 +89,20 @@ def _leave_out(table: Table, columns: list[int], why: str) -> None:
         table.notes.append(f"left out, as {why}: {listed(names, 6)}")
 
 
-def _from_rows(table: Table, across: list[int], ids: list[int], free: list[int], is_dated: bool) -> Reading:
+def _from_rows(
+    table: Table, across: list[int], ids: list[int], free: list[int], is_dated: bool
+) -> ParsedTable:
     """A row for each series, and a column for each period."""
     if table.options.inputs:
-        raise DataError("the table has a row for each series, so it has no column for n= or x=")
+        raise DataError(
+            f"the table has a row for each series, so it has no column for {option('n')} or {option('x')}"
+        )
     names, times = _distinct_names(table, across), pd.Index(np.arange(len(across)))
     try:
         if is_dated:
             times = dates.parse(np.array(names, object), "", table.options.date_order, table.notes)
-    except Fault as fault:
-        raise DataError(f"in the header, {quoted(names[fault.position])} {fault.cause}") from None
+    except dates.BadDate as bad:
+        raise DataError(f"in the header, {quoted(names[bad.position])} {bad.cause}") from None
     if times.has_duplicates:
         raise DataError(
             f"the header has the time {quoted(names[times.duplicated().argmax()])} more than once"
@@ -104,17 +111,19 @@ def _from_rows(table: Table, across: list[int], ids: list[int], free: list[int],
     codes, labels = _ids(table, ids) if ids else (np.zeros(1, int), pd.Index(["y"]))
     if len(labels) < len(table):
         row = pd.Index(codes).duplicated().argmax()
-        raise table.fault(row, ids[0], f"{quoted(labels[codes[row]])} is the id of an earlier row too")
+        raise table.cell_error(row, ids[0], f"{quoted(labels[codes[row]])} is the id of an earlier row too")
     unused = sorted(set(free) - set(across) - set(ids))
     _leave_out(table, [column for column in unused if table.kinds[column] == NUMBER], "they are not periods")
     values, order = table.numbers(across)[codes.argsort()], times.argsort()
     id = _label(table, ids, "unique_id")
     columns = {id: labels.repeat(len(times)), "ds": times[np.tile(order, len(labels))]}
-    return Reading(pd.DataFrame(columns | {"y": values[:, order].ravel()}), id, "ds", ["y"], [], table.notes)
+    return ParsedTable(
+        pd.DataFrame(columns | {"y": values[:, order].ravel()}), id, "ds", ["y"], [], table.notes
+    )
 
 
 @dataclass
-class _Parts:
+class _ColumnRoles:
     """The columns by their roles. `free` has those with none yet."""
 
     table: Table
@@ -146,13 +155,12 @@ class _Parts:
         return self.table.numbers(columns, [*self.value, *self.inputs, *self.numeric])
 
     def no_values(self) -> DataError:
-        table = self.table
         for column in self.free if len(self.free) == 1 else ():
             self.numbers([column])  # to name the first bad cell
-        return DataError(f"no column has observations; the columns are {listed(table.names)}")
+        return DataError(f"no column has observations; the columns are {listed(self.table.names)}")
 
 
-def _from_calendar(parts: _Parts, years: pd.Index, months: dict[int, int]) -> Reading:
+def _from_calendar(parts: _ColumnRoles, years: pd.Index, months: dict[int, int]) -> ParsedTable:
     """One series, from a row for each year and a column for each month or quarter."""
     table = parts.table
     if years.has_duplicates:
@@ -161,16 +169,16 @@ def _from_calendar(parts: _Parts, years: pd.Index, months: dict[int, int]) -> Re
         table, [column for column in parts.free if column not in months], "they are not months or quarters"
     )
     table.notes.append(
-        "years down and their parts across are read as one series; value= keeps the columns apart"
+        f"years down and their parts across are read as one series; {option('value')} keeps the columns apart"
     )
     counted = (years.to_numpy()[:, None] - 1970) * 12 + np.array(list(months.values())) - 1
     times = pd.DatetimeIndex(counted.ravel().astype("M8[M]").astype("M8[us]"), name="ds")
     frame = pd.DataFrame({"y": parts.numbers(list(months)).ravel()}, times).sort_index()
     # The rest of the last year is still to come, rather than missing.
-    return Reading(frame.loc[: frame.last_valid_index()], None, "ds", ["y"], [], table.notes)
+    return ParsedTable(frame.loc[: frame.last_valid_index()], None, "ds", ["y"], [], table.notes)
 
 
-def _wide(parts: _Parts, times: pd.Index | None) -> Reading:
+def _wide(parts: _ColumnRoles, times: pd.Index | None) -> ParsedTable:
     table, values = parts.table, parts.value
     if not values:
         codes = [column for column in parts.numeric[:100] if headings.is_code(table.names[column])]
@@ -179,7 +187,8 @@ def _wide(parts: _Parts, times: pd.Index | None) -> Reading:
         if not values and not parts.inputs:
             raise parts.no_values()
         texts = [column for column in parts.free if table.kinds[column] not in roles.NUMERIC]
-        _leave_out(table, sorted(codes + texts), "they are not series (id= or time= gives one a role)")
+        why = f"they are not series ({option('id')} or {option('time')} gives one a role)"
+        _leave_out(table, sorted(codes + texts), why)
     if times is None and any(
         table.kinds[c] not in roles.NUMERIC and headings.is_time(table.names[c]) for c in parts.free
     ):
@@ -196,12 +205,12 @@ def _wide(parts: _Parts, times: pd.Index | None) -> Reading:
         if times.has_duplicates:
             raise roles.repeated_time(table, times, "remove one of them")
         frame = pd.DataFrame(numbers, times.rename(time), names, copy=False).sort_index()
-    return Reading(
+    return ParsedTable(
         frame, None, time, names[: len(values)], [table.names[c] for c in parts.inputs], table.notes
     )
 
 
-def _long(parts: _Parts, times: pd.Index | None) -> Reading:
+def _long(parts: _ColumnRoles, times: pd.Index | None) -> ParsedTable:
     table, (codes, ids) = parts.table, _ids(parts.table, parts.id)
     values = parts.value or [column for column in parts.free if headings.key(table.names[column]) == "y"]
     calendar = parts.calendar
@@ -230,16 +239,16 @@ def _long(parts: _Parts, times: pd.Index | None) -> Reading:
     if times is None:
         times = pd.Index(pd.Series(codes).groupby(codes).cumcount())
         if len(columns) > len(strict) or len(values) > 1:
-            table.notes.append(f"{_IN_FILE_ORDER}; time= names one")
+            table.notes.append(f"{_IN_FILE_ORDER}; {option('time')} names one")
     frame = pd.DataFrame({id: ids.take(codes), time: times} | columns, copy=False)
     ticks = times.to_numpy() if times.dtype.kind == "i" else times.asi8
     if ((codes[1:] < codes[:-1]) | ((codes[1:] == codes[:-1]) & (ticks[1:] < ticks[:-1]))).any():
         frame = frame.take(np.lexsort((ticks, codes))).reset_index(drop=True)
     names = _distinct_names(table, values)
-    return Reading(frame, id, time, names, [table.names[column] for column in parts.inputs], table.notes)
+    return ParsedTable(frame, id, time, names, [table.names[column] for column in parts.inputs], table.notes)
 
 
-def _times(parts: _Parts, is_given: bool) -> pd.Index | None:
+def _times(parts: _ColumnRoles, is_given: bool) -> pd.Index | None:
     table = parts.table
     try:
         return table.times(parts.time) if parts.time else None
@@ -258,13 +267,13 @@ def _times(parts: _Parts, is_given: bool) -> pd.Index | None:
         return pd.Index(np.arange(len(table)))
 
 
-def arranged(table: Table) -> Reading:
+def parse_layout(table: Table) -> ParsedTable:
     table.options = options = _with_earlier_names(table)
     named = (
-        headings.positions(table.names, getattr(options, role), f" of {role}=" * (role != "inputs"))
+        headings.positions(table.names, getattr(options, role), role)
         for role in ("id", "time", "value", "inputs")
     )
-    parts = _Parts(table, *named)
+    parts = _ColumnRoles(table, *named)
     if both := sorted({*parts.id, *parts.time} & {*parts.value, *parts.inputs} | {*parts.id} & {*parts.time}):
         raise DataError(f"the column {table.column_name(both[0])} is given two roles")
     is_given = bool(parts.time)
@@ -275,7 +284,7 @@ def arranged(table: Table) -> Reading:
     parts.time = parts.time or roles.likely_time(table, parts.free)
     times = _times(parts, is_given)
     if times is not None and not is_given:
-        roles.check_turns(table, parts.time, times)
+        roles.check_wraparound(table, parts.time, times)
     parts.id = parts.id or roles.id_columns(table, parts.free, times)
     has_years = times is not None and times.dtype.kind == "i" and 1000 < times.min() <= times.max() < 3000
     if (

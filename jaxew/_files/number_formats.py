@@ -2,8 +2,8 @@
 
 import re
 
-# What a text can be read as, in bits. `DIFFERS` is for 1,234, which each mark makes another number.
-WITH_POINT, WITH_COMMA, DIFFERS, ORNATE = 1, 2, 4, 8
+# What a text can be read as, in bits. `AMBIGUOUS` is for 1,234, which each mark makes another number.
+WITH_POINT, WITH_COMMA, AMBIGUOUS, FORMATTED = 1, 2, 4, 8
 NUMBER = WITH_POINT | WITH_COMMA
 READS_WITH = {".": WITH_POINT, ",": WITH_COMMA}
 
@@ -26,29 +26,29 @@ _WITHOUT_SIGNS = str.maketrans("", "", "+-() ")
 _TO_BARE = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
 
 
-def readings(shape: str) -> int:
-    """The bits for a shape, or 0 if it is not that of a number."""
-    if shape.lower() in _WORDS or _ZERO.fullmatch(shape):
-        return NUMBER | ORNATE
-    if not (parts := _PARTS.fullmatch(shape)):
+def classify(mask: str) -> int:
+    """The bits for a mask, or 0 if it is not that of a number."""
+    if mask.lower() in _WORDS or _ZERO.fullmatch(mask):
+        return NUMBER | FORMATTED
+    if not (parts := _PARTS.fullmatch(mask)):
         return 0
     before, digits, after = parts.groups()
-    ornaments = before + after
-    if ornaments.translate(_WITHOUT_UNITS) not in ("", "+", "-", "()"):
+    symbols = before + after
+    if symbols.translate(_WITHOUT_UNITS) not in ("", "+", "-", "()"):
         return 0
-    if len(ornaments.translate(_WITHOUT_SIGNS)) > 1:
+    if len(symbols.translate(_WITHOUT_SIGNS)) > 1:
         return 0
     bits = sum(bit for bit, pattern in _DIGITS.items() if pattern.fullmatch(digits))
     if bits == NUMBER and ("." in digits or "," in digits):
-        bits |= DIFFERS
-    return bits | ORNATE if bits and not _BARE.fullmatch(shape) else bits
+        bits |= AMBIGUOUS
+    return bits | FORMATTED if bits and not _BARE.fullmatch(mask) else bits
 
 
 def without_grouping(text: str, bits: int) -> int:
-    """The bits of a text that `DIFFERS` by its shape. No group of thousands is 0, so 0,123 is clear."""
+    """The bits of a text whose mask is `AMBIGUOUS`. No group of thousands is 0, so 0,123 is clear."""
     if not text.lstrip(f"-+( {_UNITS}").startswith("0"):
         return bits
-    return bits & ORNATE | (WITH_POINT if "." in text else WITH_COMMA)
+    return bits & FORMATTED | (WITH_POINT if "." in text else WITH_COMMA)
 
 
 def parse(text: str, mark: str) -> tuple[float, str]:
@@ -56,11 +56,11 @@ def parse(text: str, mark: str) -> tuple[float, str]:
     if not (parts := _PARTS.fullmatch(text)):
         return _WORDS.get(text.lower(), 0.0), ""
     before, digits, after = parts.groups()
-    digits, ornaments = digits.translate(_TO_BARE[mark]), before + after
-    if not ornaments:
+    digits, symbols = digits.translate(_TO_BARE[mark]), before + after
+    if not symbols:
         return float(digits), ""
-    unit = ornaments.translate(_WITHOUT_SIGNS)
+    unit = symbols.translate(_WITHOUT_SIGNS)
     if unit == "%":  # by the exponent, since dividing would round twice
         mantissa, _, exponent = digits.lower().partition("e")
         digits = f"{mantissa}e{int(exponent[:20] or 0) - 2}"
-    return (-1 if "-" in ornaments or "(" in ornaments else 1) * float(digits), unit
+    return (-1 if "-" in symbols or "(" in symbols else 1) * float(digits), unit
