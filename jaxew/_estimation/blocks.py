@@ -91,8 +91,8 @@ class Slab:
                 else None
             )
             if (part := (parts or {}).get(key)) is None:
-                part = data_shape.unflatten(
-                    [_gathered(leaf, own_lanes, min(axis, leaf.ndim - 1)) for leaf in data]
+                part = jax.tree.unflatten(
+                    data_shape, [_gathered(leaf, own_lanes, min(axis, leaf.ndim - 1)) for leaf in data]
                 )
                 if key and parts is not None:
                     parts[key] = part

@@ -92,6 +92,7 @@ class TracedDriver(Driver):
 
     def maximise(self, optimiser: Optimiser, start: Any, active: Array) -> Optimum:
         def one_round(start: Any, state: Any) -> Any:
+            seen: Any
             if optimiser.uses_derivatives:
                 seen = evaluate((self.objective, True, False), state.trial, self.base, self.data).totals
             else:
@@ -135,7 +136,7 @@ def _packed(tree: Any) -> np.ndarray:
 
 
 @kernel
-def _step(shared: tuple[Optimiser, _Layout], rows: Array) -> Array:
+def _step(shared: tuple[Optimiser, _Layout], rows: Any) -> Array:
     """From rows of the state, the start and what was seen, to rows of the next state."""
     optimiser, layout = shared
     state, start, seen = layout.unpacked(lax.optimization_barrier(rows.T))

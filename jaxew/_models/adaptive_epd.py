@@ -106,7 +106,7 @@ class AdaptiveEPD(BuiltIn, LinearMean, NonSmooth, Described):
             raise ValueError("kappa_rate has no use without adapt='moments' or adapt='gradient'")
 
     @property
-    def dist(self) -> ExponentialPowerScale:  # type: ignore[override]
+    def dist(self) -> ExponentialPowerScale:
         """The family of the first step's law."""
         return replace(ExponentialPowerScale(), kappa=self.kappa, loc=self.loc0)
 

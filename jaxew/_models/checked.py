@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import chex
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,10 +64,11 @@ class Checked(Model, Diagnosed):
             raise TypeError(
                 f"{name}.inputs must be a tuple of names such as ('n', 'x'), not {model.inputs!r}"
             )
-        if not hasattr(model, "dist") and type(model).support is Model.support:
+        dist = getattr(model, "dist", None)
+        if dist is None and type(model).support is Model.support:
             raise TypeError(f"{name} must say where y lies: give it the field `dist`, or set `support`")
-        if not isinstance(getattr(model, "dist", _Unstated()), Distribution):
-            raise TypeError(f"{name}.dist must be a distribution, such as Poisson(), not {model.dist!r}")
+        if hasattr(model, "dist") and not isinstance(dist, Distribution):
+            raise TypeError(f"{name}.dist must be a distribution, such as Poisson(), not {dist!r}")
         if not isinstance(model.support, Constraint):
             raise TypeError(f"{name}.support must be a member of jaxew.constraints, not {model.support!r}")
         return unchecked(cls, _model=model)
@@ -120,7 +122,7 @@ class Checked(Model, Diagnosed):
 
     def _arrays(self, method: str, state: State) -> State:
         leaves = jax.tree.leaves(state)
-        if state is None or not all(isinstance(leaf, jax.typing.ArrayLike) for leaf in leaves):  # type: ignore[arg-type]
+        if state is None or not all(eqx.is_array_like(leaf) for leaf in leaves):
             raise TypeError(f"{self._name(method)} must return the state, a pytree of arrays, not {state!r}")
         return jax.tree.map(jnp.asarray, state) if leaves else jnp.zeros(())
 
@@ -214,7 +216,9 @@ class Checked(Model, Diagnosed):
             unwanted = (*given, *parametrisation.unused(u))
             starts.append({name: as_float(value) for name, value in start.items() if name not in unwanted})
         for name, value in (pair for start in starts for pair in start.items()):
-            shapes = parametrisation.allowed_shapes(name, y.shape[1:], u) or [np.shape(starts[0].get(name))]
+            shapes = parametrisation.allowed_shapes(name, y.shape[1:], u) or [
+                starts[0].get(name, value).shape
+            ]
             if value.shape not in shapes:
                 raise ValueError(
                     f"{self._name('guess')} must give {name} the shape {shapes[0]}, not {value.shape}"

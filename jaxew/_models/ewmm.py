@@ -103,7 +103,7 @@ class EWMM(BuiltIn, RowWindow, Described):
             raise ValueError("halflife must be given: EWMM has no likelihood to estimate it by")
 
     @property
-    def dist(self) -> Loss:  # type: ignore[override]
+    def dist(self) -> Loss:
         """The loss, which says where y lies."""
         return self.loss
 

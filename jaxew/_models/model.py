@@ -1,7 +1,7 @@
 """`Model`: the five methods that a model writes, and the pure functions of one series that follow."""
 
 import abc
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import chex
 import equinox as eqx
@@ -42,8 +42,6 @@ class Model(eqx.Module):
 
     #: The names of the inputs that the model takes. It refuses any other.
     inputs: ClassVar[tuple[str, ...]] = ()
-    if TYPE_CHECKING:
-        dist: Any
 
     def __check_init__(self) -> None:
         check_ranges(self)
@@ -217,7 +215,7 @@ def _simulated_shape(model: Model, inputs: Inputs) -> tuple[int, ...]:
     return jax.eval_shape(one, jax.random.key(0), inputs).shape if model.support.event_ndim else ()
 
 
-def in_working_precision(model: Model) -> Model:
+def in_working_precision(model: Any) -> Any:
     return jax.tree.map(lambda leaf: as_float(leaf) if eqx.is_inexact_array(leaf) else leaf, model)
 
 

@@ -31,7 +31,7 @@ def _taken(part: Parametrisation, inputs: Inputs) -> Inputs:
 
 
 class Nested(Parametrisation):
-    def _fields(self, kind: type) -> Iterator[tuple[Any, Names]]:
+    def _fields(self, kind: Any) -> Iterator[tuple[Any, Names]]:
         user, by_path = self.model._model, {slot.path[1:]: name for name, slot in slots(self.model).items()}
         for field in dataclasses.fields(user):
             if isinstance(part := getattr(user, field.name), kind):

@@ -87,7 +87,7 @@ def _state(problem: Problem, panel: Panel, values: Values, arrays: dict[str, np.
         {name for name in arrays if name.partition("/")[0] == "state"},
     )
     if saved == expected.keys():
-        state = jax.tree.structure(layout).unflatten(arrays[name] for name in expected)
+        state = jax.tree.unflatten(jax.tree.structure(layout), [arrays[name] for name in expected])
         state = model._resized(state) if isinstance(model, RowWindow) else state
         if [leaf.shape[1:] for leaf in jax.tree.leaves(state)] == [leaf.shape for leaf in expected.values()]:
             return state

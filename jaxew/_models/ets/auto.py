@@ -84,5 +84,5 @@ class AutoETS(Selector):
         return (
             recast(model, ETS, form=tuple(forms.tolist()))
             if forms.ndim
-            else stated(model, forms[()] or "ANN")
+            else stated(model, forms.item() or "ANN")
         )

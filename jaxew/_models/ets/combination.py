@@ -72,7 +72,7 @@ class ETSCombination(Fields, ForecastFormulas, PositiveData, Described):
         return models
 
     @property
-    def dist(self) -> GaussianMixture:  # type: ignore[override]
+    def dist(self) -> GaussianMixture:
         return GaussianMixture()
 
     @property

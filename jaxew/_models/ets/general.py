@@ -68,7 +68,7 @@ class GeneralETS(Fields, GaussianErrors, ForecastFormulas, PositiveData, Seasona
     _advice = "check the data for outliers, or try a form that adds where this one multiplies"
 
     @property
-    def dist(self) -> GaussianMean:  # type: ignore[override]
+    def dist(self) -> GaussianMean:
         return GaussianMean(1.0)
 
     @property

@@ -61,7 +61,7 @@ class ETS(Fields, Facade):
                 )
 
     @property
-    def dist(self) -> GaussianMean:  # type: ignore[override]
+    def dist(self) -> GaussianMean:
         """The family of a step's distribution, which has its own scale."""
         return GaussianMean(1.0)
 

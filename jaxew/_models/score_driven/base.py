@@ -225,7 +225,7 @@ class ScoreDriven(BuiltIn, LinearMean, Described):
         static = model._parametrisation.at({"center": center})
         unit = static.units(static.data_scales(steps))["rate"]
 
-        def start(rate: float, phi: float) -> Self:
+        def start(rate: float, phi: float) -> Any:
             values = {"rate": rate * unit, "phi": phi, "center": center}
             return assign(model, {name: jnp.full(shapes[name], values.get(name, 0), float) for name in free})
 
