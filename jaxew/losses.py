@@ -1,6 +1,7 @@
 """Convex losses for `EWMM`.
 
 The first four are of a location, or with `x=` of a regression's coefficients; no intercept is added.
+Equations and sections are those of Luxenberg and Boyd (2024).
 """
 
 import dataclasses
@@ -13,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxew import constraints
-from jaxew._distributions.base import Distribution, units
+from jaxew._distributions.base import Distribution, forwarded, units
 from jaxew._distributions.exponential_family import ExponentialFamily
 from jaxew._distributions.frames import Regression
 from jaxew._distributions.parameters import Param, constant
@@ -21,10 +22,11 @@ from jaxew._distributions.quantiles import check_loss
 from jaxew._numerics import linalg, quadratic
 from jaxew._numerics.convex import Task
 from jaxew._numerics.family_sets import Logits, VectorOverMatrix
+from jaxew._numerics.linalg import Layout
 from jaxew._numerics.precision import floats
 from jaxew._numerics.sets import PositiveDefinite
 from jaxew._objectives.loss import Loss, predicted
-from jaxew._objectives.solving import Layout, with_smooth
+from jaxew._objectives.solving import with_smooth
 from jaxew.constraints import Constraint
 
 __all__ = ["Categorical", "Huber", "Likelihood", "Logistic", "Pinball", "Precision", "Square"]
@@ -67,7 +69,7 @@ class Huber(Loss):
 
 
 class Pinball(Loss):
-    """q·r for a residual r above 0, and (q − 1)·r below: the `q`-quantile."""
+    """q·r for a residual r above 0, and (q − 1)·r below: the `q`-quantile, equation (6)."""
 
     q: Param = constant(constraints.interval(0.0, 1.0, closed=False), dataclasses.MISSING)
 
@@ -76,7 +78,7 @@ class Pinball(Loss):
 
 
 class Logistic(Loss):
-    """log(1 + exp(−y·x·θ)), where y is 1 for yes, and −1 or 0 for no."""
+    """log(1 + exp(−y·x·θ)), where y is 1 for yes, and −1 or 0 for no: equation (7)."""
 
     support = constraints.integers(-1.0, 1.0)
 
@@ -92,12 +94,12 @@ class Logistic(Loss):
     def _lacks_minimum(self, y: Array) -> Array:
         return jnp.all((y > 0) == (y[0] > 0))
 
-    def _reach(self, spread: Array, level: Array) -> Array:
+    def _typical_change(self, spread: Array, level: Array) -> Array:
         return jnp.ones(())
 
 
 class Precision(Loss):
-    """yᵀθy − log det θ, for a vector y of mean 0: theta is the inverse of its covariance."""
+    """yᵀθy − log det θ, for a vector y of mean 0: theta is the inverse of its covariance (section 3.2)."""
 
     support = constraints.vector(constraints.real)
     _is_exact = True
@@ -185,6 +187,13 @@ class Likelihood(Loss):
     """Minus the log density of an exponential family, or of a `Regression` on one. Theta is the family's."""
 
     dist: Any
+    support = forwarded("dist.support")
+    _needs_x = _allows_x = forwarded("dist._needs_x")
+    _n_range = forwarded("dist._n_range")
+    _n_range_for = forwarded("dist._n_range_for")
+    _support_given = forwarded("dist._support_given")
+    _check_takes_n = forwarded("dist._check_takes_n")
+    _check_event = forwarded("dist._check_event")
 
     def __check_init__(self) -> None:
         family = self.dist.dist if isinstance(self.dist, Regression) else self.dist
@@ -194,40 +203,12 @@ class Likelihood(Loss):
             )
 
     @property
-    def support(self) -> Constraint:  # type: ignore[override]
-        return self.dist.support
-
-    @property
     def _title(self) -> str:
         return f"Likelihood({self.dist._title})" if isinstance(self.dist, Distribution) else "Likelihood"
 
     @property
-    def _needs_x(self) -> bool:
-        return self.dist._needs_x
-
-    @property
-    def _allows_x(self) -> bool:  # type: ignore[override]
-        return self._needs_x
-
-    @property
-    def _is_exact(self) -> bool:
+    def _is_exact(self) -> bool:  # type: ignore[override]
         return not self._needs_x
-
-    @property
-    def _n_range(self) -> Constraint:  # type: ignore[override]
-        return self.dist._n_range
-
-    def _n_range_for(self, event: tuple[int, ...]) -> Constraint:
-        return self.dist._n_range_for(event)
-
-    def _support_given(self, n: Any) -> Constraint:
-        return self.dist._support_given(n)
-
-    def _check_takes_n(self) -> None:
-        self.dist._check_takes_n()
-
-    def _check_event(self, event: tuple[int, ...]) -> None:
-        self.dist._check_event(event)
 
     def _value(self, y: Array, theta: Array, n: Array | None, x: Array | None) -> Array:
         family, inner = self.dist._at(theta, x)
@@ -251,7 +232,7 @@ class Likelihood(Loss):
         # Within rounding of the edge, as after one observation, the answer would be all rounding.
         nudge = 8 * floats().eps * jnp.abs(mu) * (mu.size > 1 and not isinstance(family.domain, Logits))
         trials = mu + nudge * jnp.array([-1.0, 0.0, 1.0]).reshape(-1, *(1,) * mu.ndim)
-        exists = jnp.all(jax.vmap(family._means.check)(trials))
+        exists = jnp.all(jax.vmap(family.mean_domain.check)(trials))
         theta = family.theta(jnp.where(exists, mu, family.mu(family.domain.example(mu.shape))))
         return theta, exists & jnp.isfinite(theta).all()
 
@@ -269,5 +250,5 @@ class Likelihood(Loss):
     def _is_smooth(self, theta: Array, x: Array | None) -> bool:
         return True
 
-    def _reach(self, spread: Array, level: Array) -> Array:
+    def _typical_change(self, spread: Array, level: Array) -> Array:
         return jax.lax.rsqrt(self.dist.dist._information(self.dist.intercept + level, None))

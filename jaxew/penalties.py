@@ -1,5 +1,6 @@
 """Convex penalties for `EWMM`. Each is added, as it stands, to the weighted mean of the losses.
 
+A penalty is the r(θ) in (5) of Luxenberg and Boyd (2024), and these are the examples of their section 3.2.
 A `weight` is one number, or has theta's shape: a weight of 0 leaves an intercept alone.
 """
 

@@ -12,7 +12,7 @@ import jaxew as jx
 class Case(NamedTuple):
     dist: jx.ExponentialFamily
     theta: np.ndarray
-    #: SciPy's law at theta. It also takes n where the family does.
+    #: SciPy's distribution at theta. It also takes n where the family does.
     reference: Callable
     #: h, in NumPy, for rows of observations.
     h: Callable = lambda y: y

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from jaxew._cli import arguments, cache
 from jaxew._cli.messages import UsageError, print_problem
-from jaxew._tables.errors import ON_COMMAND_LINE
+from jaxew._options import ON_COMMAND_LINE
 
 FAILED, MISUSED, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
 

@@ -3,7 +3,9 @@
 import abc
 import inspect
 import math
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
+from operator import attrgetter
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -15,14 +17,15 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxew import constraints
+from jaxew._distributions.methods import KNOWN_BY, arguments, lookup
 from jaxew._distributions.parameters import assign, check_ranges, require_values, slots, unset
 from jaxew._numerics import sampling
-from jaxew._numerics.derived_laws import Cumulative, Density, Draws
-from jaxew._numerics.laws import ScalarLaw
+from jaxew._numerics.derived import Cumulative, Density, Draws, cdf_from_quantile
 from jaxew._numerics.sets import Vector
+from jaxew._options import ON_COMMAND_LINE, option
 from jaxew.constraints import Constraint
 
-# How many draws stand in for the law of a family that has a sampler, but neither a cdf nor a full density.
+# The size of the empirical distribution for a family that has a sampler and nothing better.
 _DRAWS = 4096
 
 
@@ -41,38 +44,54 @@ def with_n(n: ArrayLike | None) -> dict[str, Any]:
     return {} if n is None else {"n": n}
 
 
-def over_leading(function: Callable[..., Any], *arguments: tuple[Array, int]) -> Any:
+def forwarded(path: str) -> Any:
+    """A property that reads a member of a wrapped distribution, such as "dist.support"."""
+    return property(attrgetter(path))
+
+
+def over_leading(function: Callable[..., Any], *events: tuple[Array, int]) -> Any:
     """Apply a function of single events over broadcast leading axes. Each array comes with its event ndim."""
-    splits = [
-        (array.shape[: array.ndim - ndim], array.shape[array.ndim - ndim :]) for array, ndim in arguments
-    ]
+    splits = [(array.shape[: array.ndim - ndim], array.shape[array.ndim - ndim :]) for array, ndim in events]
     batch = jnp.broadcast_shapes(*(leading for leading, _ in splits))
     if not batch:
-        return function(*(array for array, _ in arguments))
+        return function(*(array for array, _ in events))
     flat = [
         jnp.broadcast_to(array, batch + event).reshape(math.prod(batch), *event)
-        for (array, _), (_, event) in zip(arguments, splits, strict=True)
+        for (array, _), (_, event) in zip(events, splits, strict=True)
     ]
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), jax.vmap(function)(*flat))
 
 
 class Distribution(eqx.Module):
-    """The law of one observation y, given a parameter theta that a model moves.
+    """The distribution of one observation y, given a parameter theta that a model moves.
 
     A subclass gives `log_prob`, a `support` (where y lies) and a `domain` (where theta lies). The last two
     are members of `jaxew.constraints`, as class attributes or properties. Static parameters are fields
-    declared with `jaxew.param`. For scalar y, `mean`, `cdf` and `sample` follow from the density by
-    quadrature or summation, and are NaN where that fails. A subclass may replace them with formulas.
+    declared with `jaxew.param`. For scalar y, `mean`, `cdf`, `quantile` and `sample` follow from the density
+    by quadrature or summation, and are NaN where that fails. A subclass may replace them with formulas.
     """
 
     support: ClassVar[Any]
     domain: ClassVar[Any]
     #: Where `n` lies, in a distribution that takes it.
     _n_range: ClassVar[Constraint] = constraints.nonnegative
-    #: A value that has a probability of its own, in a law that otherwise has a density.
+    #: A value that has a probability of its own, in a distribution that otherwise has a density.
     _atom: ClassVar[float | None] = None
     #: False for a loss, whose `log_prob` is no density.
     _has_law: ClassVar[bool] = True
+    #: Whether the distribution at a step depends on that step's regressors.
+    _needs_x: ClassVar[Any] = False
+    #: Whether the log density may be non-smooth in a parameter that is to be estimated.
+    _has_kinks: ClassVar[Any] = False
+    #: For a location, the static factor that the information is inversely proportional to.
+    _state_variance: ClassVar[Any] = 1.0
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # A field with the name of a method would otherwise take that method as its default.
+        for name in (inspect.get_annotations(cls).keys() & KNOWN_BY) - vars(cls).keys():
+            if callable(getattr(cls, name)):
+                setattr(cls, name, eqx.field())
 
     def __check_init__(self) -> None:
         for name, meaning in (("support", "y"), ("domain", "theta")):
@@ -91,11 +110,19 @@ class Distribution(eqx.Module):
         """One draw for each theta: the sum of `n` units, if that is given."""
         self._require_law("a draw")
         self._check_call(n)
-        return self._draw(key, as_float(theta), None if n is None else as_float(n))
+        if self.support.event_ndim or not (self._is_normalized or self._defines("cdf", "quantile")):
+            raise self._lacks("sampler", "sample(key, theta)")
+        theta = as_float(theta)
+        shape = jnp.broadcast_shapes(theta.shape[: theta.ndim - self._theta_ndim(theta)], units(n).shape)
+        return quantile_of(self, sampling.open_uniform(key, shape), theta, n)
 
     def cdf(self, y: ArrayLike, theta: ArrayLike, n: ArrayLike | None = None) -> Array:
         """The probability of y or less, for scalar y."""
-        return self._ask("cdf", y, theta, n)
+        return evaluate(Distribution._derived, self, "cdf", y, theta, n)
+
+    def quantile(self, q: ArrayLike, theta: ArrayLike, n: ArrayLike | None = None) -> Array:
+        """The least y whose cdf is at least q, for scalar y. It is NaN unless 0 < q < 1."""
+        return evaluate(Distribution._derived, self, "quantile", q, theta, n)
 
     def mean(self, theta: ArrayLike) -> Array:
         """E[Y]."""
@@ -113,6 +140,10 @@ class Distribution(eqx.Module):
         """The theta that an unconstrained state stands for."""
         return self.domain.forward(as_float(state))
 
+    def guess(self, y: ArrayLike, n: ArrayLike | None = None) -> dict[str, Array]:
+        """Starting values for static parameters, by name. `y` is one series, with NaN in its missing rows."""
+        return {}
+
     def _state_kernel(self, y: Array, state: Array, n: Array | None) -> Array:
         """`_log_kernel` as a function of the state. A family replaces it where `link` would lose digits."""
         return self._log_kernel(y, self.link(state), n)
@@ -122,11 +153,8 @@ class Distribution(eqx.Module):
         domain = self.domain
         if isinstance(domain, Vector) and len(domain.entries) > 1:
             return (len(domain.entries),)
-        return (
-            (domain.free_count((event[-1] if event else 1,) * domain.event_ndim),)
-            if domain.event_ndim
-            else ()
-        )
+        size = event[-1] if event else 1
+        return (domain.free_count((size,) * domain.event_ndim),) if domain.event_ndim else ()
 
     def _static_state(self, y: Array, observed: Array, n: Array | None) -> Array | None:
         """An estimate of the state that ignores time, if there is a formula for one."""
@@ -143,58 +171,35 @@ class Distribution(eqx.Module):
 
         return self._density(self.link(state), n).expectation(square)
 
-    @property
-    def _state_variance(self) -> Any:
-        """For a location, the static factor that the information is inversely proportional to."""
-        return 1.0
-
-    def _quantile(self, q: ArrayLike, theta: ArrayLike, n: ArrayLike | None = None) -> Array:
-        """The least y whose cdf is at least q, for 0 < q < 1."""
-        return self._ask("quantile", q, theta, n)
-
     def _shortfall(self, q: ArrayLike, theta: ArrayLike, n: ArrayLike | None = None) -> Array:
         """The average of the quantiles at the levels below q."""
-        return self._ask("shortfall", q, theta, n)
+        return evaluate(Distribution._derived, self, "shortfall", q, theta, n)
 
-    def _ask(self, what: str, at: ArrayLike, theta: ArrayLike, n: ArrayLike | None) -> Array:
-        self._require_law(f"a {what}")
-        self._check_call(n)
-        if self.support.event_ndim:
-            kind = "vector" if self.support.event_ndim == 1 else "matrix"
-            raise ValueError(f"{type(self).__name__} has no {what}: its y is a {kind}, not one number")
-        return _answer(self, what, as_float(at), as_float(theta), None if n is None else as_float(n))
-
-    def _scalar_law(self, theta: Array, n: Array | None) -> ScalarLaw:
-        """The cdf, quantiles and shortfall at one theta. A family with formulas for them says so here."""
+    def _derived(self, what: str, at: Array, theta: Array, n: Array | None) -> Array:
+        """The cdf, quantile or shortfall at one theta, from the best that the class gives."""
+        density = self._density(theta, n)
+        by_cdf = Cumulative(Partial(self.cdf, theta=theta, **with_n(n)), density, self._is_normalized)
+        if what == "shortfall" and self._defines("cdf", "quantile"):
+            return by_cdf.shortfall(at, quantile_of(self, at, theta, n))
+        if what == "quantile" and self._defines("cdf"):
+            return by_cdf.quantile(at)
         if self._is_normalized:
-            return self._density(theta, n)
-        if not self._overrides("sample"):
+            return getattr(density, what)(at)
+        if what == "cdf" and self._defines("quantile"):
+            return cdf_from_quantile(lambda q: quantile_of(self, q, theta, n), at)
+        if not self._defines("sample"):
             raise self._lacks("cdf", "cdf(y, theta)")
         keys = jax.random.split(jax.random.key(0), _DRAWS)
-        return Draws(as_float(jax.vmap(lambda key: self.sample(key, theta, **with_n(n)))(keys)))
+        draws = jax.vmap(lambda key: self.sample(key, theta, **with_n(n)))(keys)
+        return getattr(Draws(as_float(draws)), what)(at)
 
     def _density(self, theta: Array, n: Array | None) -> Density:
         support: Any = self._support_given(n)
         return Density(Partial(_log_density_of, self, theta, n), support)
 
-    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
-        """`sample`, for arguments that have been checked."""
-        if self.support.event_ndim or not (self._is_normalized or self._overrides("cdf")):
-            raise self._lacks("sampler", "sample(key, theta)")
-        shape = jnp.broadcast_shapes(theta.shape[: theta.ndim - self._theta_ndim(theta)], units(n).shape)
-        return self._quantile(sampling.open_uniform(key, shape), theta, n)
-
-    def _overrides(self, method: str, base: type | None = None) -> bool:
-        """Whether a subclass of `base`, which is this class by default, writes the method."""
-        return next(cls for cls in type(self).__mro__ if method in vars(cls)) is not (base or Distribution)
-
-    def _is_written_with(self, method: str, *others: str) -> bool:
-        """Whether no subclass has replaced any of the `others` since a class wrote `method` to suit them."""
-        order = type(self).__mro__
-        own, *rest = (
-            next(i for i, cls in enumerate(order) if name in vars(cls)) for name in (method, *others)
-        )
-        return own <= min(rest)
+    def _defines(self, *names: str) -> bool:
+        """Whether the class has its own version of any of these optional members."""
+        return any(lookup(type(self), name) is not getattr(Distribution, name) for name in names)
 
     def _lacks(self, what: str, method: str) -> NotImplementedError:
         other = "" if self.support.event_ndim else ", or `log_base(y)`, from which that is derived"
@@ -207,9 +212,10 @@ class Distribution(eqx.Module):
 
     def _require_law(self, wanted: str) -> None:
         if not self._has_law:
+            where = "`jaxew filter`" if ON_COMMAND_LINE.get() else "filter().theta and predict().theta"
             raise ValueError(
-                f"{self._title} has no law, which {wanted} needs; its estimates are in filter().theta and "
-                "predict().theta"
+                f"{self._title} has no predictive distribution, which {wanted} needs; its estimates are in "
+                f"{where}"
             )
 
     def _at(self, theta: Array, x: Array | None) -> tuple["Distribution", Array]:
@@ -219,16 +225,6 @@ class Distribution(eqx.Module):
     @property
     def _title(self) -> str:
         return type(self).__name__
-
-    @property
-    def _needs_x(self) -> bool:
-        """Whether the law at a step depends on that step's regressors."""
-        return False
-
-    @property
-    def _has_kinks(self) -> bool:
-        """Whether the log density may have a kink in a parameter that is to be estimated."""
-        return False
 
     def _labels(self, components: Any, regressors: Any) -> Any:
         """Names for the entries of theta, given those of the entries of y and of x."""
@@ -240,12 +236,12 @@ class Distribution(eqx.Module):
 
     @property
     def _takes_n(self) -> bool:
-        return "n" in inspect.signature(type(self).log_prob).parameters
+        return "n" in arguments(type(self).log_prob)
 
     @property
     def _is_normalized(self) -> bool:
         """Whether `log_prob` has its constant, so that log-likelihoods can be compared."""
-        return True
+        return self._has_law
 
     def _check_estimable(self) -> None:
         """Refuse to estimate static parameters where that would give a wrong answer."""
@@ -263,9 +259,11 @@ class Distribution(eqx.Module):
 
     def _check_takes_n(self) -> None:
         if not self._takes_n:
-            raise ValueError(f"{type(self).__name__} has no use for n: its y is not a sum of units")
+            raise ValueError(
+                f"{type(self).__name__} has no use for {option('n').rstrip('=')}: its y is not a sum of units"
+            )
         for method in ("sample", "cdf", "log_prob"):
-            if "n" not in inspect.signature(getattr(type(self), method)).parameters:
+            if "n" not in arguments(getattr(type(self), method)):
                 raise ValueError(
                     f"{type(self).__name__} cannot take n until its `{method}` has the argument n too"
                 )
@@ -278,11 +276,7 @@ class Distribution(eqx.Module):
         """`_log_density`, less any terms without theta."""
         return self._log_density(y, theta, n)
 
-    def _estimates(self, y: Array, observed: Array, n: Array | None) -> dict[str, Array]:
-        """Estimates of static parameters that ignore time. Rows of `y` that are not observed are harmless."""
-        return {}
-
-    def _shapely(self, event: tuple[int, ...] = ()) -> Self:
+    def _with_placeholders(self, event: tuple[int, ...] = ()) -> Self:
         """This distribution with some value for every parameter, which is enough to work out shapes."""
         declared = slots(self)
 
@@ -294,17 +288,35 @@ class Distribution(eqx.Module):
     def _started(self, y: Array, observed: Array, n: Array | None, *, in_range: bool = False) -> Self:
         """This distribution with a starting value for each parameter that is to be estimated.
 
-        Constant data can put an estimate out of range, such as a scale of 0, unless `in_range` is set.
+        A guess out of range gives way to the declared start. One on the edge, such as the scale of 0 that
+        constant data give, does so only if `in_range` is set.
         """
-        declared, estimates = slots(self), self._estimates(y, observed, n)
+        declared, free = slots(self), unset(self)
+        guesses = _guesses(self, jnp.where(observed, y.T, jnp.nan).T, n) if free else {}
 
         def start(name: str) -> Array:
             constraint, given, _ = declared[name].declaration
             default = as_float(constraint.example(()) if given is None else given)
-            estimate = estimates.get(name, default)
-            return jnp.where(constraint.check(estimate), estimate, default) if in_range else estimate
+            guess = as_float(guesses.get(name, default))
+            if guess.ndim > default.ndim:
+                raise ValueError(f"{self._title}.guess gives {name} too many axes: {guess.shape}")
+            in_closure = jnp.all(constraint.closure().check(guess) | jnp.isinf(guess))
+            return jnp.where(constraint.check(guess) if in_range else in_closure, guess, default)
 
-        return assign(self, {name: start(name) for name in unset(self)})
+        return assign(self, {name: start(name) for name in free})
+
+
+def _guesses(dist: Distribution, y: Array, n: Array | None) -> Mapping[str, Any]:
+    guess = lookup(type(dist), "guess", dist)
+    found = guess(y, **with_n(n if "n" in arguments(lookup(type(dist), "guess")) else None))
+    if not isinstance(found, Mapping):
+        warnings.warn(f"{dist._title}.guess is not used, as it does not return a dict", stacklevel=2)
+        return {}
+    if unknown := found.keys() - slots(dist).keys():
+        raise ValueError(
+            f"{dist._title}.guess gives {unknown.pop()!r}, but the parameters are {', '.join(slots(dist))}"
+        )
+    return found
 
 
 def _log_density_of(dist: Distribution, theta: Array, n: Array | None, y: Array) -> Array:
@@ -316,19 +328,35 @@ def _mean(dist: Distribution, theta: Array) -> Array:
     return over_leading(lambda one: dist._density(one, None).mean(), (theta, dist._theta_ndim(theta)))
 
 
-@eqx.filter_jit
-def _answer(dist: Distribution, what: str, at: Array, theta: Array, n: Array | None) -> Array:
-    """The cdf, quantile or shortfall, with the cases that are the same for every law."""
+def quantile_of(dist: Distribution, q: ArrayLike, theta: ArrayLike, n: ArrayLike | None = None) -> Array:
+    """`dist.quantile`, with the broadcasting and the edge cases that a user's own need not have."""
+    return evaluate(_own_quantile, dist, "quantile", q, theta, n)
 
+
+def _own_quantile(dist: Distribution, what: str, q: Array, theta: Array, n: Array | None) -> Array:
+    if n is not None and "n" not in arguments(lookup(type(dist), what)):
+        return dist._derived(what, q, theta, n)
+    return lookup(type(dist), what, dist)(q, theta, **with_n(n))
+
+
+def evaluate(
+    function: Callable[..., Array], dist: Distribution, what: str, at: ArrayLike, theta: ArrayLike, n: Any
+) -> Array:
+    """The cdf, quantile or shortfall, from a `function` that gives it for one ordinary case."""
+    dist._require_law(f"a {what}")
+    dist._check_call(n)
+    if dist.support.event_ndim:
+        kind = "vector" if dist.support.event_ndim == 1 else "matrix"
+        raise ValueError(f"{type(dist).__name__} has no {what}: its y is a {kind}, not one number")
+    return _evaluate(function, dist, what, as_float(at), as_float(theta), None if n is None else as_float(n))
+
+
+@eqx.filter_jit
+def _evaluate(function: Any, dist: Distribution, what: str, at: Array, theta: Array, n: Any) -> Array:
     def one(at: Array, theta: Array, count: Array) -> Array:
         given = None if n is None else jnp.where(count > 0, count, 1.0)
-        if what != "cdf" and dist._overrides("cdf"):
-            cdf = Partial(dist.cdf, theta=theta, **with_n(given))
-            law: ScalarLaw = Cumulative(cdf, dist._density(theta, given), dist._is_normalized)
-        else:
-            law = dist._scalar_law(theta, given)
         usable = ~jnp.isnan(at) if what == "cdf" else (at > 0) & (at < 1)
-        value = getattr(law, what)(jnp.where(usable, at, 0.5))
+        value = function(dist, what, jnp.where(usable, at, 0.5), theta, given)
         value = jnp.where(count == 0, at >= 0 if what == "cdf" else 0.0, value)
         return jnp.where(usable & dist._n_range.check(count) & ~jnp.isnan(theta).any(), value, jnp.nan)
 
@@ -345,8 +373,11 @@ def average(values: Array, observed: Array, n: Array | None = None) -> Array:
     return origin + deviations.sum(axis=0) / weights.sum()
 
 
-def local_variance(y: Array, observed: Array) -> Array:
+def nan_average(values: ArrayLike, n: ArrayLike | None = None) -> Array:
+    """`average` of scalars, leaving out NaN and any step whose n is 0."""
+    return average(as_float(values), ~jnp.isnan(as_float(values)) & (units(n) > 0), units(n))
+
+
+def local_variance(y: Array) -> Array:
     """The variance of scalar y about a moving mean, most of which neighbours' differences leave out."""
-    both = observed[1:] & observed[:-1]
-    local = jnp.where(both, jnp.diff(y) ** 2, 0.0).sum() / (2 * both.sum())
-    return jnp.fmin(local, average((y - average(y, observed)) ** 2, observed))
+    return jnp.fmin(jnp.nanmean(jnp.diff(y) ** 2) / 2, nan_average((y - nan_average(y)) ** 2))

@@ -14,6 +14,7 @@ from jax import Array
 from jaxew._distributions.base import Distribution, as_float, with_n
 from jaxew._distributions.exponential_family import ExponentialFamily
 from jaxew._distributions.integrals import Points, each, points_of
+from jaxew._distributions.methods import lookup
 from jaxew._distributions.parameters import assign, slots, unset, values_of
 from jaxew._distributions.report import Finding, NotChecked, Report, show
 from jaxew._numerics.sets import Circle, Interval, Vector
@@ -33,13 +34,13 @@ def check_family(dist: Distribution) -> Report:
         raise TypeError(f"check_family takes a distribution, such as Poisson(), but it was given {dist!r}")
     with jax.enable_x64(True), np.errstate(all="ignore"):
         tried = {name: _starting_value(dist, name) for name in unset(dist)}
-        trial = _Trial(assign(dist, tried))
-        findings = [Finding.of("The shapes fit together", trial.shapes)]
+        suite = _Checks(assign(dist, tried))
+        findings = [Finding.of("The shapes fit together", suite.shapes)]
         if findings[0].problem is None:
-            findings += [Finding.of(claim, check) for claim, check in trial.checks()]
+            findings += [Finding.of(claim, check) for claim, check in suite.checks()]
         setting = {name: show(value) for name, value in tried.items()}
-        if len(findings) > 1 and trial.event:
-            setting["the shape of y"] = str(list(trial.event))
+        if len(findings) > 1 and suite.event:
+            setting["the shape of y"] = str(list(suite.event))
         return Report(type(dist).__name__, setting, findings)
 
 
@@ -57,7 +58,7 @@ def _finite(values: np.ndarray) -> np.ndarray:
 
 
 @dataclass
-class _Trial:
+class _Checks:
     """Each check returns what is wrong, or None. The first `_CASES` rows of `theta` are ordinary values."""
 
     dist: Any
@@ -71,10 +72,12 @@ class _Trial:
             (True, "The density integrates to 1", self.integral),
             (family, "E[h] is psi'", self.expectation),
             (family, "theta(mu) inverts psi'", self.inverse),
+            (family and dist._defines("mean_domain"), "mean_domain is the range of psi'", self.mean_domain),
             (True, "Gradients are finite, also at the edges", self.gradients),
-            (dist._overrides("sample") or dist._overrides("_draw"), "The sampler agrees", self.sampler),
-            (dist._overrides("cdf"), "The cdf agrees", self.cdf),
-            (dist._overrides("mean", ExponentialFamily if family else None), "The mean agrees", self.mean),
+            (dist._defines("sample", "quantile"), "The sampler agrees", self.sampler),
+            (dist._defines("cdf"), "The cdf agrees", self.cdf),
+            (dist._defines("quantile"), "The quantiles agree", self.quantile),
+            (dist._defines("mean"), "The mean agrees", self.mean),
         ]
         return [(claim, check) for applies, claim, check in listed if applies]
 
@@ -108,14 +111,14 @@ class _Trial:
         return np.r_[ordinary, 3 * axes + uneven[0], np.zeros((1, size)), 30 * axes].reshape(-1, *self.free)
 
     @cached_property
-    def chart(self) -> tuple[np.ndarray, np.ndarray]:
+    def theta_and_jacobian(self) -> tuple[np.ndarray, np.ndarray]:
         """Theta at those coordinates, and its Jacobian."""
         forward = self.dist.domain.forward
         return each(lambda z: (forward(z), jax.jacfwd(forward)(z)))(self.coordinates)
 
     @property
     def theta(self) -> np.ndarray:
-        return self.chart[0]
+        return self.theta_and_jacobian[0]
 
     @cached_property
     def n(self) -> np.ndarray | None:
@@ -149,7 +152,7 @@ class _Trial:
         if self._points is None:
             raise NotChecked("this support cannot be integrated over")
         if self._points.random and np.isnan(self._points.masses).all():
-            raise NotChecked("sampling did not find the law")
+            raise NotChecked("sampling did not find the distribution's mass")
         return self._points
 
     def _first(self, wrong: np.ndarray, describe: Callable[[int], str], theta: Any = None) -> str | None:
@@ -193,7 +196,7 @@ class _Trial:
     def least_curvature(self) -> np.ndarray:
         """The least eigenvalue of ψ″ along the domain, once it is scaled to a unit diagonal."""
         cov = self.moments[2][:_CASES]
-        jacobian = self.chart[1][:_CASES].reshape(_CASES, cov.shape[1], -1)
+        jacobian = self.theta_and_jacobian[1][:_CASES].reshape(_CASES, cov.shape[1], -1)
         curvature = jacobian.mT @ cov @ jacobian
         scale = np.sqrt(np.abs(np.diagonal(curvature, axis1=1, axis2=2)))
         scale = np.where(scale > 0, scale, 1.0)
@@ -231,10 +234,27 @@ class _Trial:
         found = each(self.dist.theta)(mu.reshape(theta.shape))
         miss = _rows(found - theta)
         distance = np.sqrt(np.abs(np.einsum("ci,cij,cj->c", miss, cov, miss)))
-        own = self.dist._writes("theta")
+        own = self.dist._defines("theta")
         cause = "the closed-form inverse disagrees with psi'" if own else "Newton's method cannot invert psi'"
         wrong = ~(distance < _TOLERANCE) & (self.least_curvature > 1e-9)
         return self._first(wrong, lambda i: f"{cause}: theta(mu) gives {show(found[i])}")
+
+    def mean_domain(self) -> str | None:
+        dist, claimed = self.dist, self.dist.mean_domain
+        mu, inner = self.moments[1].reshape(self.theta.shape), _CASES + 2 * int(np.prod(self.free))
+
+        def one(z: Array, mu: Array) -> tuple[Array, ...]:
+            # Far out, psi' may round onto the edge or just past it.
+            near = jnp.stack([mu + side * 1e-6 * (1 + abs(mu)) for side in (-1, 0, 1)])
+            point = claimed.forward(z)
+            is_reached = dist.domain.check(dist.theta(point)).all()
+            return claimed.check(mu).all(), claimed.closure().check(near).any(), point, is_reached
+
+        inside, is_near, point, is_reached = each(one)(self.coordinates, mu)
+        outside = _finite(mu) & ~np.r_[inside[:inner], is_near[inner:]]
+        if not (outside.any() or is_reached[:inner].all()):
+            return f"mean_domain is too wide: no theta has the psi' {show(point[is_reached.argmin()])}"
+        return self._first(outside, lambda i: f"mean_domain is too narrow: it lacks psi' = {show(mu[i])}")
 
     def gradients(self) -> str | None:
         if isinstance(self.dist, ExponentialFamily):
@@ -300,7 +320,7 @@ class _Trial:
         if problem or self.event or not self.dist._is_normalized:
             return problem
         seen = (y[:, None] <= self.points.marks[..., None]).mean(axis=-1)
-        gap = np.abs(seen - self.points.below / self.points.below[:, -1:]).max(axis=1)
+        gap = np.abs(seen - self.points.below).max(axis=1)
         return self._first(
             gap > _ERRORS / 2 / _DRAWS**0.5,
             lambda i: f"the sampler disagrees with the density: their cdfs differ by {gap[i]:.2g}",
@@ -322,15 +342,32 @@ class _Trial:
             ),
         )
 
-    def cdf(self) -> str | None:
-        def own(y: Array, theta: Array, n: Array | None) -> Array:
-            return jax.vmap(lambda one: self.dist.cdf(one, theta, **with_n(n)))(y)
+    def _own(self, name: str, at: np.ndarray) -> np.ndarray:
+        """The distribution's cdf or quantile, at values [case, k]."""
+        method = lookup(type(self.dist), name, self.dist)
+        over = jax.vmap(lambda one, theta, n: method(one, theta, **with_n(n)), (0, None, None))
+        return each(over)(at, self.theta[:_CASES], self.n)
 
-        below = self.points.below / self.points.below[:, -1:]
-        gap = np.abs(each(own)(self.points.marks, self.theta[:_CASES], self.n) - below)
+    def cdf(self) -> str | None:
+        below = self.points.below
+        gap = np.abs(self._own("cdf", self.points.marks) - below)
         gap = np.where((below > 1e-9) & (below < 1 - 1e-9), gap, 0.0).max(axis=1)
         return self._first(
             ~(gap < _TOLERANCE), lambda i: f"the cdf disagrees with the density by {gap[i]:.2g}"
+        )
+
+    def quantile(self) -> str | None:
+        # A level just under the cdf at y has a quantile of at most y, and one just over it a greater one.
+        below, marks = self.points.below, self.points.marks
+        q = np.hstack([below - _TOLERANCE, below + _TOLERANCE])
+        usable = (q > 0) & (q < 1)
+        found = self._own("quantile", np.where(usable, q, 0.5))
+        under, over = np.hsplit(found, 2)
+        wrong = usable & ~np.hstack([under <= marks, over > marks])
+        at = wrong.argmax(axis=1)
+        return self._first(
+            wrong,
+            lambda i: f"the quantile disagrees with the density, at the level {q[i, at[i]]:.4g}",
         )
 
     def mean(self) -> str | None:

@@ -8,11 +8,12 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxew import constraints
-from jaxew._distributions.base import as_float, average, local_variance
-from jaxew._distributions.exponential_family import ExponentialFamily, tilted
+from jaxew._distributions.base import as_float, local_variance, nan_average
+from jaxew._distributions.counts import LogMeanCounts
+from jaxew._distributions.exponential_family import tilted
 from jaxew._distributions.parameters import Param, param
 from jaxew._numerics import quadrature
-from jaxew._numerics.derived_laws import Density
+from jaxew._numerics.derived import Density
 from jaxew._numerics.special import log_gamma
 
 # Terms whose log is this far below the largest are left out.
@@ -21,7 +22,7 @@ _DEPTH = 36.0
 _LARGEST_MODE = 1e11
 
 
-class ConwayMaxwellPoisson(ExponentialFamily):
+class ConwayMaxwellPoisson(LogMeanCounts):
     """Counts with probabilities proportional to `rate`ʸ/(y!)^nu; theta is the log of the moving rate.
 
     The variance is about mean/nu: at 1 this is the Poisson, and towards 0 it nears the geometric. `nu` is
@@ -29,12 +30,7 @@ class ConwayMaxwellPoisson(ExponentialFamily):
     """
 
     nu: Param = param(constraints.positive)
-    support = constraints.counts
     domain = constraints.real
-    _means = constraints.positive
-
-    def h(self, y: Array) -> Array:
-        return y
 
     def psi(self, theta: Array) -> Array:
         theta = jnp.maximum(theta, -1e30)  # a count that is always 0 has theta = −inf
@@ -51,12 +47,6 @@ class ConwayMaxwellPoisson(ExponentialFamily):
     def theta(self, mu: ArrayLike) -> Array:
         mu = as_float(mu)
         return jnp.where(mu == 0, -jnp.inf, super().theta(jnp.where(mu == 0, 1.0, mu)))
-
-    def link(self, state: ArrayLike) -> Array:
-        return self.theta(jnp.exp(as_float(state)))
-
-    def _state_of(self, mu: Array) -> Array:
-        return jnp.log(mu)
 
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"mean": self.mu(theta), "rate": jnp.exp(as_float(theta))}
@@ -88,7 +78,7 @@ class ConwayMaxwellPoisson(ExponentialFamily):
         # Exact for the Poisson, for the geometric, and as mu nears 0.
         return self.nu * jnp.log1p(mu) + jax.nn.log_sigmoid(jnp.log(mu))
 
-    def _estimates(self, y: Array, observed: Array, n: Array | None) -> dict[str, Array]:
-        mean = average(y, observed)
-        ratio = mean / local_variance(y, observed)
+    def guess(self, y: ArrayLike, n: ArrayLike | None = None) -> dict[str, Array]:
+        mean = nan_average(y)
+        ratio = mean / local_variance(as_float(y))
         return {"nu": jnp.where(jnp.isfinite(ratio), jnp.minimum(ratio, 10 + mean), 1.0)}

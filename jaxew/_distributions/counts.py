@@ -1,4 +1,4 @@
-"""Families for counts."""
+"""Families for counts. Cases are those of Donker van Heel and Shephard (2025), section 4.1."""
 
 from typing import Any
 
@@ -9,26 +9,23 @@ from jax.scipy.special import logit, xlogy
 from jax.typing import ArrayLike
 
 from jaxew import constraints
-from jaxew._distributions.base import as_float, average, local_variance, units
-from jaxew._distributions.exponential_family import ExponentialFamily
+from jaxew._distributions.base import as_float, local_variance, nan_average, units
+from jaxew._distributions.builtin import ClosedForm, Natural
 from jaxew._distributions.parameters import Param, param, require_values
-from jaxew._numerics import laws, sampling
-from jaxew._numerics.count_laws import Count
+from jaxew._numerics import formulas, sampling
+from jaxew._numerics.discrete import Count
 from jaxew._numerics.precision import floats
-from jaxew._numerics.special import log1m_exp, log1p_ratio, log_gamma, log_rising
+from jaxew._numerics.special import log1m_exp, log1p_over, log_gamma, log_rising
 from jaxew.constraints import Constraint
 
 
-class Bernoulli(ExponentialFamily):
-    """A moving probability `p`; theta is its logit. With `n`, the binomial."""
+class Bernoulli(ClosedForm, Natural):
+    """A moving probability `p`; theta is its logit (case 1). With `n`, the binomial."""
 
     support = constraints.binary
     domain = constraints.real
-    _means = constraints.interval(0.0, 1.0, closed=False)
+    mean_domain = constraints.interval(0.0, 1.0, closed=False)
     _n_range = constraints.counts
-
-    def h(self, y: Array) -> Array:
-        return y
 
     def psi(self, theta: Array) -> Array:
         return jax.nn.softplus(theta)
@@ -44,10 +41,10 @@ class Bernoulli(ExponentialFamily):
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"p": self.mu(theta)}
 
-    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
+    def _univariate(self, theta: Array, n: Array | None) -> formulas.Univariate:
         return Count(jnp.exp(theta), trials=units(n))
 
-    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
+    def sample(self, key: Array, theta: Any, n: Any = None) -> Array:
         p = self.mu(theta)
         if n is None:
             return jnp.where(jnp.isnan(p), jnp.nan, sampling.open_uniform(key, p.shape) < p)
@@ -62,15 +59,12 @@ class Bernoulli(ExponentialFamily):
         return super()._kernel_formula(jnp.where(flip, units(n) - y, y), jnp.where(flip, -theta, theta), n)
 
 
-class Poisson(ExponentialFamily):
-    """A moving `rate`; theta is its log. `n` is the exposure, and need not be whole."""
+class Poisson(ClosedForm, Natural):
+    """A moving `rate`; theta is its log (case 3). `n` is the exposure, and need not be whole."""
 
     support = constraints.counts
     domain = constraints.real
-    _means = constraints.positive
-
-    def h(self, y: Array) -> Array:
-        return y
+    mean_domain = constraints.positive
 
     def psi(self, theta: Array) -> Array:
         return jnp.exp(theta)
@@ -84,14 +78,27 @@ class Poisson(ExponentialFamily):
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"rate": self.mu(theta)}
 
-    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
+    def _univariate(self, theta: Array, n: Array | None) -> formulas.Univariate:
         return Count(units(n) * self.mu(theta))
 
-    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
+    def sample(self, key: Array, theta: Any, n: Any = None) -> Array:
         return sampling.poisson(key, units(n) * self.mu(theta))
 
 
-class NegativeBinomial(ExponentialFamily):
+class LogMeanCounts(Natural):
+    """Counts whose state is the log of their mean, where theta is not."""
+
+    support = constraints.counts
+    mean_domain = constraints.positive
+
+    def link(self, state: ArrayLike) -> Array:
+        return self.theta(jnp.exp(as_float(state)))
+
+    def _state_of(self, mu: Array) -> Array:
+        return jnp.log(mu)
+
+
+class NegativeBinomial(ClosedForm, LogMeanCounts):
     """Overdispersed counts with a moving `mean` m: the variance is m(1 + dispersion·m).
 
     Theta is log(m/(1 + dispersion·m)), so dispersion 0 is exactly the Poisson. With an exposure `n`, which
@@ -99,20 +106,19 @@ class NegativeBinomial(ExponentialFamily):
     """
 
     dispersion: Param = param(constraints.nonnegative)
-    support = constraints.counts
-    _means = constraints.positive
 
     @property
     def domain(self) -> Constraint:
         require_values(self)
         return constraints.less_than(-jnp.log(as_float(self.dispersion)))
 
-    def h(self, y: Array) -> Array:
-        return y
-
     def psi(self, theta: Array) -> Array:
         odds = jnp.exp(theta)
-        return odds * log1p_ratio(-self.dispersion * odds)
+        rest = 1 - self.dispersion * odds
+        return self._psi_at_mean(odds / jnp.where(rest < 0, jnp.nan, rest))
+
+    def _psi_at_mean(self, mean: Array) -> Array:
+        return log1p_over(mean, self.dispersion)
 
     def log_base(self, y: Array, n: ArrayLike | None = None) -> Array:
         return log_rising(as_float(y), self.dispersion / units(n)) + Poisson().log_base(y, n)
@@ -121,34 +127,25 @@ class NegativeBinomial(ExponentialFamily):
         mu = as_float(mu)
         return jnp.log(mu / (1 + self.dispersion * mu))
 
-    def link(self, state: ArrayLike) -> Array:
-        return self.theta(jnp.exp(as_float(state)))
-
-    def _state_of(self, mu: Array) -> Array:
-        return jnp.log(mu)
-
     def _state_kernel(self, y: Array, state: Array, n: Array | None) -> Array:
-        if not self._is_written_with("_state_of", "link"):
-            return super()._state_kernel(y, state, n)
         mean = jnp.exp(state)
         excess = self.dispersion * mean
-        # Past 1 the first form cancels, in the score too.
+        # Past 1 the first form of theta cancels, in the score too.
         small, large = jnp.where(excess < 1, excess, 0.0), jnp.where(excess < 1, 1.0, excess)
         dispersion = jnp.where(excess < 1, 1.0, self.dispersion)
         theta = jnp.where(excess < 1, state - jnp.log1p(small), -jnp.log(dispersion) - jnp.log1p(1 / large))
-        psi = jnp.where(excess < 1, mean * log1p_ratio(small), jnp.log1p(large) / dispersion)
-        return y * theta - units(n) * psi
+        return y * theta - units(n) * self._psi_at_mean(mean)
 
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"mean": self.mu(theta)}
 
-    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
+    def _univariate(self, theta: Array, n: Array | None) -> formulas.Univariate:
         mean = self.mu(theta)
-        # Below this dispersion the law is the Poisson, within rounding.
+        # Below this dispersion the distribution is the Poisson, within rounding.
         dispersion = jnp.maximum(self.dispersion, floats().eps ** 2 / (1 + mean))
         return Count(dispersion * mean, size=units(n) / dispersion)
 
-    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
+    def sample(self, key: Array, theta: Any, n: Any = None) -> Array:
         mixing_key, key = jax.random.split(key)
         mean = units(n) * self.mu(theta)
         # Past this shape the mixing is lost in rounding.
@@ -159,22 +156,16 @@ class NegativeBinomial(ExponentialFamily):
     def _theta_ndim(self, theta: Array) -> int:
         return 0
 
-    def _estimates(self, y: Array, observed: Array, n: Array | None) -> dict[str, Array]:
-        mean = average(y, observed, n)
-        count = jnp.where(observed, units(n), 1.0)
-        variance = local_variance(y / count, observed) / average(1 / count, observed)
+    def guess(self, y: ArrayLike, n: ArrayLike | None = None) -> dict[str, Array]:
+        mean, rates = nan_average(y, n), as_float(y) / units(n)
+        variance = local_variance(rates) / nan_average(jnp.where(jnp.isnan(rates), jnp.nan, 1 / units(n)))
         return {"dispersion": jnp.where(mean > 0, jnp.maximum(variance - mean, 0.05 * mean) / mean**2, 0.0)}
 
 
-class Geometric(ExponentialFamily):
+class Geometric(ClosedForm, LogMeanCounts):
     """Failures before a success, or before the nth, of moving probability `p`; theta is log(1 − p)."""
 
-    support = constraints.counts
     domain = constraints.negative
-    _means = constraints.positive
-
-    def h(self, y: Array) -> Array:
-        return y
 
     def psi(self, theta: Array) -> Array:
         return -log1m_exp(theta)
@@ -189,16 +180,13 @@ class Geometric(ExponentialFamily):
     def link(self, state: ArrayLike) -> Array:
         return jax.nn.log_sigmoid(as_float(state))
 
-    def _state_of(self, mu: Array) -> Array:
-        return jnp.log(mu)
-
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"p": -jnp.expm1(as_float(theta)), "mean": self.mu(theta)}
 
-    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
+    def _univariate(self, theta: Array, n: Array | None) -> formulas.Univariate:
         return Count(self.mu(theta), size=units(n))
 
-    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
+    def sample(self, key: Array, theta: Any, n: Any = None) -> Array:
         if n is None:
             return jnp.floor(jnp.log(sampling.open_uniform(key, theta.shape)) / theta)
         return NegativeBinomial(1.0).sample(key, theta, n)

@@ -2,8 +2,6 @@
 
 import abc
 import contextlib
-import functools
-import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
@@ -17,53 +15,31 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxew._distributions.base import Distribution, as_float, average, over_leading, units, with_n
+from jaxew._distributions.methods import DENSITY, arguments, lookup, replaces
 from jaxew._distributions.parameters import unset
 from jaxew._numerics import newton
-from jaxew._numerics.derived_laws import Density, log_integral
-from jaxew._numerics.linalg import SHORT
+from jaxew._numerics.derived import Density, log_integral
+from jaxew._numerics.linalg import SHORT, Layout
 from jaxew._numerics.sets import PositiveDefinite
 from jaxew.constraints import Constraint
-
-_FORMULAS = (
-    "_scalar_law",
-    "_draw",
-    "_mean_from_mu",
-    "_log_density",
-    "_log_kernel",
-    "_state_kernel",
-    "_support_given",
-    "_means",
-)
-
-
-@functools.lru_cache(256)
-def _takes_x(method: Callable[..., Any]) -> bool:
-    return "x" in inspect.signature(method).parameters
 
 
 class ExponentialFamily(Distribution):
     """A distribution with log density θ·h(y) − ψ(θ) + log_base(y).
 
+    This is Definition 3 of Donker van Heel and Shephard (2025), whose b(y) is exp(−log_base(y)).
     A subclass writes `h` and `psi` for one observation, with a `support` and a `domain`. The derivatives of
     ψ, their inverse and the density follow, and they broadcast over leading axes.
     """
 
     def __check_init__(self) -> None:
-        if not self._writes("psi") and (self.support.event_ndim or not self._writes("log_base")):
+        if not self._defines("psi") and (self.support.event_ndim or not self._defines("log_base")):
             raise TypeError(
                 f"{type(self).__name__} needs `psi(theta)`. It can be left out only where y is one number "
                 "and `log_base(y)` is given"
             )
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        """A user's subclass that changes the density drops its parent's private formulas."""
-        super().__init_subclass__(**options)
-        changes_density = vars(cls).keys() & {"h", "psi", "log_base", "log_prob", "support"}
-        if changes_density and cls.__module__.partition(".")[0] != "jaxew":
-            for name in _FORMULAS:
-                derived = inspect.getattr_static(ExponentialFamily, name)
-                if name not in vars(cls) and inspect.getattr_static(cls, name) is not derived:
-                    setattr(cls, name, derived)
+        if not isinstance(type(self).mean_domain, Constraint | property):
+            raise TypeError(f"{type(self).__name__}.mean_domain must be a member of jaxew.constraints")
 
     @abc.abstractmethod
     def h(self, y: Array) -> Array:
@@ -80,6 +56,11 @@ class ExponentialFamily(Distribution):
         """
         return jnp.zeros(())
 
+    @property
+    def mean_domain(self) -> Any:
+        """Where ψ′ lies. Stating it, as a member of `jaxew.constraints`, spares Newton's method."""
+        return Means(self)
+
     def mu(self, theta: ArrayLike) -> Array:
         """ψ′(θ), which is E[h(Y)]."""
         return self._each(jax.grad(self.psi), theta)
@@ -89,7 +70,7 @@ class ExponentialFamily(Distribution):
         return self._each(jax.hessian(self.psi), theta)
 
     def theta(self, mu: ArrayLike) -> Array:
-        """The inverse of ψ′ by damped Newton, or NaN where there is none. A closed form may replace it."""
+        """The inverse of ψ′ by Algorithm 1, damped, or NaN if there is none. A formula may replace it."""
         return self._each(lambda one: _invert(self, one), mu)
 
     def log_prob(self, y: ArrayLike, theta: ArrayLike, n: ArrayLike | None = None) -> Array:
@@ -126,28 +107,28 @@ class ExponentialFamily(Distribution):
         return self._kernel_formula(y, theta, n) + self.log_base(y, **with_n(n))
 
     def _log_kernel(self, y: Array, theta: Array, n: Array | None) -> Array:
-        return (super()._log_density if self._writes("log_prob") else self._kernel_formula)(y, theta, n)
+        return (super()._log_density if self._defines("log_prob") else self._kernel_formula)(y, theta, n)
 
     def _log_density(self, y: Array, theta: Array, n: Array | None) -> Array:
-        return (super()._log_density if self._writes("log_prob") else self._log_formula)(y, theta, n)
+        return (super()._log_density if self._defines("log_prob") else self._log_formula)(y, theta, n)
 
     def _density(self, theta: Array, n: Array | None) -> Density:
         density = super()._density(theta, n)
-        if self._writes("psi"):
+        if self._defines("psi"):
             return density
         return density._replace(log_density=Partial(tilted, self, theta, n, self.psi(theta)))
 
-    def _writes(self, method: str) -> bool:
-        return self._overrides(method, ExponentialFamily)
+    def _defines(self, *names: str) -> bool:
+        return any(lookup(type(self), name) is not getattr(ExponentialFamily, name) for name in names)
 
     @property
     def _takes_n(self) -> bool:
-        methods = [getattr(type(self), name) for name in ("log_base", "log_prob") if self._writes(name)]
-        return bool(methods) and all("n" in inspect.signature(method).parameters for method in methods)
+        methods = [getattr(type(self), name) for name in ("log_base", "log_prob") if self._defines(name)]
+        return bool(methods) and all("n" in arguments(method) for method in methods)
 
     @property
-    def _needs_x(self) -> bool:
-        return _takes_x(type(self).h) or _takes_x(type(self).psi)
+    def _needs_x(self) -> bool:  # type: ignore[override]
+        return "x" in arguments(type(self).h) + arguments(type(self).psi)
 
     def _at(self, theta: Array, x: Array | None) -> tuple[Distribution, Array]:
         from jaxew._distributions.frames import Frame  # which subclasses this
@@ -157,11 +138,11 @@ class ExponentialFamily(Distribution):
     def _check_call(self, n: ArrayLike | None) -> None:
         super()._check_call(n)
         if self._needs_x:
-            raise ValueError(f"{self._title} depends on x, so it has a law only in a model that is given x=")
+            raise ValueError(f"{self._title} depends on x, so it works only in a model that is given x=")
 
     @property
     def _is_normalized(self) -> bool:
-        return self._writes("log_base") or self._writes("log_prob")
+        return self._defines("log_base", "log_prob")
 
     def _check_estimable(self) -> None:
         if unset(self) and not self._is_normalized:
@@ -169,11 +150,6 @@ class ExponentialFamily(Distribution):
                 f"{type(self).__name__} needs `log_base` to estimate {', '.join(unset(self))}: the terms of "
                 "the density that do not hold theta may depend on it"
             )
-
-    @property
-    def _means(self) -> Constraint:
-        """Where ψ′ lies. A family that knows the set states it, which spares Newton's method."""
-        return Means(self)
 
     def _mean_from_mu(self, mu: Array) -> Array | None:
         """E[Y] from E[h(Y)] where it is linear in it, and otherwise None."""
@@ -193,16 +169,12 @@ class ExponentialFamily(Distribution):
         return jax.eval_shape(state, jnp.zeros(event), x).shape
 
     def _static_state(self, y: Array, observed: Array, n: Array | None) -> Array | None:
-        if self._needs_x or not (self._is_written_with("_state_of", "link") and self._has_own_means):
+        # `_state_of` inverts only the default link, or a built-in's own.
+        if self._needs_x or (self._defines("link") and replaces(type(self), "link", *DENSITY)):
             return None
-        mu, means = average(jax.vmap(self.h)(y), observed, n), self._means
+        mu, means = average(jax.vmap(self.h)(y), observed, n), self.mean_domain
         is_constant = jnp.all(average(jnp.abs(y - y[jnp.argmax(observed)]), observed) == 0)
         return self._state_of(jnp.where(is_constant | jnp.all(means.check(mu)), mu, means.within_limits(mu)))
-
-    @property
-    def _has_own_means(self) -> bool:
-        """False for a subclass that changes the density of a family with its own `link`."""
-        return not self._overrides("_state_of", ExponentialFamily) or not isinstance(self._means, Means)
 
     def _information(self, state: Array, n: Array | None) -> Array:
         mu = self.mu(self.link(state))
@@ -222,16 +194,8 @@ class ExponentialFamily(Distribution):
         free = jax.eval_shape(domain.inverse, start)
         second = domain.forward(jnp.linspace(0.1, 0.2, free.size).reshape(free.shape))
         # ψ″ is singular over all the entries of a symmetric matrix, so only one triangle is searched.
-        kept, places = np.arange(mu.size), np.arange(mu.size).reshape(mu.shape)
-        if isinstance(domain, PositiveDefinite):
-            kept, places = np.unique(np.minimum(places, places.T), return_inverse=True)
-
-        def pack(theta: Array) -> Array:
-            return theta if len(kept) == mu.size else theta.ravel()[kept]
-
-        def unpack(point: Array) -> Array:
-            return point if len(kept) == mu.size else point[places.reshape(mu.shape)]
-
+        layout = Layout(mu.shape, is_symmetric=isinstance(domain, PositiveDefinite))
+        pack, unpack = layout.pack, layout.unpack
         found = newton.minimize(
             lambda point: objective(unpack(point)),
             pack(start),

@@ -1,6 +1,5 @@
-"""Laws that depend on a step's regressors."""
+"""Distributions that depend on a step's regressors."""
 
-import inspect
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -8,10 +7,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxew import constraints
-from jaxew._distributions.base import Distribution, as_float, with_n
+from jaxew._distributions.base import Distribution, as_float, forwarded, quantile_of, with_n
 from jaxew._distributions.exponential_family import ExponentialFamily
+from jaxew._distributions.methods import arguments, lookup
 from jaxew._distributions.parameters import Param, param, replace, require_values, unset
-from jaxew.constraints import Constraint
 
 
 class Regression(Distribution):
@@ -24,6 +23,14 @@ class Regression(Distribution):
     dist: Distribution
     intercept: Param = param(constraints.real, default=0.0)
     domain = constraints.vector(constraints.real)
+    support = forwarded("dist.support")
+    _needs_x = True
+    _is_normalized = forwarded("dist._is_normalized")
+    _has_kinks = forwarded("dist._has_kinks")
+    _state_variance = forwarded("dist._state_variance")
+    _n_range = forwarded("dist._n_range")
+    _support_given = forwarded("dist._support_given")
+    _check_takes_n = forwarded("dist._check_takes_n")
 
     def __check_init__(self) -> None:
         inner = self.dist
@@ -31,16 +38,12 @@ class Regression(Distribution):
             raise TypeError(f"Regression needs a distribution, such as Poisson(), but dist is {inner!r}")
         if not inner._has_law:
             raise ValueError(
-                "Regression needs a law; for a quantile regression, use EWMM(losses.Pinball(q), ...)"
+                "Regression needs a density; for a quantile regression, use EWMM(losses.Pinball(q), ...)"
             )
-        if inner._needs_x or inner.support.event_ndim or inner._shapely()._state_shape((), None):
+        if inner._needs_x or inner.support.event_ndim or inner._with_placeholders()._state_shape((), None):
             raise ValueError(
-                f"Regression needs a law of one number that moves in one way, unlike {inner._title}"
+                f"Regression needs a distribution of one number that moves in one way, unlike {inner._title}"
             )
-
-    @property
-    def support(self) -> Constraint:
-        return self.dist.support
 
     def log_prob(self, y: ArrayLike, theta: ArrayLike, n: ArrayLike | None = None, *, x: Any = None) -> Array:
         """The log density of y. The last axes of `theta` and `x` run over the regressors."""
@@ -51,6 +54,9 @@ class Regression(Distribution):
 
     def cdf(self, y: ArrayLike, theta: ArrayLike, n: ArrayLike | None = None, *, x: Any = None) -> Array:
         return self.dist.cdf(y, self._inner(theta, x), **with_n(n))
+
+    def quantile(self, q: ArrayLike, theta: ArrayLike, n: ArrayLike | None = None, *, x: Any = None) -> Array:
+        return quantile_of(self.dist, q, self._inner(theta, x), n)
 
     def mean(self, theta: ArrayLike, *, x: Any = None) -> Array:
         return self.dist.mean(self._inner(theta, x))
@@ -85,87 +91,60 @@ class Regression(Distribution):
     def _title(self) -> str:
         return f"Regression({self.dist._title})"
 
-    @property
-    def _needs_x(self) -> bool:
-        return True
-
-    @property
-    def _is_normalized(self) -> bool:
-        return self.dist._is_normalized
-
-    @property
-    def _has_kinks(self) -> bool:
-        return self.dist._has_kinks
-
-    @property
-    def _state_variance(self) -> Any:
-        return self.dist._state_variance
-
-    @property
-    def _n_range(self) -> Constraint:  # type: ignore[override]
-        return self.dist._n_range
-
-    def _support_given(self, n: Any) -> Constraint:
-        return self.dist._support_given(n)
-
-    def _check_takes_n(self) -> None:
-        self.dist._check_takes_n()
-
     def _check_estimable(self) -> None:
         if unset(self.dist):
             self.dist._check_estimable()
 
 
 class Frame(ExponentialFamily):
-    """A user's family whose `h` and `psi` take `x`, at one step's x."""
+    """A user's family whose `h` and `psi` take `x`, at one step's x.
+
+    It is the frame of Donker van Heel and Shephard (2025), Definition 1.
+    """
 
     family: ExponentialFamily
     x: Any
+    support = forwarded("family.support")
+    domain = forwarded("family.domain")
+    link = forwarded("family.link")
+    _support_given = forwarded("family._support_given")
+    _title = forwarded("family._title")
 
-    @property
-    def support(self) -> Constraint:
-        return self.family.support
+    def _takes_x(self, name: str) -> bool:
+        return "x" in arguments(lookup(type(self.family), name))
 
-    @property
-    def domain(self) -> Constraint:
-        return self.family.domain
+    def _defines(self, *names: str) -> bool:
+        # A cdf or a quantile that ignores x cannot be this step's.
+        usable = (n for n in names if n != "log_prob" and (n not in ("cdf", "quantile") or self._takes_x(n)))
+        return self.family._defines(*usable)
 
-    def _call(self, method: str, *arguments: Any, **keywords: Any) -> Any:
-        """The family's own method, with x if it takes that."""
-        function = getattr(self.family, method)
-        return function(
-            *arguments, **keywords, **({"x": self.x} if "x" in inspect.signature(function).parameters else {})
-        )
+    def _call(self, name: str, *values: Any, n: Any = None) -> Any:
+        """The family's own method, with x if it takes that, or else the derived one."""
+        if not self._defines(name):
+            return getattr(super(), name)(*values, **with_n(n))
+        x = {"x": self.x} if self._takes_x(name) else {}
+        return lookup(type(self.family), name, self.family)(*values, **with_n(n), **x)
 
     def h(self, y: Array) -> Array:
         return self._call("h", y)
 
     def psi(self, theta: Array) -> Array:
-        return self._call("psi", theta) if self.family._writes("psi") else super().psi(theta)
+        return self._call("psi", theta)
 
     def log_base(self, y: Array, n: ArrayLike | None = None) -> Array:
-        return self._call("log_base", y, **with_n(n))
-
-    def link(self, state: ArrayLike) -> Array:
-        return self.family.link(state)
+        return self._call("log_base", y, n=n)
 
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return self._call("params", theta)
 
     def mean(self, theta: ArrayLike) -> Array:
-        return self._call("mean", theta) if self.family._writes("mean") else super().mean(theta)
+        return self._call("mean", theta)
 
-    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
-        if self.family._overrides("sample"):
-            return self._call("sample", key, theta, **with_n(n))
-        return super()._draw(key, theta, n)
+    def sample(self, key: Array, theta: ArrayLike, n: ArrayLike | None = None) -> Array:
+        return self._call("sample", key, theta, n=n)
 
-    def _writes(self, method: str) -> bool:
-        return method != "log_prob" and self.family._writes(method)
+    def cdf(self, y: ArrayLike, theta: ArrayLike, n: ArrayLike | None = None) -> Array:
+        return self._call("cdf", y, theta, n=n)
 
-    def _support_given(self, n: Any) -> Constraint:
-        return self.family._support_given(n)
-
-    @property
-    def _title(self) -> str:
-        return self.family._title
+    def quantile(self, q: ArrayLike, theta: ArrayLike, n: ArrayLike | None = None) -> Array:
+        return self._call("quantile", q, theta, n=n)

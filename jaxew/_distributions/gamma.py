@@ -1,6 +1,7 @@
 """Families for positive numbers in which both the level and the spread move."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,19 +10,20 @@ from jax.typing import ArrayLike
 
 from jaxew import constraints
 from jaxew._distributions.base import as_float
+from jaxew._distributions.builtin import ClosedForm
 from jaxew._distributions.exponential_family import ExponentialFamily
-from jaxew._numerics import laws, newton, sampling
-from jaxew._numerics.derived_laws import Reciprocal
+from jaxew._numerics import formulas, newton, sampling
+from jaxew._numerics.derived import Reciprocal
 from jaxew._numerics.family_sets import JensenPair, MeanAndReciprocal
 from jaxew._numerics.special import log_gamma
 
 
-class Gamma(ExponentialFamily):
+class Gamma(ClosedForm, ExponentialFamily):
     """A moving `shape` and `rate`; h is (log y, y), and theta is (shape, −rate)."""
 
     support = constraints.positive
     domain = constraints.vector(constraints.positive, constraints.negative)
-    _means = JensenPair(1.0, "(E[log y], E[y])")
+    mean_domain = JensenPair(1.0, "(E[log y], E[y])")
 
     def h(self, y: Array) -> Array:
         return jnp.stack([jnp.log(y), y], axis=-1)
@@ -36,10 +38,10 @@ class Gamma(ExponentialFamily):
         theta = as_float(theta)
         return {"shape": theta[..., 0], "rate": -theta[..., 1]}
 
-    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
-        return laws.Gamma(theta[0], -1 / theta[1])
+    def _univariate(self, theta: Array, n: Array | None) -> formulas.Univariate:
+        return formulas.Gamma(theta[0], -1 / theta[1])
 
-    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
+    def sample(self, key: Array, theta: Any, n: Any = None) -> Array:
         return sampling.representable(
             jnp.exp(sampling.log_gamma_variate(key, theta[..., 0])) / -theta[..., 1]
         )
@@ -49,7 +51,7 @@ class Gamma(ExponentialFamily):
 
     def _minimize(self, objective: Callable[[Array], Array], mu: Array) -> Array:
         # Minka's (2002) approximation, which is within 1.5%.
-        gap = self._means.gap(mu)
+        gap = Gamma.mean_domain.gap(mu)
         shape = (3 - gap + jnp.sqrt((gap - 3) ** 2 + 24 * gap)) / (12 * gap)
         return newton.minimize_shapes(objective, jnp.stack([shape, -shape / mu[1]]))
 
@@ -58,12 +60,12 @@ def _mirrored(pair: ArrayLike) -> Array:
     return as_float(pair) * jnp.array([-1.0, 1.0])
 
 
-class InverseGamma(ExponentialFamily):
+class InverseGamma(ClosedForm, ExponentialFamily):
     """A power tail, with a moving `shape` and `scale`; h is (log y, 1/y), and theta is (−shape, −scale)."""
 
     support = constraints.positive
     domain = constraints.vector(constraints.negative, constraints.negative)
-    _means = JensenPair(-1.0, "(E[log y], E[1/y])")
+    mean_domain = JensenPair(-1.0, "(E[log y], E[1/y])")
 
     def h(self, y: Array) -> Array:
         return jnp.stack([jnp.log(y), 1 / y], axis=-1)
@@ -85,19 +87,19 @@ class InverseGamma(ExponentialFamily):
         theta = as_float(theta)
         return {"shape": -theta[..., 0], "scale": -theta[..., 1]}
 
-    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
+    def _univariate(self, theta: Array, n: Array | None) -> formulas.Univariate:
         return Reciprocal(-theta[0], -theta[1], self._density(theta, n))
 
-    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
+    def sample(self, key: Array, theta: Any, n: Any = None) -> Array:
         return 1 / Gamma().sample(key, _mirrored(theta))
 
 
-class InverseGaussian(ExponentialFamily):
+class InverseGaussian(ClosedForm, ExponentialFamily):
     """First-passage times with a moving `mean` and `shape`: the variance is mean³/shape. h is (y, 1/y)."""
 
     support = constraints.positive
     domain = constraints.vector(constraints.negative, constraints.negative)
-    _means = MeanAndReciprocal()
+    mean_domain = MeanAndReciprocal()
 
     def h(self, y: Array) -> Array:
         return jnp.stack([y, 1 / y], axis=-1)
@@ -110,16 +112,18 @@ class InverseGaussian(ExponentialFamily):
 
     def theta(self, mu: ArrayLike) -> Array:
         mu = as_float(mu)
-        return jnp.stack([1 / mu[..., 0], mu[..., 0]], axis=-1) / (-2 * self._means.gap(mu)[..., None])
+        return jnp.stack([1 / mu[..., 0], mu[..., 0]], axis=-1) / (
+            -2 * MeanAndReciprocal().gap(mu)[..., None]
+        )
 
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"mean": self.mean(theta), "shape": -2 * as_float(theta)[..., 1]}
 
-    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
+    def _univariate(self, theta: Array, n: Array | None) -> formulas.Univariate:
         mean, shape = self.params(theta).values()
-        return laws.InverseGaussian(mean, shape / mean)
+        return formulas.InverseGaussian(mean, shape / mean)
 
-    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
+    def sample(self, key: Array, theta: Any, n: Any = None) -> Array:
         # Michael, Schucany and Haas (1976): a chi-square draw fixes a pair of roots, and a coin picks one.
         normal_key, key = jax.random.split(key)
         mean, shape = self.params(theta).values()

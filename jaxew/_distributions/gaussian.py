@@ -1,7 +1,10 @@
-"""The Gaussian, with its mean moving, its variance, or both; and the log-normal."""
+"""The Gaussian, with its mean moving, its variance, or both; and the log-normal.
+
+Cases are those of Donker van Heel and Shephard (2025), section 4.1.
+"""
 
 import math
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,34 +13,34 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxew import constraints
-from jaxew._distributions.base import as_float, average, units
+from jaxew._distributions.base import as_float, average, nan_average, units
+from jaxew._distributions.builtin import ClosedForm, Natural
 from jaxew._distributions.exponential_family import ExponentialFamily
 from jaxew._distributions.parameters import Param, constant, param, replace
-from jaxew._numerics import laws, sampling
+from jaxew._distributions.scales import PowerScale
+from jaxew._numerics import formulas, sampling
 from jaxew._numerics.logarithm import log
-from jaxew._numerics.special import shrunk
 from jaxew.constraints import Constraint
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
-def _normal(key: Array, mean: Array, sd: Array) -> Array:
-    return mean + sd * jax.random.normal(key, jnp.broadcast_shapes(jnp.shape(mean), jnp.shape(sd)))
+class _Normal(ClosedForm):
+    def sample(self, key: Array, theta: Any, n: Any = None) -> Array:
+        mean, sd = cast(formulas.Normal, self._univariate(theta, n))
+        return mean + sd * jax.random.normal(key, jnp.broadcast_shapes(jnp.shape(mean), jnp.shape(sd)))
 
 
-class GaussianMean(ExponentialFamily):
+class GaussianMean(_Normal, Natural):
     """A moving `mean` with the static standard deviation `scale`; theta is mean/scale²."""
 
     scale: Param = param(constraints.positive)
     support = constraints.real
     domain = constraints.real
-    _means = constraints.real
-
-    def h(self, y: Array) -> Array:
-        return y
+    mean_domain = constraints.real
 
     def psi(self, theta: Array) -> Array:
-        return (self.scale * theta) ** 2 / 2
+        return (self.scale * theta) ** 2 / 2  # case 2, whose printed ψ belongs to h = y/scale²
 
     def log_base(self, y: Array, n: ArrayLike | None = None) -> Array:
         sd = self.scale * jnp.sqrt(units(n))
@@ -53,17 +56,14 @@ class GaussianMean(ExponentialFamily):
         return mu
 
     @property
-    def _state_variance(self) -> Any:
+    def _state_variance(self) -> Any:  # type: ignore[override]
         return self.scale**2
 
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"mean": self.mu(theta)}
 
-    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
-        return laws.Normal(units(n) * self.mu(theta), self.scale * jnp.sqrt(units(n)))
-
-    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
-        return _normal(key, units(n) * self.mu(theta), self.scale * jnp.sqrt(units(n)))
+    def _univariate(self, theta: Array, n: Array | None) -> formulas.Univariate:
+        return formulas.Normal(units(n) * self.mu(theta), self.scale * jnp.sqrt(units(n)))
 
     def _log_formula(self, y: Array, theta: Array, n: Array | None) -> Array:
         # The density of the residual at theta = 0. The usual three terms cancel when y is far from 0.
@@ -71,57 +71,33 @@ class GaussianMean(ExponentialFamily):
 
     _kernel_formula = _log_formula
 
-    def _estimates(self, y: Array, observed: Array, n: Array | None) -> dict[str, Array]:
-        residual = y - units(n) * average(y, observed, n)
-        return {"scale": jnp.sqrt(average(residual**2 / units(n), observed))}
+    def guess(self, y: ArrayLike, n: ArrayLike | None = None) -> dict[str, Array]:
+        residual = as_float(y) - units(n) * nan_average(y, n)
+        return {"scale": jnp.sqrt(nan_average(residual**2 / units(n)))}
 
 
-class GaussianVariance(ExponentialFamily):
+class GaussianVariance(_Normal, PowerScale):
     """A moving `variance` about the static mean `loc`; theta is −1/(2·variance). Under `EW`, GARCH(1,1)."""
 
     loc: Param = param(constraints.real, default=0.0)
-    support = constraints.real
-    domain = constraints.negative
-    _means = constraints.positive
+    _power = 2.0
+    _has_kinks = False
 
     def h(self, y: Array) -> Array:
         return (y - self.loc) ** 2
 
-    def psi(self, theta: Array) -> Array:
-        return -log(-2 * theta) / 2
-
     def log_base(self, y: Array) -> Array:
         return jnp.full(jnp.shape(y), -_LOG_ROOT_TWO_PI)
-
-    def theta(self, mu: ArrayLike) -> Array:
-        return -0.5 / as_float(mu)
-
-    def link(self, state: ArrayLike) -> Array:
-        return self.theta(jnp.exp(2 * as_float(state)))
-
-    def _state_of(self, mu: Array) -> Array:
-        return jnp.log(mu) / 2
-
-    def _state_kernel(self, y: Array, state: Array, n: Array | None) -> Array:
-        if not self._is_written_with("_state_of", "link"):
-            return super()._state_kernel(y, state, n)
-        return -state - shrunk(self.h(y), 2 * state) / 2
 
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         variance = self.mu(theta)
         return {"variance": variance, "scale": jnp.sqrt(variance)}
 
-    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
-        return laws.Normal(self.loc, self.params(theta)["scale"])
+    def _univariate(self, theta: Array, n: Array | None) -> formulas.Univariate:
+        return formulas.Normal(self.loc, self.params(theta)["scale"])
 
-    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
-        return _normal(key, self.loc, self.params(theta)["scale"])
-
-    def _mean_from_mu(self, mu: Array) -> Array:
-        return jnp.where(jnp.isnan(mu), jnp.nan, self.loc)
-
-    def _estimates(self, y: Array, observed: Array, n: Array | None) -> dict[str, Array]:
-        return {"loc": average(y, observed)}
+    def guess(self, y: ArrayLike, n: ArrayLike | None = None) -> dict[str, Array]:
+        return {"loc": nan_average(y)}
 
 
 class _Moments(Constraint):
@@ -149,7 +125,22 @@ class _Moments(Constraint):
         return np.array([True, False])
 
 
-class Gaussian(ExponentialFamily):
+class _TwoMoments(ClosedForm, ExponentialFamily):
+    """h is a Gaussian variable and its square: case 9, with the sign of its inverse corrected."""
+
+    domain = constraints.vector(constraints.real, constraints.negative)
+
+    def psi(self, theta: Array) -> Array:
+        return -(theta[..., 0] ** 2) / (4 * theta[..., 1]) - log(-2 * theta[..., 1]) / 2
+
+    def theta(self, mu: ArrayLike) -> Array:
+        mu = as_float(mu)
+        variance = mu[..., 1] - mu[..., 0] ** 2
+        variance = jnp.where(variance < 0, jnp.nan, variance)
+        return jnp.stack([mu[..., 0] / variance, -0.5 / variance], axis=-1)
+
+
+class Gaussian(_Normal, _TwoMoments):
     """A moving `mean` and `variance`. h is (y − origin, (y − origin)²).
 
     The variance is a difference of those two moments, which rounding destroys when y is far from the
@@ -159,8 +150,7 @@ class Gaussian(ExponentialFamily):
 
     origin: Param = constant(constraints.real, None, kw_only=True)
     support = constraints.real
-    domain = constraints.vector(constraints.real, constraints.negative)
-    _means = _Moments()
+    mean_domain = _Moments()
 
     @property
     def _offset(self) -> Any:
@@ -169,28 +159,15 @@ class Gaussian(ExponentialFamily):
     def h(self, y: Array) -> Array:
         return jnp.stack([y - self._offset, (y - self._offset) ** 2], axis=-1)
 
-    def psi(self, theta: Array) -> Array:
-        return -(theta[..., 0] ** 2) / (4 * theta[..., 1]) - log(-2 * theta[..., 1]) / 2
-
     def log_base(self, y: Array) -> Array:
         return jnp.full(jnp.shape(y), -_LOG_ROOT_TWO_PI)
-
-    def theta(self, mu: ArrayLike) -> Array:
-        mu = as_float(mu)
-        variance = mu[..., 1] - mu[..., 0] ** 2
-        variance = jnp.where(variance < 0, jnp.nan, variance)
-        return jnp.stack([mu[..., 0] / variance, -0.5 / variance], axis=-1)
 
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         variance = self.cov(theta)[..., 0, 0]
         return {"mean": self.mean(theta), "variance": variance, "scale": jnp.sqrt(variance)}
 
-    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
-        return laws.Normal(self.mean(theta), self.params(theta)["scale"])
-
-    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
-        named = self.params(theta)
-        return _normal(key, named["mean"], named["scale"])
+    def _univariate(self, theta: Array, n: Array | None) -> formulas.Univariate:
+        return formulas.Normal(self.mean(theta), self.params(theta)["scale"])
 
     def _mean_from_mu(self, mu: Array) -> Array:
         return mu[..., 0] + self._offset
@@ -203,13 +180,12 @@ class Gaussian(ExponentialFamily):
         return replace(self, origin=jnp.where(far, mean, 0.0))
 
 
-class LogNormal(ExponentialFamily):
+class LogNormal(_TwoMoments):
     """A positive y whose log is `Gaussian`, with a moving `meanlog` and `sdlog`. `origin` is one of log y."""
 
     origin: Param = constant(constraints.real, None, kw_only=True)
     support = constraints.positive
-    domain = Gaussian.domain
-    _means = _Moments("log y")
+    mean_domain = _Moments("log y")
 
     @property
     def _logs(self) -> Gaussian:
@@ -218,14 +194,8 @@ class LogNormal(ExponentialFamily):
     def h(self, y: Array) -> Array:
         return self._logs.h(jnp.log(y))
 
-    def psi(self, theta: Array) -> Array:
-        return self._logs.psi(theta)
-
     def log_base(self, y: Array) -> Array:
         return -jnp.log(y) - _LOG_ROOT_TWO_PI
-
-    def theta(self, mu: ArrayLike) -> Array:
-        return self._logs.theta(mu)
 
     def mean(self, theta: ArrayLike) -> Array:
         named = self._logs.params(theta)
@@ -235,10 +205,10 @@ class LogNormal(ExponentialFamily):
         named = self._logs.params(theta)
         return {"meanlog": named["mean"], "sdlog": named["scale"]}
 
-    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
-        return laws.LogNormal(*self.params(theta).values())
+    def _univariate(self, theta: Array, n: Array | None) -> formulas.Univariate:
+        return formulas.LogNormal(*self.params(theta).values())
 
-    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
+    def sample(self, key: Array, theta: Any, n: Any = None) -> Array:
         return sampling.representable(jnp.exp(self._logs.sample(key, theta)))
 
     def _with_origin(self, y: Array, observed: Array) -> Self:

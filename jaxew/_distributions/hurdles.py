@@ -1,6 +1,6 @@
-"""Families in which the chance of a zero moves apart from the law of the positive values."""
+"""Families in which the chance of a zero moves apart from the distribution of the positive values."""
 
-import abc
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,23 +9,22 @@ from jax.typing import ArrayLike
 
 from jaxew import constraints
 from jaxew._distributions.base import as_float
+from jaxew._distributions.builtin import ClosedForm, Natural
+from jaxew._distributions.counts import Bernoulli
 from jaxew._distributions.exponential_family import ExponentialFamily
 from jaxew._distributions.gamma import Gamma
-from jaxew._numerics import laws, sampling
-from jaxew._numerics.count_laws import Hurdle, PositivePoisson
+from jaxew._numerics import formulas, sampling
+from jaxew._numerics.discrete import Hurdle, PositivePoisson
 from jaxew._numerics.family_sets import HurdleMeans
 from jaxew._numerics.precision import floats
 from jaxew._numerics.special import log_expm1_ratio, log_gamma
 
 
-class _Excess(ExponentialFamily):
+class _Excess(Natural):
     """How far a Poisson count that is not 0 lies above 1. This keeps its digits near a rate of 0."""
 
     support = constraints.counts
     domain = constraints.real
-
-    def h(self, y: Array) -> Array:
-        return y
 
     def psi(self, theta: Array) -> Array:
         return log_expm1_ratio(jnp.exp(theta))
@@ -34,7 +33,7 @@ class _Excess(ExponentialFamily):
         return jnp.log(mu - jnp.expm1(-mu * (1 + mu / 6)))
 
 
-class _PositivePoisson(ExponentialFamily):
+class _PositivePoisson(ClosedForm, ExponentialFamily):
     """A Poisson count, given that it is not 0. Theta is a vector of one entry, the log rate."""
 
     support = constraints.integers(1.0)
@@ -50,15 +49,15 @@ class _PositivePoisson(ExponentialFamily):
         return -log_gamma(y + 1.0)
 
     def theta(self, mu: ArrayLike) -> Array:
-        return _Excess().theta(_off_the_edge(as_float(mu) - 1))
+        return _Excess().theta(_at_least_eps(as_float(mu) - 1))
 
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"rate": jnp.exp(as_float(theta)[..., 0])}
 
-    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
+    def _univariate(self, theta: Array, n: Array | None) -> formulas.Univariate:
         return PositivePoisson(jnp.exp(theta[0]))
 
-    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
+    def sample(self, key: Array, theta: Any, n: Any = None) -> Array:
         # The first event of a Poisson process, given that there is one, and then those in the time left.
         first_key, key = jax.random.split(key)
         rate = jnp.exp(theta[..., 0])
@@ -66,18 +65,16 @@ class _PositivePoisson(ExponentialFamily):
         return 1 + sampling.poisson(key, jnp.maximum(left, 0.0))
 
 
-def _off_the_edge(distance: Array) -> Array:
+def _at_least_eps(distance: Array) -> Array:
     """A distance from 1 that is 0 within rounding, as the least that floats can show: theta stays finite."""
     eps = floats().eps
     return jnp.where(distance > -(eps**0.5), jnp.maximum(distance, eps), jnp.nan)
 
 
-class _Hurdle(ExponentialFamily):
-    """h is 0 at y = 0, and otherwise 1 followed by the h of the positive law, whose last entry is y."""
+class _Hurdle(ClosedForm, ExponentialFamily):
+    """h is 0 at y = 0, and otherwise 1 followed by the h of the positive part, whose last entry is y."""
 
-    @property
-    @abc.abstractmethod
-    def _positive(self) -> ExponentialFamily: ...
+    _positive: ClassVar[Any]
 
     def _log_odds(self, theta: Array) -> Array:
         """Of a positive y."""
@@ -89,19 +86,19 @@ class _Hurdle(ExponentialFamily):
         return jnp.where(y[..., None] == 0, 0.0, jnp.concatenate([jnp.ones_like(y)[..., None], inner], -1))
 
     def psi(self, theta: Array) -> Array:
-        return jax.nn.softplus(self._log_odds(theta))
+        return Bernoulli().psi(self._log_odds(theta))
 
     def log_base(self, y: Array) -> Array:
         return jnp.where(y == 0, 0.0, self._positive.log_base(jnp.where(y == 0, 1.0, y)))
 
     def theta(self, mu: ArrayLike) -> Array:
         mu = as_float(mu)
-        # With only zeros, any positive law will do.
+        # With only zeros, any positive part will do.
         never = mu[..., :1] == 0
         p = jnp.where(never, 0.5, mu[..., :1])
         stand_in = self._positive.mu(self._positive.domain.example((mu.shape[-1] - 1,)))
         inner = self._positive.theta(jnp.where(never, stand_in, mu[..., 1:] / p))
-        log_odds = jnp.where(never, -jnp.inf, jnp.log(p / _off_the_edge(1 - p)))
+        log_odds = jnp.where(never, -jnp.inf, jnp.log(p / _at_least_eps(1 - p)))
         return jnp.concatenate([log_odds - self._positive.psi(inner)[..., None], inner], axis=-1)
 
     def params(self, theta: ArrayLike) -> dict[str, Array]:
@@ -109,16 +106,17 @@ class _Hurdle(ExponentialFamily):
         return {"p_zero": jax.nn.sigmoid(-self._log_odds(theta)), **self._positive.params(theta[..., 1:])}
 
     def _kernel_formula(self, y: Array, theta: Array, n: Array | None) -> Array:
-        log_odds = self._log_odds(theta)
-        inner = self._positive._kernel_formula(jnp.where(y == 0, 1.0, y), theta[1:], None)
-        return jax.nn.log_sigmoid(jnp.where(y == 0, -log_odds, log_odds)) + jnp.where(y == 0, 0.0, inner)
+        # An outcome's log probability is minus the Bernoulli's ψ at the log odds against it.
+        occurs = -Bernoulli().psi(jnp.where(y == 0, 1, -1) * self._log_odds(theta))
+        amount = self._positive._kernel_formula(jnp.where(y == 0, 1.0, y), theta[1:], None)
+        return occurs + jnp.where(y == 0, 0.0, amount)
 
-    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
+    def _univariate(self, theta: Array, n: Array | None) -> formulas.Univariate:
         log_odds = self._log_odds(theta)
-        inner = self._positive._scalar_law(theta[1:], None)
+        inner = self._positive._univariate(theta[1:], None)
         return Hurdle(jax.nn.sigmoid(-log_odds), jax.nn.sigmoid(log_odds), inner)
 
-    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
+    def sample(self, key: Array, theta: Any, n: Any = None) -> Array:
         zero_key, key = jax.random.split(key)
         zero = self.params(theta)["p_zero"]
         is_zero = sampling.open_uniform(zero_key, zero.shape) < zero
@@ -137,11 +135,8 @@ class HurdlePoisson(_Hurdle):
 
     support = constraints.counts
     domain = constraints.vector(constraints.real, constraints.real)
-    _means = HurdleMeans(constraints.vector(constraints.greater_than(1.0)), -18.0, "(P(y > 0), E[y])")
-
-    @property
-    def _positive(self) -> ExponentialFamily:
-        return _PositivePoisson()
+    mean_domain = HurdleMeans(constraints.vector(constraints.greater_than(1.0)), -18.0, "(P(y > 0), E[y])")
+    _positive = _PositivePoisson()
 
 
 class HurdleGamma(_Hurdle):
@@ -152,9 +147,6 @@ class HurdleGamma(_Hurdle):
 
     support = constraints.nonnegative
     domain = constraints.vector(constraints.real, constraints.positive, constraints.negative)
-    _means = HurdleMeans(Gamma._means, -14.0, "(P(y > 0), E[log y; y > 0], E[y])")
+    mean_domain = HurdleMeans(Gamma.mean_domain, -14.0, "(P(y > 0), E[log y; y > 0], E[y])")
     _atom = 0.0
-
-    @property
-    def _positive(self) -> ExponentialFamily:
-        return Gamma()
+    _positive = Gamma()

@@ -1,4 +1,4 @@
-"""Points and probabilities that stand for a law, found from its density alone, for `check_family`."""
+"""Quadrature and importance sampling from a density alone, for `check_family`."""
 
 import functools
 import math
@@ -13,7 +13,7 @@ from scipy import special
 
 from jaxew._distributions.base import Distribution
 from jaxew._numerics import quadrature
-from jaxew._numerics.family_sets import Sphere, Tallies
+from jaxew._numerics.family_sets import CategoryCounts, Sphere
 from jaxew._numerics.sets import PositiveDefinite, Simplex, Vector
 
 _DRAWS, _ROUNDS = 10_000, 6
@@ -26,14 +26,14 @@ class Points(NamedTuple):
     masses: np.ndarray
     #: Whether the points are random draws, so that sums over them have a sampling error.
     random: bool = False
-    #: For scalar y: some values in order, the mass up to each, and the mean where its integral converges.
+    #: For scalar y: some values in order, the cdf at each, and the mean where its integral converges.
     marks: Any = None
     below: Any = None
     mean: Any = None
 
 
 @functools.cache
-def _least_effort() -> dict[str, Any]:
+def _quick_options() -> dict[str, Any]:
     """Compiler options. The older code generator takes half the time, where JAX still has it."""
     options: dict[str, Any] = {"xla_backend_optimization_level": 0}
     older = options | {"xla_cpu_use_fusion_emitters": False}
@@ -44,30 +44,30 @@ def _least_effort() -> dict[str, Any]:
     return older
 
 
-def hasty(function: Callable[..., Any]) -> Callable[..., Any]:
+def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """The function, giving NumPy arrays, and compiled with the least effort, as it has little work to do."""
-    compiled = jax.jit(function, compiler_options=_least_effort())
+    compiled = jax.jit(function, compiler_options=_quick_options())
     return lambda *arguments, **named: jax.tree.map(np.asarray, compiled(*arguments, **named))
 
 
 def each(function: Callable[..., Any]) -> Callable[..., Any]:
     """The function over a leading axis."""
-    return hasty(jax.vmap(function))
+    return quick_jit(jax.vmap(function))
 
 
 def points_of(dist: Distribution, theta: np.ndarray, n: Any, event: tuple[int, ...]) -> Points | None:
     """Points for each row of theta, or None for a support that cannot be integrated over."""
     support = dist.support
     if not event:
-        return _on_a_line(dist, theta, n)
-    if isinstance(support, Tallies | Sphere):
+        return _by_quadrature(dist, theta, n)
+    if isinstance(support, CategoryCounts | Sphere):
         return _on_fixed_points(dist, theta, event[0])
     if isinstance(support, Vector | Simplex | PositiveDefinite) and not support.discrete:
         return _by_importance(dist, theta, event)
     return None
 
 
-def _on_a_line(dist: Distribution, theta: np.ndarray, n: Any) -> Points:
+def _by_quadrature(dist: Distribution, theta: np.ndarray, n: Any) -> Points:
     def one(theta: Array, n: Array | None, with_mean: Array) -> tuple[Array, ...]:
         log_density, support, _ = dist._density(theta, n)
         table = quadrature.tabulate(log_density, support, lambda distance: with_mean * jnp.abs(distance))
@@ -83,7 +83,7 @@ def _on_a_line(dist: Distribution, theta: np.ndarray, n: Any) -> Points:
     twice = jax.tree.map(lambda rows: np.concatenate([rows, rows]), (theta, n))
     y, masses, marks, below = each(one)(*twice, np.repeat([0.0, 1.0], count))
     mean = (masses * y).sum(axis=1)[count:]
-    return Points(y[:count], masses[:count], False, marks[:count], below[:count], mean)
+    return Points(y[:count], masses[:count], False, marks[:count], (below / below[:, -1:])[:count], mean)
 
 
 def _on_fixed_points(dist: Distribution, theta: np.ndarray, size: int) -> Points:
@@ -97,24 +97,24 @@ def _on_fixed_points(dist: Distribution, theta: np.ndarray, size: int) -> Points
 
 
 def _by_importance(dist: Distribution, theta: np.ndarray, event: tuple[int, ...]) -> Points:
-    """Draws from a Student's t in the support's free coordinates, moved onto the law in a few rounds."""
+    """Adaptive importance sampling from a Student's t in the support's free coordinates."""
     from scipy import stats  # too slow to import with the package
 
     support = dist.support
     size = support.free_count(event)
     free = np.tril_indices(event[0]) if len(event) == 2 else slice(size)
 
-    def height(z: Array, theta: Array) -> tuple[Array, Array]:
-        stretch = jnp.linalg.slogdet(jax.jacfwd(lambda z: support.forward(z)[free])(z))[1]
-        return support.forward(z), dist._log_density(support.forward(z), theta, None) + stretch
+    def free_log_density(z: Array, theta: Array) -> tuple[Array, Array]:
+        jacobian = jnp.linalg.slogdet(jax.jacfwd(lambda z: support.forward(z)[free])(z))[1]
+        return support.forward(z), dist._log_density(support.forward(z), theta, None) + jacobian
 
-    heights = each(jax.vmap(height, (0, None)))
+    densities = each(jax.vmap(free_log_density, (0, None)))
     standard = stats.multivariate_t(np.zeros(size), df=4)
     noise = standard.rvs(_DRAWS, random_state=0).reshape(_DRAWS, size)
     center, root = np.zeros((len(theta), 1, size)), np.tile(np.eye(size), (len(theta), 1, 1))
     for _ in range(_ROUNDS):
         z = center + noise @ root.mT
-        y, logs = heights(z, theta)
+        y, logs = densities(z, theta)
         logs = np.where(np.isfinite(logs), logs, -np.inf) - standard.logpdf(noise)
         logs += np.linalg.slogdet(root)[1][:, None]
         # Weights are capped, so that the next round cannot collapse onto a few draws.

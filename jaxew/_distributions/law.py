@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxew._distributions.base import Distribution, as_float, units, with_n
+from jaxew._distributions.base import Distribution, as_float, quantile_of, units, with_n
 from jaxew._distributions.exponential_family import ExponentialFamily
 from jaxew._distributions.parameters import replace
 
@@ -80,7 +80,7 @@ class Law(eqx.Module):
         return self.dist.cdf(y, self.theta, **with_n(self.n))
 
     def quantile(self, q: Array) -> Array:
-        return self.dist._quantile(q, self.theta, **with_n(self.n))
+        return quantile_of(self.dist, q, self.theta, self.n)
 
     def shortfall(self, q: Array) -> Array:
         return self.dist._shortfall(q, self.theta, **with_n(self.n))

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxew import constraints
 from jaxew._distributions.base import as_float, average, units
+from jaxew._distributions.builtin import BuiltIn, Natural
 from jaxew._distributions.exponential_family import ExponentialFamily
 from jaxew._distributions.gaussian import Gaussian
 from jaxew._distributions.parameters import Param, constant, param, replace
@@ -28,12 +29,12 @@ def _stacked(row: Array, matrix: Array) -> Array:
     return jnp.concatenate([row[..., None, :], matrix], axis=-2)
 
 
-class GaussianCovariance(ExponentialFamily):
+class GaussianCovariance(BuiltIn, ExponentialFamily):
     """A Gaussian vector of mean 0 with a moving `covariance`; h is y yᵀ, and theta is −½ its inverse."""
 
     support = constraints.vector(constraints.real)
     domain = NegativeDefinite()
-    _means = constraints.positive_definite
+    mean_domain = constraints.positive_definite
 
     def h(self, y: Array) -> Array:
         return outer(y)
@@ -52,14 +53,14 @@ class GaussianCovariance(ExponentialFamily):
         scale = jnp.sqrt(jnp.diagonal(covariance, axis1=-2, axis2=-1))
         return {"covariance": covariance, "correlation": covariance / outer(scale), "scale": scale}
 
-    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
+    def sample(self, key: Array, theta: Any, n: Any = None) -> Array:
         return _times(inverse_root(-2 * theta), jax.random.normal(key, theta.shape[:-1]))
 
     def _mean_from_mu(self, mu: Array) -> Array:
         return jnp.where(jnp.isnan(mu[..., 0]), jnp.nan, 0.0)
 
 
-class MultivariateGaussian(ExponentialFamily):
+class MultivariateGaussian(BuiltIn, ExponentialFamily):
     """A Gaussian vector with a moving `mean` and `covariance`.
 
     With r = y − origin, h has the shape [d + 1, d]: the row r over the matrix r rᵀ. Each entry of `origin` is
@@ -69,7 +70,7 @@ class MultivariateGaussian(ExponentialFamily):
     origin: Param = constant(constraints.vector(constraints.real), None, kw_only=True)
     support = constraints.vector(constraints.real)
     domain = VectorOverMatrix(NegativeDefinite(), moments=False)
-    _means = VectorOverMatrix(constraints.positive_definite, moments=True)
+    mean_domain = VectorOverMatrix(constraints.positive_definite, moments=True)
 
     @property
     def _offset(self) -> Any:
@@ -93,7 +94,7 @@ class MultivariateGaussian(ExponentialFamily):
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"mean": self.mean(theta), **GaussianCovariance().params(as_float(theta)[..., 1:, :])}
 
-    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
+    def sample(self, key: Array, theta: Any, n: Any = None) -> Array:
         return self.mean(theta) + GaussianCovariance().sample(key, theta[..., 1:, :])
 
     def _mean_from_mu(self, mu: Array) -> Array:
@@ -109,7 +110,7 @@ class MultivariateGaussian(ExponentialFamily):
             raise ValueError(f"origin must have the shape {event}, but it has {np.shape(self.origin)}")
 
 
-class Wishart(ExponentialFamily):
+class Wishart(Natural):
     """Positive definite matrices, such as realised covariances, with a moving `mean` of df·`scale`.
 
     h is y, and theta is −½ the inverse of the scale. The static `df` must be above the dimension less 1.
@@ -119,10 +120,7 @@ class Wishart(ExponentialFamily):
     df: Param = param(constraints.positive, start=10.0)
     support = constraints.positive_definite
     domain = NegativeDefinite()
-    _means = constraints.positive_definite
-
-    def h(self, y: Array) -> Array:
-        return y
+    mean_domain = constraints.positive_definite
 
     def psi(self, theta: Array) -> Array:
         return self.df * GaussianCovariance().psi(theta)
@@ -144,7 +142,7 @@ class Wishart(ExponentialFamily):
         halves = ((units(n) * self.df)[..., None] - np.arange(size)) / 2
         return jnp.where(halves > 0, halves, jnp.nan)
 
-    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
+    def sample(self, key: Array, theta: Any, n: Any = None) -> Array:
         diagonal_key, key = jax.random.split(key)
         size = theta.shape[-1]
         halves, _ = jnp.broadcast_arrays(self._half_dfs(size, n), theta[..., 0])
@@ -153,14 +151,13 @@ class Wishart(ExponentialFamily):
         factor = inverse_root(-2 * theta) @ (lower + diagonal[..., None] * jnp.eye(size))
         return factor @ factor.mT
 
-    def _mean_from_mu(self, mu: Array) -> Array:
-        return mu
-
-    def _estimates(self, y: Array, observed: Array, n: Array | None) -> dict[str, Array]:
+    def guess(self, y: ArrayLike, n: ArrayLike | None = None) -> dict[str, Array]:
+        y = as_float(y)
+        observed = ~jnp.isnan(y).any(axis=(1, 2)) & (units(n) > 0)
         # The log determinant of the mean exceeds the mean log determinant by about d(d + 1)/(2·df).
         size, count = y.shape[-1], jnp.where(observed, units(n), 1.0)
         logs = count * log_det(y / count[:, None, None])
-        gap = log_det(average(y, observed, n)) * average(count, observed) - average(logs, observed)
+        gap = log_det(average(y, observed, count)) * average(count, observed) - average(logs, observed)
         least = (size - 1) / jnp.where(observed, count, jnp.inf).min()
         return {"df": least + size * (size + 1) / (2 * jnp.maximum(gap, 0.0))}
 

@@ -1,6 +1,6 @@
-"""A mixture of Gaussians: the one-step law of a combination of models."""
+"""A mixture of Gaussians: the one-step predictive distribution of a combination of models."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,8 @@ from jax.scipy.stats import norm
 from jax.typing import ArrayLike
 
 from jaxew import constraints
-from jaxew._distributions.base import Distribution, as_float
+from jaxew._distributions.base import as_float
+from jaxew._distributions.builtin import ClosedForm
 from jaxew._numerics import roots
 
 
@@ -46,7 +47,7 @@ class _Mixture(NamedTuple):
             tail, slope = self.weights @ ndtr(side * standard), self.weights @ (norm.pdf(standard) / self.sds)
             return side * jnp.log(tail / jnp.minimum(q, 1 - q)), sd * slope / tail
 
-        return centre + sd * roots.crossing(gap, ndtri(q), 1.0)
+        return centre + sd * roots.find_root(gap, ndtri(q), 1.0)
 
     def shortfall(self, q: Array) -> Array:
         y = self.quantile(q)
@@ -54,7 +55,7 @@ class _Mixture(NamedTuple):
         return y - self.weights @ (self.sds * (standard * ndtr(standard) + norm.pdf(standard))) / q
 
 
-class GaussianMixture(Distribution):
+class GaussianMixture(ClosedForm):
     """Theta has three rows: the components' weights, means and standard deviations."""
 
     support = constraints.real
@@ -74,10 +75,10 @@ class GaussianMixture(Distribution):
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"mean": self.mean(theta), "scale": _Mixture.of(theta).sd()}
 
-    def _scalar_law(self, theta: Array, n: Array | None) -> _Mixture:
+    def _univariate(self, theta: Array, n: Array | None) -> _Mixture:
         return _Mixture.of(theta)
 
-    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
+    def sample(self, key: Array, theta: Any, n: Any = None) -> Array:
         (weights, means, sds), (first, second) = _Mixture.of(theta), jax.random.split(key)
         chosen = jax.random.categorical(first, jnp.log(weights))[..., None]
         return jnp.take_along_axis(means + sds * jax.random.normal(second, chosen.shape), chosen, -1)[..., 0]

@@ -9,47 +9,33 @@ from jax.scipy.special import xlogy
 from jax.typing import ArrayLike
 
 from jaxew import constraints
-from jaxew._distributions.base import as_float, average, units
+from jaxew._distributions.base import as_float, average, nan_average, units
+from jaxew._distributions.builtin import ClosedForm, Natural
 from jaxew._distributions.exponential_family import ExponentialFamily
 from jaxew._distributions.parameters import Param, constant, param, replace
-from jaxew._numerics import laws, sampling
+from jaxew._distributions.scales import GammaStatistic, LogScale
+from jaxew._numerics import formulas, sampling
 from jaxew._numerics.family_sets import Positive
 from jaxew._numerics.precision import floats
-from jaxew._numerics.special import log_gamma, shrunk
+from jaxew._numerics.special import log_gamma
 from jaxew.constraints import Constraint
 
 
-class Exponential(ExponentialFamily):
+class Exponential(LogScale, Natural):
     """Durations with a moving `rate`; theta is minus the rate. With `n`, the gamma of shape n."""
 
     support = constraints.nonnegative
-    domain = constraints.negative
-    _means = constraints.positive
-
-    def h(self, y: Array) -> Array:
-        return y
-
-    def psi(self, theta: Array) -> Array:
-        return -jnp.log(-theta)
 
     def log_base(self, y: Array, n: ArrayLike | None = None) -> Array:
         return jnp.zeros(jnp.shape(y)) if n is None else xlogy(units(n) - 1, y) - log_gamma(units(n))
 
-    def theta(self, mu: ArrayLike) -> Array:
-        return -1 / as_float(mu)
-
-    def _state_kernel(self, y: Array, state: Array, n: Array | None) -> Array:
-        if not self._is_written_with("_state_kernel", "link"):
-            return super()._state_kernel(y, state, n)
-        return -units(n) * state - shrunk(y, state)
-
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"rate": -as_float(theta)}
 
-    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
-        return laws.Gamma(n, self.mu(theta))
+    def _univariate(self, theta: Array, n: Array | None) -> formulas.Univariate:
+        return formulas.Gamma(n, self.mu(theta))
 
-    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
+    def sample(self, key: Array, theta: Any, n: Any = None) -> Array:
         mean = self.mu(theta)
         if n is None:
             return -mean * jnp.log(sampling.open_uniform(key, mean.shape))
@@ -61,7 +47,7 @@ class Exponential(ExponentialFamily):
         return self.support if n is None else constraints.positive
 
 
-class Pareto(ExponentialFamily):
+class Pareto(ClosedForm, ExponentialFamily):
     """A power tail from `minimum` up, with a moving `shape`; h is log y and theta is minus the shape."""
 
     minimum: Param = constant(constraints.positive, 1.0)
@@ -76,13 +62,14 @@ class Pareto(ExponentialFamily):
         return constraints.at_least(self.minimum)
 
     @property
-    def _means(self) -> Constraint:
+    def mean_domain(self) -> Constraint:
         return constraints.greater_than(jnp.log(self.minimum))
 
     def h(self, y: Array) -> Array:
         return jnp.log(y)
 
     def psi(self, theta: Array) -> Array:
+        # Case 6 of Donker van Heel and Shephard (2025), section 4.1.
         return theta * jnp.log(self.minimum) - jnp.log(-theta)
 
     def log_base(self, y: Array) -> Array:
@@ -98,14 +85,14 @@ class Pareto(ExponentialFamily):
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"shape": -as_float(theta)}
 
-    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
-        return laws.Pareto(-theta, self.minimum)
+    def _univariate(self, theta: Array, n: Array | None) -> formulas.Univariate:
+        return formulas.Pareto(-theta, self.minimum)
 
-    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
+    def sample(self, key: Array, theta: Any, n: Any = None) -> Array:
         return jnp.minimum(self.minimum * jnp.exp(Exponential().sample(key, theta)), floats().max)
 
 
-class Weibull(ExponentialFamily):
+class Weibull(GammaStatistic):
     """Durations or wind speeds with a moving `scale` and a static `shape`; h is (y/unit) to that power.
 
     A high power of data far from 1 leaves the range of floats. So where `fit` estimates the centre and no
@@ -114,7 +101,6 @@ class Weibull(ExponentialFamily):
 
     shape: Param = param(constraints.positive)
     unit: Param = constant(constraints.positive, None, kw_only=True)
-    domain = constraints.negative
 
     @property
     def _unit(self) -> Any:
@@ -125,20 +111,14 @@ class Weibull(ExponentialFamily):
         return Positive(size=self._unit)
 
     @property
-    def _means(self) -> Constraint:
+    def mean_domain(self) -> Constraint:  # type: ignore[override]
         return Positive(power=1.0 if self.shape is None else self.shape)
 
     def h(self, y: Array) -> Array:
         return (y / self._unit) ** self.shape
 
-    def psi(self, theta: Array) -> Array:
-        return -jnp.log(-theta)
-
     def log_base(self, y: Array) -> Array:
         return jnp.log(self.shape / self._unit) + (self.shape - 1) * jnp.log(y / self._unit)
-
-    def theta(self, mu: ArrayLike) -> Array:
-        return -1 / as_float(mu)
 
     def link(self, state: ArrayLike) -> Array:
         log_scale = as_float(state) - log_gamma(as_float(1 + 1 / self.shape))
@@ -153,17 +133,16 @@ class Weibull(ExponentialFamily):
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"scale": self._unit * self.mu(theta) ** (1 / self.shape)}
 
-    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
-        return laws.Gamma(None, self.params(theta)["scale"], as_float(self.shape))
+    def _univariate(self, theta: Array, n: Array | None) -> formulas.Univariate:
+        return formulas.Gamma(None, self.params(theta)["scale"], as_float(self.shape))
 
-    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
+    def sample(self, key: Array, theta: Any, n: Any = None) -> Array:
         return sampling.representable(self._unit * Exponential().sample(key, theta) ** (1 / self.shape))
 
-    def _estimates(self, y: Array, observed: Array, n: Array | None) -> dict[str, Array]:
+    def guess(self, y: ArrayLike, n: ArrayLike | None = None) -> dict[str, Array]:
         # log y has the variance π²/(6·shape²). A moving scale adds to that, so this errs on the safe side.
-        logs = jnp.log(y)
-        variance = average((logs - average(logs, observed)) ** 2, observed)
-        return {"shape": jnp.pi / jnp.sqrt(6 * variance)}
+        logs = jnp.log(as_float(y))
+        return {"shape": jnp.pi / jnp.sqrt(6 * nan_average((logs - nan_average(logs)) ** 2))}
 
     def _with_origin(self, y: Array, observed: Array) -> Self:
         if self.unit is not None:
@@ -172,24 +151,16 @@ class Weibull(ExponentialFamily):
         return replace(self, unit=jnp.where(self.shape * jnp.abs(size) > math.log(1e30), jnp.exp(size), 1.0))
 
 
-class Rayleigh(ExponentialFamily):
+class Rayleigh(GammaStatistic):
     """The length of a plane Gaussian vector with a moving `scale`; h is y², and theta is −1/(2·scale²)."""
 
     support = constraints.positive
-    domain = constraints.negative
-    _means = constraints.positive
 
     def h(self, y: Array) -> Array:
         return y**2
 
-    def psi(self, theta: Array) -> Array:
-        return -jnp.log(-theta)
-
     def log_base(self, y: Array) -> Array:
         return jnp.log(2 * y)
-
-    def theta(self, mu: ArrayLike) -> Array:
-        return -1 / as_float(mu)
 
     def link(self, state: ArrayLike) -> Array:
         return -jnp.exp(-2 * as_float(state)) / 2
@@ -203,8 +174,8 @@ class Rayleigh(ExponentialFamily):
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"scale": jnp.sqrt(self.mu(theta) / 2)}
 
-    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
-        return laws.Gamma(None, jnp.sqrt(self.mu(theta)), 2.0)
+    def _univariate(self, theta: Array, n: Array | None) -> formulas.Univariate:
+        return formulas.Gamma(None, jnp.sqrt(self.mu(theta)), 2.0)
 
-    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
+    def sample(self, key: Array, theta: Any, n: Any = None) -> Array:
         return jnp.sqrt(Exponential().sample(key, theta))

@@ -1,4 +1,4 @@
-"""Moving quantiles, which minimise a loss and have no law."""
+"""Moving quantiles, which minimise a loss and have no predictive distribution."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ from jaxew._distributions.base import Distribution, as_float
 
 
 def check_loss(residual: Array, q: Any) -> Array:
-    """The pinball loss. At 0 its slope is the one from below."""
+    """The pinball loss, (6) of Luxenberg and Boyd (2024). At 0 its slope is the one from below."""
     return jnp.where(residual > 0, q, q - 1) * residual
 
 
@@ -42,10 +42,6 @@ class Quantiles(Distribution):
 
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"quantile": as_float(theta)}
-
-    @property
-    def _is_normalized(self) -> bool:
-        return False
 
     def _labels(self, components: Any, regressors: Any) -> Any:
         return [f"{level:g}" for level in self.q]

@@ -10,27 +10,40 @@ from jax.typing import ArrayLike
 
 from jaxew import constraints
 from jaxew._distributions.base import as_float, units
+from jaxew._distributions.builtin import BuiltIn, ClosedForm, Natural
 from jaxew._distributions.exponential_family import ExponentialFamily
-from jaxew._numerics import laws, newton, sampling
-from jaxew._numerics.family_sets import Logits, MeanLogShares, Probabilities, Tallies
+from jaxew._numerics import formulas, newton, sampling
+from jaxew._numerics.family_sets import CategoryCounts, Logits, MeanLogShares, Probabilities
 from jaxew._numerics.linalg import total
 from jaxew._numerics.precision import floats
 from jaxew._numerics.special import log_expm1_ratio, log_gamma
 from jaxew.constraints import Constraint
 
 
-class Dirichlet(ExponentialFamily):
+class _LogShares(BuiltIn, ExponentialFamily):
+    """h is the logs of shares: cases 7 and 8 of Donker van Heel and Shephard (2025), section 4.1."""
+
+    mean_domain = MeanLogShares()
+
+    def psi(self, theta: Array) -> Array:
+        return total(theta, log_gamma) - log_gamma(total(theta))
+
+    def _minimize(self, objective: Callable[[Array], Array], mu: Array) -> Array:
+        # From digamma(x) ≈ log(x − ½). No theta has a mu whose exponentials sum to 1, within rounding.
+        gap = 1 - total(mu, jnp.exp)
+        gap = jnp.where(gap > 8 * floats().eps, gap, jnp.nan)
+        start = 0.5 + jnp.exp(mu) * (len(mu) - 1) / (2 * gap)
+        return newton.minimize_shapes(objective, start, newton.diagonal_plus_constant)
+
+
+class Dirichlet(_LogShares):
     """Shares that sum to 1, with a moving `concentration`, which is theta; h is log y."""
 
     support = constraints.simplex
     domain = constraints.vector(constraints.positive)
-    _means = MeanLogShares()
 
     def h(self, y: Array) -> Array:
         return jnp.log(y)
-
-    def psi(self, theta: Array) -> Array:
-        return total(theta, log_gamma) - log_gamma(total(theta))
 
     def log_base(self, y: Array) -> Array:
         return -jnp.log(y).sum(axis=-1)
@@ -42,31 +55,20 @@ class Dirichlet(ExponentialFamily):
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"concentration": as_float(theta)}
 
-    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
+    def sample(self, key: Array, theta: Any, n: Any = None) -> Array:
         # A share that rounded to 0 would have h = −inf.
-        shares = jax.nn.softmax(sampling.log_gamma_variate(key, as_float(theta)))
+        shares = jax.nn.softmax(sampling.log_gamma_variate(key, theta))
         return jnp.maximum(shares, floats().tiny)
 
-    def _minimize(self, objective: Callable[[Array], Array], mu: Array) -> Array:
-        # From digamma(x) ≈ log(x − ½). No theta has a mu whose exponentials sum to 1, within rounding.
-        gap = 1 - total(mu, jnp.exp)
-        gap = jnp.where(gap > 8 * floats().eps, gap, jnp.nan)
-        start = 0.5 + jnp.exp(mu) * (len(mu) - 1) / (2 * gap)
-        return newton.minimize_shapes(objective, start, newton.diagonal_plus_constant)
 
-
-class Beta(ExponentialFamily):
+class Beta(ClosedForm, _LogShares):
     """A proportion strictly between 0 and 1, with moving shapes `a` and `b`, which are theta."""
 
     support = constraints.interval(0.0, 1.0, closed=False)
     domain = constraints.vector(constraints.positive, constraints.positive)
-    _means = MeanLogShares()
 
     def h(self, y: Array) -> Array:
         return jnp.stack([jnp.log(y), jnp.log1p(-y)], axis=-1)
-
-    def psi(self, theta: Array) -> Array:
-        return Dirichlet().psi(theta)
 
     def log_base(self, y: Array) -> Array:
         return -self.h(y).sum(axis=-1)
@@ -78,25 +80,19 @@ class Beta(ExponentialFamily):
         theta = as_float(theta)
         return {"a": theta[..., 0], "b": theta[..., 1]}
 
-    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
-        return laws.Beta(theta[0], theta[1])
+    def _univariate(self, theta: Array, n: Array | None) -> formulas.Univariate:
+        return formulas.Beta(theta[0], theta[1])
 
-    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
+    def sample(self, key: Array, theta: Any, n: Any = None) -> Array:
         return jnp.minimum(Dirichlet().sample(key, theta)[..., 0], 1 - floats().epsneg)
 
-    def _minimize(self, objective: Callable[[Array], Array], mu: Array) -> Array:
-        return Dirichlet()._minimize(objective, mu)
 
-
-class ContinuousBernoulli(ExponentialFamily):
+class ContinuousBernoulli(ClosedForm, Natural):
     """A number from 0 to 1, ends included, with density proportional to pʸ(1 − p)¹⁻ʸ; theta is logit p."""
 
     support = constraints.unit_interval
     domain = constraints.real
-    _means = constraints.interval(0.0, 1.0, closed=False)
-
-    def h(self, y: Array) -> Array:
-        return y
+    mean_domain = constraints.interval(0.0, 1.0, closed=False)
 
     def psi(self, theta: Array) -> Array:
         return log_expm1_ratio(theta)
@@ -107,8 +103,8 @@ class ContinuousBernoulli(ExponentialFamily):
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"p": jax.nn.sigmoid(as_float(theta)), "mean": self.mu(theta)}
 
-    def _scalar_law(self, theta: Array, n: Array | None) -> laws.ScalarLaw:
-        return laws.Tilted(theta)
+    def _univariate(self, theta: Array, n: Array | None) -> formulas.Univariate:
+        return formulas.Tilted(theta)
 
     def _newton_start(self, mu: Array) -> Array:
         # Cohen's (1991) approximation to the inverse of the Langevin function.
@@ -116,19 +112,16 @@ class ContinuousBernoulli(ExponentialFamily):
         return (2 * mu - 1) * (1 + 2 * product) / jnp.where(product > 0, product, jnp.nan)
 
 
-class Categorical(ExponentialFamily):
+class Categorical(Natural):
     """One of several categories, as a row of 0s with one 1, with moving probabilities `p`; theta is log p.
 
     With `n`, the multinomial: each row holds counts that sum to n.
     """
 
-    support = Tallies()
+    support = CategoryCounts()
     domain = Logits()
-    _means = Probabilities()
+    mean_domain = Probabilities()
     _n_range = constraints.counts
-
-    def h(self, y: Array) -> Array:
-        return y
 
     def psi(self, theta: Array) -> Array:
         return jax.nn.logsumexp(theta, axis=-1)
@@ -146,7 +139,7 @@ class Categorical(ExponentialFamily):
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"p": self.mu(theta)}
 
-    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
+    def sample(self, key: Array, theta: Any, n: Any = None) -> Array:
         p = jax.lax.stop_gradient(self.mu(theta))
         if n is not None:
             shape = (*jnp.broadcast_shapes(n.shape, p.shape[:-1]), p.shape[-1])
@@ -156,7 +149,4 @@ class Categorical(ExponentialFamily):
         return jnp.where(jnp.isnan(p), jnp.nan, jax.nn.one_hot(passed.argmax(axis=-1), p.shape[-1]))
 
     def _support_given(self, n: Any) -> Constraint:
-        return self.support if n is None else Tallies(n)
-
-    def _mean_from_mu(self, mu: Array) -> Array:
-        return mu
+        return self.support if n is None else CategoryCounts(n)

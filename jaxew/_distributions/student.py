@@ -1,44 +1,51 @@
 """Student's t, with its location moving or its scale, and Hansen's skewed t."""
 
+import abc
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxew import constraints
-from jaxew._distributions.base import Distribution, as_float, average
+from jaxew._distributions.base import as_float, nan_average
+from jaxew._distributions.builtin import ClosedForm
 from jaxew._distributions.parameters import Param, param
-from jaxew._numerics import laws, sampling
-from jaxew._numerics.family_sets import Degrees
+from jaxew._numerics import formulas, sampling
+from jaxew._numerics.family_sets import DegreesOfFreedom
 from jaxew._numerics.logarithm import log, log1p
-from jaxew._numerics.special import log_student_peak, shrunk
+from jaxew._numerics.special import log_student_constant, over_exp, winsorized_mean
 
 
-class _Student(Distribution):
-    """A law that is Student's t on each side of its mode."""
+def _student_kernel(df: Array, square_over_df: Array) -> Array:
+    return -(df + 1) / 2 * log1p(square_over_df)
+
+
+class _Student(ClosedForm):
+    """A distribution that is Student's t on each side of its mode."""
 
     support = constraints.real
 
-    def _scalar_law(self, theta: Array, n: Array | None) -> laws.Student:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def _univariate(self, theta: Array, n: Array | None) -> formulas.Student: ...
 
     def log_prob(self, y: ArrayLike, theta: ArrayLike) -> Array:
         """The log density of y."""
         self._check_call(None)
-        df, mode, below, above = self._scalar_law(as_float(theta), None)
+        df, mode, below, above = self._univariate(as_float(theta), None)
         residual = as_float(y) - mode
         z = residual / (below if below is above else jnp.where(residual < 0, below, above))
-        return log_student_peak(df) - log((below + above) / 2) - (df + 1) / 2 * log1p(z**2 / df)
+        return log_student_constant(df) - log((below + above) / 2) + _student_kernel(df, z**2 / df)
 
     def mean(self, theta: ArrayLike) -> Array:
         """E[Y]. Where `df` is 1 or less there is none, and this is the point of symmetry."""
         self._check_call(None)
-        return jnp.where(jnp.isnan(as_float(theta)), jnp.nan, self._scalar_law(as_float(theta), None).mode)
+        return jnp.where(jnp.isnan(as_float(theta)), jnp.nan, self._univariate(as_float(theta), None).mode)
 
-    def _draw(self, key: Array, theta: Array, n: Array | None) -> Array:
-        df, mode, below, above = self._scalar_law(theta, None)
+    def sample(self, key: Array, theta: Any, n: Any = None) -> Array:
+        df, mode, below, above = self._univariate(theta, None)
         side_key, normal_key, gamma_key = jax.random.split(key, 3)
         log_variance = jnp.log(df / 2) - sampling.log_gamma_variate(gamma_key, jnp.full(theta.shape, df / 2))
         distance = jnp.abs(jax.random.normal(normal_key, theta.shape)) * jnp.exp(log_variance / 2)
@@ -46,16 +53,8 @@ class _Student(Distribution):
         return mode + jnp.where(is_low, -below, above) * distance
 
 
-def _median(y: Array, observed: Array) -> Array:
-    return jnp.nanmedian(jnp.where(observed, y, jnp.nan))
-
-
-def _typical_distance(residual: Array, observed: Array) -> Array:
-    """The mean of |residual|, with outliers cut back."""
-    size = average(jnp.abs(residual), observed)
-    for _ in range(3):
-        size = average(jnp.minimum(jnp.abs(residual), 5 * size), observed)
-    return size
+def _typical_distance(residual: Array) -> Array:
+    return winsorized_mean(jnp.abs(residual), nan_average)
 
 
 class StudentTLocation(_Student):
@@ -65,41 +64,42 @@ class StudentTLocation(_Student):
     """
 
     scale: Param = param(constraints.positive)
-    df: Param = param(Degrees(low=0.0))
+    df: Param = param(DegreesOfFreedom(low=0.0))
     domain = constraints.real
 
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"loc": as_float(theta)}
 
-    def _scalar_law(self, theta: Array, n: Array | None) -> laws.Student:
+    def _univariate(self, theta: Array, n: Array | None) -> formulas.Student:
         scale = as_float(self.scale)
-        return laws.Student(as_float(self.df), theta, scale, scale)
+        return formulas.Student(as_float(self.df), theta, scale, scale)
 
     def _information(self, state: Array, n: Array | None) -> Array:
         return as_float((self.df + 1) / (self.df + 3) / self.scale**2)
 
     @property
-    def _state_variance(self) -> Any:
+    def _state_variance(self) -> Any:  # type: ignore[override]
         return self.scale**2
 
     def _static_state(self, y: Array, observed: Array, n: Array | None) -> Array:
-        return _median(y, observed)
+        return jnp.nanmedian(jnp.where(observed, y, jnp.nan))
 
-    def _estimates(self, y: Array, observed: Array, n: Array | None) -> dict[str, Array]:
-        return {"scale": _typical_distance(y - _median(y, observed), observed)}
+    def guess(self, y: ArrayLike, n: ArrayLike | None = None) -> dict[str, Array]:
+        return {"scale": _typical_distance(as_float(y) - jnp.nanmedian(as_float(y)))}
 
 
 class _MovingScale(_Student):
+    loc: eqx.AbstractVar[Param]
     domain = constraints.positive
 
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"scale": as_float(theta)}
 
     def _static_state(self, y: Array, observed: Array, n: Array | None) -> Array:
-        return jnp.log(_typical_distance(y - self.loc, observed))  # type: ignore[attr-defined]
+        return jnp.log(_typical_distance(jnp.where(observed, y - self.loc, jnp.nan)))
 
-    def _estimates(self, y: Array, observed: Array, n: Array | None) -> dict[str, Array]:
-        return {"loc": _median(y, observed)}
+    def guess(self, y: ArrayLike, n: ArrayLike | None = None) -> dict[str, Array]:
+        return {"loc": jnp.nanmedian(as_float(y))}
 
 
 class StudentTScale(_MovingScale):
@@ -109,15 +109,13 @@ class StudentTScale(_MovingScale):
     """
 
     loc: Param = param(constraints.real, default=0.0)
-    df: Param = param(Degrees(low=0.0))
+    df: Param = param(DegreesOfFreedom(low=0.0))
 
-    def _scalar_law(self, theta: Array, n: Array | None) -> laws.Student:
-        return laws.Student(as_float(self.df), as_float(self.loc), theta, theta)
+    def _univariate(self, theta: Array, n: Array | None) -> formulas.Student:
+        return formulas.Student(as_float(self.df), as_float(self.loc), theta, theta)
 
     def _state_kernel(self, y: Array, state: Array, n: Array | None) -> Array:
-        if not self._is_written_with("_state_kernel", "link", "log_prob"):
-            return super()._state_kernel(y, state, n)
-        return -state - (self.df + 1) / 2 * log1p(shrunk((y - self.loc) ** 2 / self.df, 2 * state))
+        return _student_kernel(self.df, over_exp((y - self.loc) ** 2 / self.df, 2 * state)) - state
 
     def _information(self, state: Array, n: Array | None) -> Array:
         return as_float(2 * self.df / (self.df + 3))
@@ -130,7 +128,7 @@ class SkewStudentTScale(_MovingScale):
     """
 
     loc: Param = param(constraints.real, default=0.0)
-    df: Param = param(Degrees(low=2.0))
+    df: Param = param(DegreesOfFreedom(low=2.0))
     skew: Param = param(constraints.interval(-1.0, 1.0, closed=False))
 
     def mean(self, theta: ArrayLike) -> Array:
@@ -139,15 +137,15 @@ class SkewStudentTScale(_MovingScale):
         return jnp.where(jnp.isnan(as_float(theta)), jnp.nan, self.loc)
 
     def _shift(self) -> Array:
-        """Hansen's a: the mean of the two-piece law before it is standardised."""
+        """Hansen's a: the mean of the two-piece t before it is standardised."""
         df = as_float(self.df)
-        return 4 * self.skew * jnp.exp(log_student_peak(df)) * jnp.sqrt(df * (df - 2)) / (df - 1)
+        return 4 * self.skew * jnp.exp(log_student_constant(df)) * jnp.sqrt(df * (df - 2)) / (df - 1)
 
-    def _scalar_law(self, theta: Array, n: Array | None) -> laws.Student:
+    def _univariate(self, theta: Array, n: Array | None) -> formulas.Student:
         df, shift = as_float(self.df), self._shift()
         unit = theta / jnp.sqrt(1 + 3 * self.skew**2 - shift**2)
         scale = unit * jnp.sqrt(1 - 2 / df)
-        return laws.Student(df, self.loc - shift * unit, scale * (1 - self.skew), scale * (1 + self.skew))
+        return formulas.Student(df, self.loc - shift * unit, scale * (1 - self.skew), scale * (1 + self.skew))
 
     def _information(self, state: Array, n: Array | None) -> Array:
         # The mode moves with the scale, which adds a share of a location's information.

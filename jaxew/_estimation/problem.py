@@ -13,6 +13,7 @@ from jaxew._models.model import Model
 from jaxew._models.parametrisation import Parametrisation
 from jaxew._models.selector import Selector
 from jaxew._models.steps import Inputs
+from jaxew._options import option
 
 METHODS = ("mle", "two_step")
 
@@ -35,7 +36,7 @@ class Problem:
         model = stated._implementation()
         by_moments = model._moment_names if method == "two_step" and isinstance(model, TwoStep) else ()
         if method == "two_step" and not by_moments:
-            raise ValueError(f"{stated._title} has no two-step method: use method='mle'")
+            raise ValueError(f"{stated._title} has no two-step method: use {option('method', 'mle')}")
         model._family._check_estimable()
         names = model._parametrisation.free(inputs)
         moments = tuple(name for name in names if name in by_moments)

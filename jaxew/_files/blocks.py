@@ -12,7 +12,8 @@ from jaxew._files.grid import CLOCK, DATE, EMPTY, MISSING, TEXT, Grid, column_ki
 from jaxew._files.headings import SUM, TOTAL
 from jaxew._files.masks import is_mostly_digits
 from jaxew._files.number_formats import NUMBER
-from jaxew._tables.errors import DataError, option, quoted
+from jaxew._options import option
+from jaxew._tables.errors import DataError, quoted
 
 _VALUE = NUMBER | DATE | CLOCK
 # How many rows show what a table's columns hold, and how many may be details above it or notes below.

@@ -8,7 +8,8 @@ import pandas as pd
 
 from jaxew._files.date_formats import format_of, month_of
 from jaxew._files.masks import masks_of
-from jaxew._tables.errors import option, quoted
+from jaxew._options import option
+from jaxew._tables.errors import quoted
 
 #: The text of each field of some dates, by its directive in `date_formats`.
 Fields = dict[str, np.ndarray]

@@ -19,7 +19,8 @@ from jaxew._files.masks import is_mostly_digits, mask_of
 from jaxew._files.number_formats import NUMBER
 from jaxew._files.options import Options
 from jaxew._files.source import BLOCK_BYTES, FORMATS
-from jaxew._tables.errors import MAX_DIMENSIONS, MAX_SERIES, DataError, check_size, option, quoted
+from jaxew._options import option
+from jaxew._tables.errors import MAX_DIMENSIONS, MAX_SERIES, DataError, check_size, quoted
 
 # In the order that wins a tie. A file of one column gets a separator that text does not have.
 _SEPARATORS, _NO_SEPARATOR = "\t;|, ", "\x1f"

@@ -7,7 +7,8 @@ from typing import IO
 import charset_normalizer
 
 from jaxew._files.source import FORMATS
-from jaxew._tables.errors import DataError, option, quoted
+from jaxew._options import option
+from jaxew._tables.errors import DataError, quoted
 
 # Likeliest first. The library's own ranking is for prose, and misjudges one short table in ten.
 _LIKELY = ["utf_8", "utf_16", "utf_32", "cp1252", "utf_16_le", "utf_16_be", "utf_32_le", "utf_32_be"]

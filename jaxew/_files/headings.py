@@ -4,7 +4,8 @@ import re
 
 import numpy as np
 
-from jaxew._tables.errors import DataError, listed, option, quoted
+from jaxew._options import option
+from jaxew._tables.errors import DataError, listed, quoted
 
 _TIMES = re.compile(
     "ds|t|step|(observation_|time_)?(date|period)|time|time_?stamp|date_?time|year_?month|yyyymm(dd)?"

@@ -11,7 +11,8 @@ from jaxew._files.grid import TEXT
 from jaxew._files.number_formats import NUMBER
 from jaxew._files.options import Options
 from jaxew._files.table import Table
-from jaxew._tables.errors import DataError, check_size, listed, option, quoted
+from jaxew._options import option
+from jaxew._tables.errors import DataError, check_size, listed, quoted
 
 #: Between the names of columns that together make the id or the time.
 NAME_JOINER = " + "

@@ -18,7 +18,8 @@ from jaxew._files.parquet import Parquet
 from jaxew._files.source import name_of, opened
 from jaxew._files.table import Table
 from jaxew._files.text_table import TextTable
-from jaxew._tables.errors import MAX_OBSERVATIONS, MAX_SERIES, DataError, option, quoted
+from jaxew._options import option
+from jaxew._tables.errors import MAX_OBSERVATIONS, MAX_SERIES, DataError, quoted
 
 _TABLES_SHOWN = 20
 

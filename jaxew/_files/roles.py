@@ -11,7 +11,8 @@ from jaxew._files.grid import CLOCK, DATE, EMPTY, MISSING, TEXT, kind_of
 from jaxew._files.masks import is_mostly_digits, mask_of
 from jaxew._files.number_formats import NUMBER
 from jaxew._files.table import Table
-from jaxew._tables.errors import DataError, listed, option, quoted
+from jaxew._options import option
+from jaxew._tables.errors import DataError, listed, quoted
 
 _SPLIT_TIMES = (
     ("year", "month", "day", "hour", "minute"),

@@ -11,7 +11,8 @@ from jaxew._files import dates, headings
 from jaxew._files.date_formats import month_of
 from jaxew._files.grid import CLOCK, TEXT
 from jaxew._files.options import Options
-from jaxew._tables.errors import DataError, listed, option, quoted
+from jaxew._options import option
+from jaxew._tables.errors import DataError, listed, quoted
 
 # How a time that is split over columns is put together, by the name of each column after the first.
 _TEMPLATES = {

@@ -13,7 +13,8 @@ from jaxew._files.masks import mask_of
 from jaxew._files.number_formats import AMBIGUOUS, FORMATTED, NUMBER, READS_WITH
 from jaxew._files.options import Options
 from jaxew._files.table import Table
-from jaxew._tables.errors import DataError, check_size, option, quoted
+from jaxew._options import option
+from jaxew._tables.errors import DataError, check_size, quoted
 
 _SENTINEL = re.compile(r"(?<![\d.,])-?99+0*(?:\.[09]+)?(?![\d%]|[.,]\d)")
 _MARK_NAMES = {".": "point", ",": "comma"}

@@ -21,10 +21,10 @@ from jaxew._models.built_in import BuiltIn
 from jaxew._models.parametrisation import Parametrisation, Shape
 from jaxew._models.steps import Inputs, Steps, select
 from jaxew._numerics.convex import Solution
+from jaxew._numerics.linalg import Layout
 from jaxew._objectives import solving
 from jaxew._objectives.loss import Loss, LossAt, as_loss
 from jaxew._objectives.penalty import Penalty, UserPenalty, as_penalty
-from jaxew._objectives.solving import Layout
 from jaxew._objectives.window import Rows, Tail, Windowed
 from jaxew.losses import Pinball
 
@@ -81,7 +81,7 @@ class EWMM(BuiltIn, RowWindow, Described):
     halflife: Param = constant(constraints.positive, dataclasses.MISSING)
     penalty: Penalty | None = eqx.field(default=None, converter=as_penalty)
     memory: int | None = eqx.field(static=True, default=None)
-    _window: int = note(1)
+    _window: int = note(1)  # type: ignore[misc]
     #: How many rows a fitted tail reaches back over, the memory included. A loaded model has 0.
     _depth: int = note(0)
     _event: tuple[int, ...] = note(())

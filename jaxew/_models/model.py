@@ -20,6 +20,7 @@ from jaxew._models.arguments import whole_number
 from jaxew._models.parametrisation import Parametrisation
 from jaxew._models.path import Path, TracedPath, nan_unless
 from jaxew._models.steps import Inputs, State, Steps, prepare
+from jaxew._options import option
 from jaxew.constraints import Constraint
 
 Series = Real[ArrayLike, "time *event"]
@@ -144,11 +145,11 @@ class Model(eqx.Module):
         """Refuse inputs that the model has no use for, and the lack of one that it needs."""
         for name, rows in inputs._asdict().items():
             if rows is not None and name not in self.inputs:
-                raise ValueError(f"{self._title} has no use for {name}")
+                raise ValueError(f"{self._title} has no use for {option(name).rstrip('=')}")
         if inputs.n is not None:
             self._family._check_takes_n()
         if inputs.x is None and self._family._needs_x:
-            raise ValueError(f"{self._title} needs regressors: give x=")
+            raise ValueError(f"{self._title} needs regressors: give {option('x')}")
 
     def _check_shapes(self, event: tuple[int, ...], inputs: Inputs) -> None:
         """Refuse parameters and inputs that do not suit observations of the shape `event`."""

@@ -43,7 +43,7 @@ def static_state(dist: Distribution, steps: Steps) -> Array:
     if isinstance(dist, Regression):
         level = static_state(dist.dist, steps._replace(inputs=Inputs(n))) - dist.intercept
         rows = jnp.where(observed[:, None], x, 0.0) / jnp.sqrt(observed.sum())
-        start = quadratic.downhill(-average(x, observed), rows.T @ rows) * level
+        start = quadratic.descent_step(-average(x, observed), rows.T @ rows) * level
         return _maximum(dist, jax.lax.stop_gradient(start), steps)
     if (known := dist._static_state(y, observed, n)) is not None:
         return known

@@ -1,4 +1,4 @@
-"""Minimising a smooth function of a vector plus a rough part, by the damped steps of `newton.descend`.
+"""Minimising a smooth function of a vector plus a non-smooth part, by the damped steps of `newton.descend`.
 
 Unlike `newton.minimize`, it allows flat directions and negative curvature, and says what it found.
 """
@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxew._numerics import newton, quadratic
 from jaxew._numerics.precision import floats
-from jaxew._numerics.quadratic import Kinks, Proximal, Rough
+from jaxew._numerics.quadratic import Kinks, Nonsmooth, Proximal
 
 # The share of `Task.metric` that is added to the curvature, which keeps a step finite where that is 0.
 _DAMPING = 1e-6
@@ -20,7 +20,7 @@ _DAMPING = 1e-6
 
 class Task(NamedTuple):
     smooth: Callable[[Array], Array]
-    rough: Rough = None
+    nonsmooth: Nonsmooth = None
     #: A typical size of the objective's changes, and of each coordinate's.
     unit: Any = 1.0
     scale: Array | None = None
@@ -59,37 +59,37 @@ def search(task: Task, start: Array) -> Solution:
     """The minimiser, or a local one below the start if the task is not convex. It has no derivatives."""
     if task.is_quadratic:
         _, gradient, hessian = expanded(task, start)
-        target, loose = quadratic.minimize(start, gradient, hessian, task.rough)
-        unique = jnp.isfinite(target).all() & quadratic.is_definite(hessian, loose)
+        target, inactive = quadratic.minimize(start, gradient, hessian, task.nonsmooth)
+        unique = jnp.isfinite(target).all() & quadratic.is_definite(hessian, inactive)
         return Solution(jnp.where(unique, target, start), unique, unique)
 
     def propose(parts: newton.Parts) -> newton.Proposal:
         (point,) = parts
         value, gradient, hessian = expanded(task, point)
         hessian = hessian if task.metric is None else hessian + _DAMPING * task.metric
-        if task.rough is None:
-            step = quadratic.downhill(gradient / task.unit, hessian / task.unit)
-            decrement, loose = -jnp.sum(gradient * step), jnp.ones(len(point), bool)
+        if task.nonsmooth is None:
+            step = quadratic.descent_step(gradient / task.unit, hessian / task.unit)
+            decrement, inactive = -jnp.sum(gradient * step), jnp.ones(len(point), bool)
         else:
-            target, loose = quadratic.minimize(point, gradient, hessian, task.rough)
+            target, inactive = quadratic.minimize(point, gradient, hessian, task.nonsmooth)
             step = target - point
             decrement = jnp.maximum(jnp.sum(step[:, None] * hessian * step), 0.0)
-        # The rough part rises by at most this along the step. A little is added, so that steps must gain.
+        # The non-smooth part rises by at most this along the step. A margin forces a strict decrease.
         rise = -jnp.sum(gradient * step) - (1 - 1e-4) * decrement
         scale = task.scale
         if scale is None:
             scale = jnp.abs(point) + jnp.minimum(1.0, lax.rsqrt(jnp.abs(jnp.diagonal(hessian)) / task.unit))
         size = jnp.max(jnp.abs(step) / (scale + 16 * floats().eps ** 0.5 * jnp.abs(point)))
         value, gradient, decrement, rise = (part / task.unit for part in (value, gradient, decrement, rise))
-        return newton.Proposal(value, (gradient,), (step,), decrement, size, rise, (hessian, loose))
+        return newton.Proposal(value, (gradient,), (step,), decrement, size, rise, (hessian, inactive))
 
     # The second start is for a gradient that is NaN at the first, as a norm's is at 0.
     aside = (1.0 if task.scale is None else task.scale) * jnp.cos(jnp.arange(1.0, len(start) + 1)) / 10
-    (point,), found, (hessian, loose) = newton.descend(
+    (point,), found, (hessian, inactive) = newton.descend(
         propose, (start,), (aside,), task.evaluations, is_convex=task.is_convex
     )
     found &= jnp.isfinite(point).all()
-    return Solution(jnp.where(found, point, start), found, quadratic.is_definite(hessian, loose))
+    return Solution(jnp.where(found, point, start), found, quadratic.is_definite(hessian, inactive))
 
 
 def _tangent(linear: Callable[[Array], Array], vector: Array) -> Array:
@@ -115,12 +115,14 @@ def implicit(residual: Callable[[Array], Array], start: Array, find: Callable[[A
 def optimality(task: Task, point: Array) -> Array:
     """A function that is 0 at the minimiser."""
     gradient = jax.grad(task.smooth)
-    if isinstance(task.rough, Kinks):
-        pinned = task.rough.pinned(point)
-        return jnp.where(pinned, point, gradient(jnp.where(pinned, 0.0, point)) + task.rough.slopes(point))
-    if isinstance(task.rough, Proximal):
+    if isinstance(task.nonsmooth, Kinks):
+        pinned = task.nonsmooth.pinned(point)
+        return jnp.where(
+            pinned, point, gradient(jnp.where(pinned, 0.0, point)) + task.nonsmooth.slopes(point)
+        )
+    if isinstance(task.nonsmooth, Proximal):
         step = 1.0 if task.scale is None else lax.stop_gradient(jnp.mean(task.scale**2) / task.unit)
-        return point - task.rough.step(point - step * gradient(point), jnp.asarray(step))
+        return point - task.nonsmooth.step(point - step * gradient(point), jnp.asarray(step))
     return gradient(point)
 
 

@@ -11,7 +11,15 @@ from jax import Array
 
 from jaxew._numerics.linalg import outer
 from jaxew._numerics.precision import floats
-from jaxew._numerics.sets import Constraint, Integers, Interval, PositiveDefinite, Simplex, namespace
+from jaxew._numerics.sets import (
+    Constraint,
+    Integers,
+    Interval,
+    OneDependent,
+    PositiveDefinite,
+    Simplex,
+    namespace,
+)
 
 _POSITIVE = Interval(low=0.0)
 # A probability that the data put at 0 is estimated as the exponential of minus this, which is 1e-10.
@@ -48,7 +56,7 @@ class Power(Interval):
         return math.log(0.1), math.log(50)
 
 
-class Degrees(Interval):
+class DegreesOfFreedom(Interval):
     """Degrees of freedom. The coordinate is linear in 1/df near the Gaussian, which is then a plain edge."""
 
     _SOFT, _MOST = 0.03, 1e6
@@ -66,7 +74,7 @@ class Degrees(Interval):
         return jnp.full(shape, 8.0)
 
 
-class _Fixed(Constraint):
+class _NoCoordinates(Constraint):
     """A support without free coordinates. Its first unit vector is a member."""
 
     event_ndim = 1
@@ -82,7 +90,7 @@ class _Fixed(Constraint):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Tallies(_Fixed):
+class CategoryCounts(_NoCoordinates):
     """A count for each category, with the given total."""
 
     total: Any = 1.0
@@ -95,7 +103,7 @@ class Tallies(_Fixed):
         return Integers().check(x).all(axis=-1) & (x.sum(axis=-1) == self.total) & (x.shape[-1] > 1)
 
 
-class Sphere(_Fixed):
+class Sphere(_NoCoordinates):
     """Unit vectors. Rounded ones are rescaled."""
 
     def __repr__(self) -> str:
@@ -147,25 +155,17 @@ class Probabilities(Simplex):
         return -_EDGE, _EDGE
 
 
-class Logits(Constraint):
+class Logits(OneDependent):
     """Log probabilities, up to a constant. The last category is the reference for the free coordinates."""
-
-    event_ndim = 1
 
     def __repr__(self) -> str:
         return "a vector of log probabilities"
-
-    def check(self, x: Any) -> Any:
-        return Interval().check(x).all(axis=-1)
 
     def forward(self, z: Array) -> Array:
         return jax.nn.log_softmax(jnp.concatenate([z, jnp.zeros((*z.shape[:-1], 1))], axis=-1))
 
     def inverse(self, x: Array) -> Array:
         return x[..., :-1] - x[..., -1:]
-
-    def free_count(self, shape: tuple[int, ...]) -> int:
-        return shape[-1] - 1
 
 
 class MeanLogShares(Constraint):

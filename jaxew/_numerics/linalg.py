@@ -1,10 +1,12 @@
 """Small dense linear algebra that stays fast under `vmap`."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy import linalg
 
@@ -64,3 +66,42 @@ def symmetric_root(matrix: Array) -> Array:
         return jnp.linalg.solve(images.reshape(right.size, -1).T, right.ravel()).reshape(right.shape)
 
     return jax.lax.custom_root(lambda root: root @ root - matrix, jnp.zeros_like(matrix), find, solve)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Theta as a vector of the same length. Of a symmetric block, that takes one triangle, scaled up."""
+
+    shape: tuple[int, ...]
+    #: Whether the last rows of a matrix make a symmetric square.
+    is_symmetric: bool = False
+
+    def _indices(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The entries that are kept, each entry's place among them, and the factor of each."""
+        places = np.arange(np.prod(self.shape, dtype=int)).reshape(self.shape)
+        if self.is_symmetric:
+            square = places[-self.shape[1] :]
+            places[-self.shape[1] :] = np.minimum(square, square.T)
+        kept, inverse, counts = np.unique(places, return_inverse=True, return_counts=True)
+        return kept, inverse.reshape(self.shape), np.sqrt(counts)
+
+    def pack(self, theta: Any) -> Array:
+        """For a gradient or a slope too. One number stands for all the entries."""
+        theta = jnp.broadcast_to(jnp.asarray(theta, float), self.shape)
+        if not self.is_symmetric:
+            return theta.ravel()
+        kept, _, factors = self._indices()
+        return theta.ravel()[kept] * factors.astype(theta.dtype)
+
+    def unpack(self, point: Array) -> Array:
+        if not self.is_symmetric:
+            return point.reshape(self.shape)
+        _, places, factors = self._indices()
+        return (point / factors.astype(point.dtype))[places]
+
+    def symmetrized(self, entries: Any) -> Array:
+        entries = jnp.broadcast_to(jnp.asarray(entries, float), self.shape)
+        if not self.is_symmetric:
+            return entries
+        square = entries[-self.shape[1] :]
+        return entries.at[-self.shape[1] :].set((square + square.T) / 2)

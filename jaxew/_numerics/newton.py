@@ -87,14 +87,14 @@ class _Iterate(NamedTuple):
     point: Parts
     seen: Proposal
     damping: Array
-    settled: Array
+    converged: Array
     evaluations: Array
 
 
 def descend(
     propose: Callable[[Parts], Proposal], start: Parts, aside: Parts, limit: Any, *, is_convex: bool = True
 ) -> tuple[Parts, Array, Any]:
-    """Follow the proposed steps, halving each until it gains: the end, whether it settled, and the notes.
+    """Follow the proposed steps, halving each until it gains: the end, whether it converged, and the notes.
 
     If `start` is not allowed, `start + aside` is tried.
     """
@@ -110,20 +110,20 @@ def descend(
             _dot(seen.gradient, before.step) + before.rise <= 0
         )
         close = (before.decrement < 1e-2) & (seen.decrement < before.decrement / 4)
-        sound = jnp.isfinite(seen.value) & jnp.isfinite(seen.decrement) & (seen.decrement >= 0)
+        usable = jnp.isfinite(seen.value) & jnp.isfinite(seen.decrement) & (seen.decrement >= 0)
         if not is_convex:
             noise = tolerance * (1 + jnp.abs(seen.value)) + (0.0 if seen.noise is None else seen.noise)
-            sound &= seen.value <= before.value + noise
+            usable &= seen.value <= before.value + noise
         stalled = (before.decrement < tolerance) & (seen.decrement >= before.decrement) & (last.damping < 1)
-        settled = sound & ((seen.size <= tolerance) | stalled)
-        accepted = _Iterate(point, seen, jnp.ones((), dtype), settled, count)
+        converged = usable & ((seen.size <= tolerance) | stalled)
+        accepted = _Iterate(point, seen, jnp.ones((), dtype), converged, count)
         rejected = last._replace(damping=jnp.where(count == 1, 1.0, last.damping / 2), evaluations=count)
-        accept = settled | (sound & (lower | close))
+        accept = converged | (usable & (lower | close))
         return jax.tree.map(lambda a, b: jnp.where(accept, a, b), accepted, rejected)
 
     def unfinished(last: _Iterate) -> Array:
-        hopeless = (last.evaluations > 1) & jnp.isinf(last.seen.value)  # neither start was usable
-        return ~last.settled & ~hopeless & (last.evaluations < limit)
+        infeasible = (last.evaluations > 1) & jnp.isinf(last.seen.value)  # neither start was usable
+        return ~last.converged & ~infeasible & (last.evaluations < limit)
 
     propose = jax.jit(propose, inline=True)  # so that it is traced once
     nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(propose, start))
@@ -131,7 +131,7 @@ def descend(
     unseen = nothing._replace(value=infinity, step=aside, decrement=infinity)
     first = _Iterate(start, unseen, jnp.zeros((), dtype), jnp.array(False), jnp.array(0))
     last = lax.while_loop(unfinished, attempt, first)
-    return jax.tree.map(jnp.add, last.point, last.seen.step), last.settled, last.seen.notes
+    return jax.tree.map(jnp.add, last.point, last.seen.step), last.converged, last.seen.notes
 
 
 def minimize(
@@ -170,8 +170,8 @@ def minimize(
 
     def search(_: object, point: Parts) -> Parts:
         aside = _split(lax.stop_gradient(second_start - start))
-        found, settled, _ = descend(propose, point, aside, _MAX_EVALUATIONS)
-        return jax.tree.map(lambda part: jnp.where(settled, part, jnp.nan), found)
+        found, converged, _ = descend(propose, point, aside, _MAX_EVALUATIONS)
+        return jax.tree.map(lambda part: jnp.where(converged, part, jnp.nan), found)
 
     return _implicit(jax.grad(function), start, search, dense)
 

@@ -1,4 +1,4 @@
-"""The minimiser of g·d + ½ dᵀH d + r(point + d), for a rough part r that is absent, kinked or proximal."""
+"""The minimiser of g·d + ½ dᵀH d + r(point + d), for a non-smooth r that is absent, kinked or proximal."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -31,14 +31,14 @@ class Proximal(NamedTuple):
     step: Callable[[Array, Array], Array]
 
 
-Rough = Kinks | Proximal | None
+Nonsmooth = Kinks | Proximal | None
 
 
 class Move(NamedTuple):
     #: The new point, in which zeros are exact. It is NaN if the search failed.
     target: Array
-    #: The coordinates that the rough part does not hold firmly, which the curvature must determine.
-    loose: Array
+    #: The coordinates that the non-smooth part does not hold firmly, which the curvature must determine.
+    inactive: Array
 
 
 def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
@@ -74,7 +74,7 @@ def _solve(scaled: Array, vector: Array) -> Array:
     return linalg.cho_solve((factor, True), vector)
 
 
-def downhill(gradient: Array, hessian: Array) -> Array:
+def descent_step(gradient: Array, hessian: Array) -> Array:
     """Newton's step for an objective of size 1, with negative curvature turned over.
 
     It does not move along a direction that has neither curvature nor slope.
@@ -82,8 +82,10 @@ def downhill(gradient: Array, hessian: Array) -> Array:
     scaled, factors = unit_diagonal(hessian)
     sizes, axes = (scaled[0], jnp.ones((1, 1))) if len(gradient) == 1 else jnp.linalg.eigh(scaled)
     slopes, noise = (axes * (factors * gradient)[:, None]).sum(axis=0), _noise(len(gradient))
-    idle = (jnp.abs(sizes) < noise) & (jnp.abs(slopes) < noise**0.5)
-    return -factors * (axes * jnp.where(idle, 0.0, slopes / jnp.maximum(jnp.abs(sizes), noise))).sum(axis=1)
+    is_flat = (jnp.abs(sizes) < noise) & (jnp.abs(slopes) < noise**0.5)
+    return -factors * (axes * jnp.where(is_flat, 0.0, slopes / jnp.maximum(jnp.abs(sizes), noise))).sum(
+        axis=1
+    )
 
 
 def _with_kinks(point: Array, gradient: Array, hessian: Array, kinks: Kinks) -> Move:
@@ -116,11 +118,11 @@ def _with_kinks(point: Array, gradient: Array, hessian: Array, kinks: Kinks) -> 
         lambda c: ~c[3] & (c[4] < 50 + 10 * len(point)), one_round, first
     )
     slack = pull_at(z)[1]
-    loose = (signs != 0) | (pull >= kinks.above - slack) | (pull <= kinks.below + slack)
-    return Move(jnp.where(done, z, jnp.nan), loose)
+    inactive = (signs != 0) | (pull >= kinks.above - slack) | (pull <= kinks.below + slack)
+    return Move(jnp.where(done, z, jnp.nan), inactive)
 
 
-def _with_proximal(point: Array, gradient: Array, hessian: Array, rough: Proximal) -> Move:
+def _with_proximal(point: Array, gradient: Array, hessian: Array, nonsmooth: Proximal) -> Move:
     """ADMM, with the weight that suits the curvature's range."""
     sizes, axes = jnp.linalg.eigh(hessian)
     sizes = jnp.maximum(sizes, 0.0)
@@ -129,7 +131,7 @@ def _with_proximal(point: Array, gradient: Array, hessian: Array, rough: Proxima
     def one_round(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         z, dual, _, count = carry
         smooth = point + axes @ (axes.T @ (weight * (z - dual - point) - gradient) / (sizes + weight))
-        following = rough.step(smooth + dual, 1 / weight)
+        following = nonsmooth.step(smooth + dual, 1 / weight)
         change = jnp.maximum(jnp.abs(following - z), jnp.abs(following - smooth)).max()
         done = ~(change > floats().eps ** 0.8 * (jnp.abs(following) + jnp.abs(dual)).max())
         return following, dual + smooth - following, done, count + 1
@@ -139,11 +141,11 @@ def _with_proximal(point: Array, gradient: Array, hessian: Array, rough: Proxima
     return Move(jnp.where(done, z, jnp.nan), z != 0)
 
 
-def minimize(point: Array, gradient: Array, hessian: Array, rough: Rough) -> Move:
+def minimize(point: Array, gradient: Array, hessian: Array, nonsmooth: Nonsmooth) -> Move:
     """The minimiser, for a positive semidefinite `hessian`. The search starts at `point`."""
-    if isinstance(rough, Kinks):
-        return _with_kinks(point, gradient, hessian, rough)
-    if isinstance(rough, Proximal):
-        return _with_proximal(point, gradient, hessian, rough)
+    if isinstance(nonsmooth, Kinks):
+        return _with_kinks(point, gradient, hessian, nonsmooth)
+    if isinstance(nonsmooth, Proximal):
+        return _with_proximal(point, gradient, hessian, nonsmooth)
     scaled, factors = unit_diagonal(hessian)
     return Move(point - factors * _solve(scaled, factors * gradient), jnp.ones(len(point), bool))

@@ -1,6 +1,6 @@
 """Adaptive integration or summation of a density over a scalar set, whatever its place and scale.
 
-A search finds a peak and its width, in the set's free coordinate z. Panels are laid about the peak, and the
+A search finds a mode and its width, in the set's free coordinate z. Panels are laid about the mode, and the
 worst is halved until the error is small. Where it never is, every result is NaN.
 """
 
@@ -25,7 +25,7 @@ Line = Interval | Integers
 
 ORDER = 17
 _PANELS = 40
-# The first panels' edges, in widths from the peak.
+# The first panels' edges, in widths from the mode.
 _REACHES = np.array([3.0, 10.0, 40.0, 1e3, 1e8, 1e24])
 _PROBES = np.array([1.0, 4.0, 16.0, 64.0, 256.0])
 
@@ -80,7 +80,7 @@ def to_free(support: Line, y: Array) -> Array:
     return jnp.where(inside, z, jnp.where(y > support.low, jnp.inf, -jnp.inf))
 
 
-def log_stretch(support: Line, z: Array) -> Array:
+def log_jacobian(support: Line, z: Array) -> Array:
     """log dy/dz."""
     if isinstance(support, Integers) or not (support.has_low or support.has_high):
         return jnp.zeros_like(z)
@@ -91,33 +91,33 @@ def log_stretch(support: Line, z: Array) -> Array:
     return z if support.has_low else -z
 
 
-def log_heights(log_density: LogDensity, support: Line, z: Array) -> Array:
+def free_log_density(log_density: LogDensity, support: Line, z: Array) -> Array:
     """The log density of z. It is NaN where floats cannot tell: y has overflowed, or met an open bound."""
     y = to_support(support, z)
-    values = jax.vmap(log_density)(y.ravel()).reshape(z.shape) + log_stretch(support, z)
+    values = jax.vmap(log_density)(y.ravel()).reshape(z.shape) + log_jacobian(support, z)
     if isinstance(support, Integers):
         return jnp.where((y >= support.low) & (y <= support.high), values, -jnp.inf)
     return jnp.where(support.check(y) & (values < jnp.inf), values, jnp.nan)
 
 
-def find_peak(log_density: LogDensity, support: Line) -> tuple[Array, Array]:
-    """A z near a peak, and about how far from it the log density has fallen by a half."""
+def find_mode(log_density: LogDensity, support: Line) -> tuple[Array, Array]:
+    """A z near a mode, and about how far from it the log density has fallen by a half."""
     offsets = np.r_[0.0, _PROBES, -_PROBES]
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         center, unit, _, count = carry
-        values = log_heights(log_density, support, center + unit * offsets)
+        values = free_log_density(log_density, support, center + unit * offsets)
         values = jnp.where(jnp.isnan(values), -jnp.inf, values)
         move = unit * jnp.asarray(offsets, float)[jnp.argmax(values)]
-        climbs = values.max() > values[0] + 0.1
+        rises = values.max() > values[0] + 0.1
         # With nothing finite in sight, every probe counts as level, and the search looks farther.
         level = ~(values[1:].reshape(2, -1).min(axis=0) < values[0] - 0.5)
         finest = unit <= 1 if support.discrete else False
-        done = ~climbs & ~level[-1] & (level[0] | finest)
+        done = ~rises & ~level[-1] & (level[0] | finest)
         rescaled = jnp.where(done, 4.0 ** (level.sum() - 1), jnp.where(level[-1], 64.0, 1 / 64))
-        unit = jnp.where(climbs, jnp.abs(move) / 16, unit * rescaled)
+        unit = jnp.where(rises, jnp.abs(move) / 16, unit * rescaled)
         unit = jnp.ceil(unit) if support.discrete else unit
-        return center + jnp.where(climbs, move, 0.0), unit, done, count + 1
+        return center + jnp.where(rises, move, 0.0), unit, done, count + 1
 
     start = support.example(()) if support.discrete else jnp.zeros(())
     first: Any = start, jnp.array(1.0 if support.discrete else 1 / 16, float), jnp.array(False), jnp.array(0)
@@ -131,40 +131,40 @@ class Table(NamedTuple):
     edges: Array
     #: Each panel's integral, in units of exp(`top`).
     masses: Array
-    #: The log height of the peak, or NaN if the integral did not converge.
+    #: The log density of the mode, or NaN if the integral did not converge.
     top: Array
-    peak: Array
+    mode: Array
 
 
 def tabulate(
     log_density: LogDensity, support: Line, moment: Callable[[Array], Array] | None = None, tail: Any = 1.0
 ) -> Table:
-    """Panels that resolve the density, and also its product with `moment(y − the peak's y)` if given.
+    """Panels that resolve the density, and also its product with `moment(y − the mode's y)` if given.
 
     `tail` is the least probability that has to be told from 0.
     """
     discrete, eps = support.discrete, float(floats().eps)
-    center, width = find_peak(log_density, support)
+    center, width = find_mode(log_density, support)
     width = jnp.maximum(width, 4.0) if discrete else width
     ends = center + width * np.r_[-_REACHES[::-1], 0.0, _REACHES]
     edges = jnp.clip(ends, support.low, support.high + 1) if discrete else ends
-    top = log_heights(log_density, support, center)
+    top = free_log_density(log_density, support, center)
 
     def measure(left: Array, right: Array) -> Array:
         """[mass or error, integrand, panel]"""
         z, weights = panel_rule(left, right, discrete)
-        heights = jnp.exp(log_heights(log_density, support, z) - top)[None]
+        densities = jnp.exp(free_log_density(log_density, support, z) - top)[None]
         if moment is not None:
             size = moment(to_support(support, z) - to_support(support, center))
-            heights = jnp.concatenate([heights, jnp.where(heights == 0, 0.0, heights * size)])
-        unknown = jnp.isnan(heights)
-        heights = jnp.where(unknown, 0.0, heights)
-        error = sum(jnp.abs((heights * row).sum(axis=-1)) for row in _LAST_TERMS) * (right - left) / 2
+            densities = jnp.concatenate([densities, jnp.where(densities == 0, 0.0, densities * size)])
+        unknown = jnp.isnan(densities)
+        densities = jnp.where(unknown, 0.0, densities)
+        error = sum(jnp.abs((densities * row).sum(axis=-1)) for row in _LAST_TERMS) * (right - left) / 2
         error = jnp.where(discrete & (right - left <= ORDER), 0.0, error)
         # What lies past the last node, or past the last usable one, has to be negligible.
         cut = unknown.any(axis=-1) | (left <= ends[0]) | (right >= ends[-1])
-        beyond = (heights * (jnp.abs(z - center) + width)).max(axis=-1)
-        return jnp.stack([(heights * weights).sum(axis=-1), error + jnp.where(cut, beyond, 0.0)])
+        beyond = (densities * (jnp.abs(z - center) + width)).max(axis=-1)
+        return jnp.stack([(densities * weights).sum(axis=-1), error + jnp.where(cut, beyond, 0.0)])
 
     def errors(measures: Array) -> Array:
         masses, error = measures
@@ -174,7 +174,7 @@ def tabulate(
         edges, measures, count = carry
         worst, index = jnp.argmax(errors(measures)), np.arange(_PANELS + 1)
         left, right = edges[worst], edges[worst + 1]
-        # Halves by ratio far from the peak, where a tail may fall as a power.
+        # Halves by ratio far from the mode, where a tail may fall as a power.
         near, far = jnp.abs(left - center) + width, jnp.abs(right - center) + width
         middle = left + (right - left) / (1 + jnp.sqrt(far / near))
         middle = jnp.clip(jnp.round(middle), left + 1, right - 1) if discrete else middle
@@ -199,22 +199,22 @@ def tabulate(
     return Table(edges, measures[0, 0], jnp.where(converged, top, jnp.nan), center)
 
 
-def on_edges(log_density: LogDensity, support: Line, edges: Array, peak: Array) -> Table:
+def on_edges(log_density: LogDensity, support: Line, edges: Array, mode: Array) -> Table:
     """The table for panels that are known to resolve the density."""
     z, weights = panel_rule(edges[:-1], edges[1:], support.discrete)
-    heights = log_heights(log_density, support, z)
-    return Table(edges, (weights * jnp.exp(heights - heights.max())).sum(axis=-1), heights.max(), peak)
+    densities = free_log_density(log_density, support, z)
+    return Table(edges, (weights * jnp.exp(densities - densities.max())).sum(axis=-1), densities.max(), mode)
 
 
 def points(log_density: LogDensity, support: Line, table: Table, upper: Any = None) -> tuple[Array, Array]:
     """Values of y and weights, for ∫g as Σ weight·g(y), over the support or its part up to `upper`.
 
-    A point without mass is moved to the peak, so that a derivative of the density is finite at all of them.
+    A point without mass is moved to the mode, so that a derivative of the density is finite at all of them.
     """
     edges = table.edges if upper is None else jnp.minimum(table.edges, to_free(support, upper))
     edges = jnp.maximum(edges, table.edges[0])
     z, weights = (part.ravel() for part in panel_rule(edges[:-1], edges[1:], support.discrete))
-    heights = log_heights(log_density, support, lax.stop_gradient(z)) - table.top
-    matters = (heights > jnp.log(floats().tiny) / 2) & (weights != 0)
-    z = jnp.where(matters, z, table.peak)
-    return to_support(support, z), jnp.where(matters, weights, 0.0) * jnp.exp(log_stretch(support, z))
+    densities = free_log_density(log_density, support, lax.stop_gradient(z)) - table.top
+    matters = (densities > jnp.log(floats().tiny) / 2) & (weights != 0)
+    z = jnp.where(matters, z, table.mode)
+    return to_support(support, z), jnp.where(matters, weights, 0.0) * jnp.exp(log_jacobian(support, z))

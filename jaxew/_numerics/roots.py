@@ -15,7 +15,7 @@ def _arrays(*values: Any) -> tuple[Array, ...]:
     return tuple(jnp.asarray(value, float) for value in values)
 
 
-def crossing(
+def find_root(
     function: Callable[[Array], tuple[Array, Array]],
     start: Any,
     reach: Any,

@@ -46,7 +46,7 @@ def poisson(key: Array, rate: Array) -> Array:
     level = open_uniform(key, rate.shape)
     small = jnp.where(rate < _LARGE_RATE, rate, 0.0)
 
-    def climb(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def add_terms(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, mass, left = carry
         for _ in range(4):  # several counts per loop, as each turn of a loop costs a pass through memory
             more = (left > mass) & (mass > 0)
@@ -60,7 +60,7 @@ def poisson(key: Array, rate: Array) -> Array:
 
     # The margin keeps rounding in the running sum from carrying a level near 1 past the whole tail.
     start = (jnp.zeros_like(rate), jnp.exp(-small), level * (1 - 32 * floats().eps))
-    counted = lax.while_loop(unfinished, climb, start)[0]
+    counted = lax.while_loop(unfinished, add_terms, start)[0]
 
     # Giles (2016), "Algorithm 955": the normal expansion of the Poisson quantile.
     z, root = special.ndtri(level), jnp.sqrt(rate)

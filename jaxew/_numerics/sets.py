@@ -264,10 +264,20 @@ class Vector(Constraint):
         return jnp.broadcast_to(jnp.stack([entry.example(()) for entry in self.entries]), shape)
 
 
-class Simplex(Constraint):
-    """Positive shares that sum to 1. Rounded shares and percentages are rescaled."""
+class OneDependent(Constraint):
+    """Finite vectors in which one entry follows from the others."""
 
     event_ndim = 1
+
+    def check(self, x: Any) -> Any:
+        return namespace(x).isfinite(x).all(axis=-1)
+
+    def free_count(self, shape: tuple[int, ...]) -> int:
+        return shape[-1] - 1
+
+
+class Simplex(OneDependent):
+    """Positive shares that sum to 1. Rounded shares and percentages are rescaled."""
 
     def __repr__(self) -> str:
         return "two or more positive shares that sum to 1 or to 100, within 3%"
@@ -287,22 +297,15 @@ class Simplex(Constraint):
     def inverse(self, x: Array) -> Array:
         return jnp.log(x[..., :-1]) - jnp.log(x[..., -1:])
 
-    def free_count(self, shape: tuple[int, ...]) -> int:
-        return shape[-1] - 1
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FixedSum(Constraint):
+class FixedSum(OneDependent):
     """Vectors whose last entry makes up the `total`. That binds a search alone: `check` lets it pass."""
 
     total: Any
-    event_ndim = 1
 
     def __repr__(self) -> str:
         return "a vector of finite numbers"
-
-    def check(self, x: Any) -> Any:
-        return namespace(x).isfinite(x).all(axis=-1)
 
     def forward(self, z: Array) -> Array:
         return jnp.append(z, self.total - z.sum())
@@ -312,9 +315,6 @@ class FixedSum(Constraint):
 
     def linear(self, shape: tuple[int, ...]) -> np.ndarray:
         return np.ones(shape, bool)
-
-    def free_count(self, shape: tuple[int, ...]) -> int:
-        return shape[-1] - 1
 
 
 class PositiveDefinite(Constraint):

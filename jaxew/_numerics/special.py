@@ -1,7 +1,7 @@
 """Special functions whose derivatives are accurate and cheap, to any order."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy import special
+from jax.typing import ArrayLike
 
 from jaxew._numerics.precision import floats
 
@@ -72,12 +73,12 @@ def stirling_error(x: Array) -> Array:
     return jnp.where(x < _SHIFT, direct, _stirling_series(1 / jnp.maximum(x, _SHIFT)))
 
 
-def log1p_ratio(x: Array) -> Array:
-    """log(1 + x)/x, smooth through x = 0."""
-    small = jnp.abs(x) < 0.05
-    near, far = jnp.where(small, x, 0.0), jnp.where(small, 1.0, x)
-    series = polynomial([(-1) ** k / (k + 1) for k in range(14)], near)
-    return jnp.where(small, series, jnp.log1p(far) / far)
+def log1p_over(x: ArrayLike, factor: Array) -> Array:
+    """log(1 + factor·x)/factor, smooth through factor = 0."""
+    small = jnp.abs(factor * x) < 0.05
+    near, far = jnp.where(small, x, 0.0), jnp.where(small, 1.0, factor)
+    series = near * polynomial([(-1) ** k / (k + 1) for k in range(14)], factor * near)
+    return jnp.where(small, series, jnp.log1p(far * jnp.where(small, 1.0, x)) / far)
 
 
 @jax.jit
@@ -93,22 +94,22 @@ def log_rising(count: Array, step: Array) -> Array:
     skipped = math.prod((1 + count * step / (1 + i * step)) / (1 + growth) for i in range(_SHIFT))
     return (
         (count - 0.5 - _SHIFT) * jnp.log1p(growth)
-        + count * (log1p_ratio(growth) - 1 + jnp.log1p(_SHIFT * step))
+        + count * (log1p_over(1.0, growth) - 1 + jnp.log1p(_SHIFT * step))
         + (_stirling_series(shifted / (1 + growth)) - _stirling_series(shifted))
         - jnp.log(skipped)
     )
 
 
 @jax.custom_jvp
-def log_student_peak(df: Array) -> Array:
+def log_student_constant(df: Array) -> Array:
     """The log density of Student's t at 0, which stays accurate as it nears the Gaussian's."""
     return log_rising(jnp.full(jnp.shape(df), 0.5), 2 / df) - math.log(2 * math.pi) / 2
 
 
-@log_student_peak.defjvp
-def _log_student_peak_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+@log_student_constant.defjvp
+def _log_student_constant_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # One slope serves every step of a series, where reverse mode would go back through it all for each.
-    value, slope = jax.jvp(log_student_peak.fun, primals, (jnp.ones_like(primals[0]),))
+    value, slope = jax.jvp(log_student_constant.fun, primals, (jnp.ones_like(primals[0]),))
     return value, slope * tangents[0]
 
 
@@ -141,7 +142,7 @@ def log_expm1_ratio(x: Array) -> Array:
     return jnp.where(small, near + _log_sinh_series(near**2), outer)
 
 
-def shrunk(size: Array, log_divisor: Array) -> Array:
+def over_exp(size: Array, log_divisor: Array) -> Array:
     """size/exp(log_divisor). A size of 0 gives 0 even where the divisor underflows."""
     is_lost = (size == 0) & (log_divisor < 0.9 * math.log(floats().tiny))
     return size * jnp.exp(-jnp.where(is_lost, 0.0, log_divisor))
@@ -171,6 +172,14 @@ def _ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
     return value, (tangents[0] - value * tangents[1]) * reciprocal(primals[1])
 
 
+def winsorized_mean(sizes: Array, mean: Callable[[Array], Array]) -> Array:
+    """The given `mean` of positive numbers, after capping each at about 5 times the result."""
+    result = mean(sizes)
+    for _ in range(3):
+        result = mean(jnp.minimum(sizes, 5 * result))
+    return result
+
+
 def abs_power(x: Array, power: Array) -> Array:
     """|x| to a positive power, with derivatives of 0 at x = 0."""
     return jnp.where(x == 0, 0.0, jnp.abs(jnp.where(x == 0, 1.0, x)) ** power)
@@ -186,11 +195,11 @@ def log_sphere_mean(dimension: int, square: Array) -> Array:
     if dimension == 3:
         return jnp.where(small, _log_sinh_series(near), log_expm1_ratio(-2 * length) + length)
     terms = np.cumprod([1 / (4 * k * (dimension / 2 + k - 1)) for k in range(1, 11)])
-    # An integral over the angle to θ, whose Gauss nodes cover the peak. Bessel functions would underflow.
+    # An integral over the angle to θ, whose Gauss nodes cover the mode. Bessel functions would underflow.
     fixed, power = lax.stop_gradient(length)[..., None], dimension - 2
     curvature = jnp.hypot(power, 2 * fixed)
-    peak, reach = jnp.arccos(2 * fixed / (power + curvature)), 13 * lax.rsqrt(curvature)
-    low, high = jnp.maximum(peak - reach, 0.0), jnp.minimum(peak + reach, jnp.pi)
+    mode, reach = jnp.arccos(2 * fixed / (power + curvature)), 13 * lax.rsqrt(curvature)
+    low, high = jnp.maximum(mode - reach, 0.0), jnp.minimum(mode + reach, jnp.pi)
     nodes, weights = np.polynomial.legendre.leggauss(56)
     half = jnp.sin((low + (high - low) * (nodes + 1) / 2) / 2) ** 2
     logs = power / 2 * jnp.log(4 * half * (1 - half)) - 2 * length[..., None] * half

@@ -12,11 +12,11 @@ from jax.extend.core import jaxprs_in_params
 from jax.typing import ArrayLike
 
 from jaxew import constraints
-from jaxew._distributions.base import Distribution, as_float
+from jaxew._distributions.base import Distribution, as_float, forwarded
 from jaxew._distributions.parameters import slots, unset
 from jaxew._numerics.convex import Task
+from jaxew._numerics.linalg import Layout
 from jaxew._objectives.penalty import required_arguments
-from jaxew._objectives.solving import Layout
 
 _KINKS = {"abs", "max", "min", "select_n", "sign", "clamp", "reduce_max", "reduce_min", "sort", "cond"}
 
@@ -28,7 +28,9 @@ class Loss(Distribution):
     domain = constraints.real
     _has_law = False
     #: Whether theta may be coefficients on x.
-    _allows_x: ClassVar[bool] = True
+    _allows_x: ClassVar[Any] = True
+    #: Whether a weighted sum of losses depends on the data through sums of a fixed size.
+    _is_exact: ClassVar[Any] = False
 
     def __check_init__(self) -> None:
         if missing := [
@@ -44,15 +46,6 @@ class Loss(Distribution):
     def log_prob(self, y: ArrayLike, theta: ArrayLike) -> Array:
         """Minus the loss of one observation, without regressors."""
         return -self._value(as_float(y), as_float(theta), None, None)
-
-    @property
-    def _is_normalized(self) -> bool:
-        return False
-
-    @property
-    def _is_exact(self) -> bool:
-        """Whether a weighted sum of losses depends on the data through sums of a fixed size."""
-        return False
 
     def _layout(self, event: tuple[int, ...], x: Any) -> Layout:
         return Layout(() if x is None else x.shape)
@@ -87,8 +80,8 @@ class Loss(Distribution):
         """Whether it has two derivatives everywhere, which a Taylor series needs."""
         return False
 
-    def _reach(self, spread: Array, level: Array) -> Array:
-        """A telling change in x·theta, given the residuals' spread and the mean of x·theta."""
+    def _typical_change(self, spread: Array, level: Array) -> Array:
+        """A typical change in x·theta, given the residuals' spread and the mean of x·theta."""
         return spread
 
 
@@ -104,6 +97,7 @@ class LossAt(Distribution):
     support = constraints.real
     domain = constraints.real
     _has_law = False
+    _title = forwarded("loss._title")
 
     def log_prob(self, y: ArrayLike, theta: ArrayLike, n: ArrayLike | None = None) -> Array:
         y = self.loss.support.tidy(as_float(y))
@@ -116,10 +110,6 @@ class LossAt(Distribution):
 
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return self.loss._named(as_float(theta), self.x)
-
-    @property
-    def _title(self) -> str:
-        return self.loss._title
 
 
 def _has_kinks(jaxpr: Any) -> bool:
@@ -134,18 +124,15 @@ class UserLoss(Loss):
     """`function(theta, y)` for a location, or `function(theta, y, x)` for coefficients on x."""
 
     function: Callable[..., Any] = eqx.field(static=True)
+    _allows_x = forwarded("_needs_x")
 
     def __check_init__(self) -> None:
         if len(required_arguments(self.function)) not in (2, 3):
             raise TypeError("a loss must be a function of (theta, y), or of (theta, y, x)")
 
     @property
-    def _needs_x(self) -> bool:
+    def _needs_x(self) -> bool:  # type: ignore[override]
         return len(required_arguments(self.function)) == 3
-
-    @property
-    def _allows_x(self) -> bool:  # type: ignore[override]
-        return self._needs_x
 
     @property
     def _title(self) -> str:
@@ -166,7 +153,7 @@ class UserLoss(Loss):
     def _is_smooth(self, theta: Array, x: Array | None) -> bool:
         return not _has_kinks(jax.make_jaxpr(self._value)(jnp.zeros(()), theta, None, x).jaxpr)
 
-    def _reach(self, spread: Array, level: Array) -> Array:
+    def _typical_change(self, spread: Array, level: Array) -> Array:
         # Theta may be a logarithm, for which the spread of y says nothing.
         return jnp.minimum(spread, jnp.maximum(jnp.abs(level), 1.0))
 

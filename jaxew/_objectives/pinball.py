@@ -35,18 +35,17 @@ def location(y: Array, weights: Array, q: Any, origin: Array, slope: Array, curv
     return Solution(jnp.where(found, theta, origin)[None], found, found)
 
 
-def rounded(residual: Array, q: Any, width: Array) -> Array:
+def smoothed(residual: Array, q: Any, width: Array) -> Array:
     """The pinball loss, with its corner rounded over `width`."""
     return (q - 0.5) * residual + jnp.sqrt(residual**2 + width**2) / 2
 
 
-def by_sharpening(solve: Callable[[Array, Array], Solution], start: Array, spread: Array) -> Solution:
+def by_continuation(solve: Callable[[Array, Array], Solution], start: Array, spread: Array) -> Solution:
     """`solve(start, width)` for ever smaller widths, each starting from the last answer."""
     widths = 0.1 ** np.arange(1, -np.log10(float(floats().eps)) * 0.55)
 
-    def sharpen(last: Solution, width: Array) -> tuple[Solution, None]:
+    def narrow(last: Solution, width: Array) -> tuple[Solution, None]:
         return solve(last.point, width * spread), None
 
-    return lax.scan(sharpen, Solution(start, jnp.array(False), jnp.array(False)), jnp.asarray(widths, float))[
-        0
-    ]
+    first = Solution(start, jnp.array(False), jnp.array(False))
+    return lax.scan(narrow, first, jnp.asarray(widths, float))[0]

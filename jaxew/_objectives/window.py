@@ -10,11 +10,12 @@ from jax import Array, lax
 
 from jaxew._numerics import convex, quadratic
 from jaxew._numerics.convex import Solution, Task
+from jaxew._numerics.linalg import Layout
 from jaxew._numerics.precision import floats
+from jaxew._numerics.special import winsorized_mean
 from jaxew._objectives import pinball, solving
 from jaxew._objectives.loss import Loss, UserLoss
 from jaxew._objectives.penalty import Penalty, UserPenalty
-from jaxew._objectives.solving import Layout
 
 
 class Rows(NamedTuple):
@@ -27,23 +28,15 @@ class Rows(NamedTuple):
 
 
 class Tail(NamedTuple):
-    """A quadratic, about the last estimate so that nothing cancels."""
+    """A quadratic for the tail loss (10), about the last estimate so that nothing cancels."""
 
     slope: Array
     curvature: Array
 
 
-def _typical(sizes: Array, weights: Array) -> Array:
-    """A weighted mean with outliers cut back."""
-    mean = jnp.sum(weights * sizes)
-    for _ in range(3):
-        mean = jnp.sum(weights * jnp.minimum(sizes, 5 * mean))
-    return mean
-
-
 @dataclass(frozen=True)
 class Windowed:
-    """One step's problem. The rows' weights are shares of the total, and the last `near` are used exactly."""
+    """One step's problem, (11). The weights are shares of the total, and the last `near` rows are exact."""
 
     loss: Loss
     penalty: Penalty | None
@@ -69,6 +62,9 @@ class Windowed:
     def _shares(self) -> Array:
         return self.rows.weight / self.rows.weight.sum()
 
+    def _mean(self, values: Array) -> Array:
+        return jnp.sum(self._shares * values)
+
     @property
     def _gram(self) -> Array:
         return jnp.ones((1, 1)) if self.rows.x is None else (self._design.T * self._shares) @ self._design
@@ -76,33 +72,35 @@ class Windowed:
     @property
     def _rounding(self) -> Array:
         """A residual that is well above rounding error."""
-        return lax.stop_gradient(100 * floats().eps * jnp.sum(self._shares * jnp.abs(self.rows.y)))
+        return lax.stop_gradient(100 * floats().eps * self._mean(jnp.abs(self.rows.y)))
 
-    def _reach(self, point: Array) -> Array:
-        """A telling change in x·theta. It follows the data's spread, never their distance from 0."""
+    def _typical_change(self, point: Array) -> Array:
+        """A typical change in x·theta. It follows the data's spread, never their distance from 0."""
         fitted, y = (self._design * point).sum(axis=1), self.rows.y
-        spread = _typical(jnp.abs(y - fitted), self._shares)
+        spread = winsorized_mean(jnp.abs(y - fitted), self._mean)
         if self.rows.x is not None:  # the first few rows can be fitted exactly
-            variation = _typical(jnp.abs(y - y[-1]), self._shares)
+            variation = winsorized_mean(jnp.abs(y - y[-1]), self._mean)
             spread = jnp.maximum(spread, 1e-2 * jnp.where(variation > 0, variation, jnp.abs(y[-1])))
         spread = jnp.maximum(spread, self._rounding)
-        return lax.stop_gradient(self.loss._reach(jnp.where(spread > 0, spread, 1.0), self._shares @ fitted))
+        return lax.stop_gradient(
+            self.loss._typical_change(jnp.where(spread > 0, spread, 1.0), self._shares @ fitted)
+        )
 
     def taylor(self, point: Array) -> Tail:
-        """The expansion of all the rows about `point`."""
+        """The expansion of all the rows about `point` (section 4.2)."""
         return Tail(*convex.expanded(Task(self._total(self.rows)), point)[1:])
 
     def fitted_tail(self, origin: Array) -> Tail:
-        """The older rows' own slope at `origin`, and the curvature that fits their slopes around it."""
+        """Section 4.3: the older rows' slope at `origin`, and the curvature that fits their slopes nearby."""
         total, size = self._total(self._part(slice(None, -self.near))), len(origin)
         # The trial moves are one spread long in x·theta, and at right angles in that sense.
         scaled, factors = quadratic.unit_diagonal(lax.stop_gradient(self._gram))
         if size == 1:
-            moves = (self._reach(origin) * factors)[None]
+            moves = (self._typical_change(origin) * factors)[None]
             back = 1 / moves
         else:
             root = jnp.linalg.cholesky(scaled + floats().eps ** 0.5 * jnp.eye(size))
-            back = root / (self._reach(origin) * factors[:, None])
+            back = root / (self._typical_change(origin) * factors[:, None])
             moves = jnp.linalg.inv(back)
         # The spread of clustered data is far too long, and too little curvature makes the estimates swing.
         # So shorter moves are tried too, and the most curvature is kept.
@@ -124,7 +122,7 @@ class Windowed:
         """Where a search starts if the last one failed."""
         cross = (self._design.T * self._shares) @ self.rows.y
         least_squares = (
-            quadratic.downhill(-cross / (size := jnp.abs(self.rows.y).max() + floats().tiny), self._gram)
+            quadratic.descent_step(-cross / (size := jnp.abs(self.rows.y).max() + floats().tiny), self._gram)
             * size
         )
         trials = jnp.stack([last, least_squares, 0 * last, 0 * last + 1])
@@ -136,7 +134,7 @@ class Windowed:
         near = self._part(slice(-self.near, None))
         if q is not None and near.x is None and self.penalty is None:
             return pinball.location(near.y, near.weight, q, origin[0], tail.slope[0], tail.curvature[0, 0])
-        reach, gram = self._reach(start), lax.stop_gradient(self._gram)
+        reach, gram = self._typical_change(start), lax.stop_gradient(self._gram)
         scale, exact = reach * quadratic.unit_diagonal(gram)[1], self._total(near)
         bend = jax.vmap(self._total(self.rows))(
             start + scale / len(scale) ** 0.5 * jnp.array([[-1], [0], [1]])
@@ -156,13 +154,13 @@ class Windowed:
         if q is None or (is_users and self.penalty._step is None):  # type: ignore[union-attr]
             return solving.solve(task(exact), start, wanted, may_have_kinks=is_users)
 
-        def sharpened(start: Array, width: Array) -> Solution:
+        def solve_smoothed(start: Array, width: Array) -> Solution:
             width = jnp.maximum(width, self._rounding)
 
             def value(y: Array, theta: Array, n: None, x: Array | None) -> Array:
-                return pinball.rounded(y - (theta if x is None else jnp.sum(theta * x)), q, width)
+                return pinball.smoothed(y - (theta if x is None else jnp.sum(theta * x)), q, width)
 
             precision = {"unit": width / self.near, "scale": scale * width / reach / floats().eps ** 0.4}
             return solving.solve(task(self._total(near, value), **precision), start, wanted)
 
-        return pinball.by_sharpening(sharpened, start, reach)
+        return pinball.by_continuation(solve_smoothed, start, reach)

@@ -17,9 +17,10 @@ from jaxew._estimation.problem import Problem
 from jaxew._estimation.status import CODE, STATUSES, Status, has_converged
 from jaxew._models.abilities import RowWindow, Seasonal, description
 from jaxew._models.steps import along_time
+from jaxew._options import ON_COMMAND_LINE
 from jaxew._tables import writing
 from jaxew._tables.dataset import Dataset
-from jaxew._tables.errors import ON_COMMAND_LINE, WARN, DataError
+from jaxew._tables.errors import WARN, DataError
 from jaxew._tables.validation import validated
 
 _MESSAGES = {

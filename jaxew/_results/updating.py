@@ -14,6 +14,7 @@ from jaxew._estimation.hardware import float64
 from jaxew._estimation.status import CODE, Status
 from jaxew._models.abilities import needs_positive
 from jaxew._models.steps import Inputs
+from jaxew._options import option
 from jaxew._results.batch import Batch
 from jaxew._tables import arrays, frames, frequency, matching, reading, regressors
 from jaxew._tables.arrays import Given
@@ -30,10 +31,12 @@ def _require_inputs(batch: Batch, given: Given) -> None:
     had = batch.data.panel.inputs
     for name, old, new in (("n", had.n, given.n), ("x", had.x, given.x)):
         if new is None and old is not None:
-            raise ValueError(f"the fit was made with {name}=, so the new steps need {name}= too")
+            raise ValueError(
+                f"the fit was made with {option(name)}, so the new steps need {option(name)} too"
+            )
     batch.problem.model._check_inputs(Inputs(given.n, given.x))
     if given.x is not None and had.x is None:
-        raise ValueError("the fit was made without x=, so it has no use for x")
+        raise ValueError(f"the fit was made without {option('x')}, so it has no use for x")
 
 
 def _given(batch: Batch, n: Any, x: Any) -> Given:
@@ -56,7 +59,9 @@ def _targets(old: Dataset, new: Dataset, single: bool) -> np.ndarray:
             )
     targets = old.positions(new.ids)
     if new.names.layout == "wide" and old.names.layout != "wide" and (targets < 0).all():
-        raise DataError("the frame has no column of ids, and none named after a series; name one with id=")
+        raise DataError(
+            f"the frame has no column of ids, and none named after a series; name one with {option('id')}"
+        )
     targets[targets < 0] = len(old) + np.arange((targets < 0).sum())
     return targets
 

@@ -6,22 +6,16 @@ from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from typing import Any
 
+from jaxew._options import ON_COMMAND_LINE
+
 #: How to warn of series that failed. A Dask task sets one that reaches its client.
 WARN: ContextVar[Callable[..., None]] = ContextVar("warn", default=warnings.warn)
-#: Whether messages are for the command line, which has flags where the library has keywords.
-ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
 
 
 class DataError(ValueError):
     """The data cannot be fitted. The message names the cause, the value and its position."""
 
     __module__ = "jaxew"
-
-
-def option(keyword: str, value: object = None) -> str:
-    """An option as the caller would write it: `date_order='dmy'`, or `--date-order 'dmy'`."""
-    name = f"--{keyword.replace('_', '-')} " if ON_COMMAND_LINE.get() else f"{keyword}="
-    return name.strip() if value is None else f"{name}{value!r}"
 
 
 def quoted(text: Any, limit: int = 60) -> str:

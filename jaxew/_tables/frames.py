@@ -9,11 +9,12 @@ import pandas as pd
 from narwhals.dependencies import is_polars_dataframe, is_polars_lazyframe, is_polars_series
 
 from jaxew._estimation.panel import Panel, offsets_of
+from jaxew._options import option
 from jaxew._tables import arrays, regressors
 from jaxew._tables.arrays import Given
 from jaxew._tables.clock import MISSING, Clock, to_ticks
 from jaxew._tables.dataset import Columns, Dataset, Names
-from jaxew._tables.errors import DataError, check_size, option
+from jaxew._tables.errors import DataError, check_size
 from jaxew._tables.numbers import is_frame, to_floats
 
 ID, TIME, VALUE = "unique_id", "ds", "y"

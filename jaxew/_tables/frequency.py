@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxew._options import option
 from jaxew._tables.clock import MISSING, Clock, Usual
 from jaxew._tables.dataset import Dataset
-from jaxew._tables.errors import option
 from jaxew._tables.gaps import calendar, fixed_ticks
 
 _RECENT, _WINDOWS = 32, 10_000

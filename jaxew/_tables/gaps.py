@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jaxew._estimation.panel import offsets_of, ranges
+from jaxew._options import option
 from jaxew._tables.clock import Clock
 from jaxew._tables.dataset import Dataset
-from jaxew._tables.errors import check_size, option
+from jaxew._tables.errors import check_size
 
 
 def fixed_ticks(clock: Clock) -> int | None:

@@ -9,10 +9,11 @@ from narwhals.dependencies import is_polars_series
 
 from jaxew._models.model import Model
 from jaxew._models.steps import Inputs
+from jaxew._options import option
 from jaxew._tables import arrays, frames, regressors
 from jaxew._tables.arrays import Given
 from jaxew._tables.dataset import Columns, Dataset
-from jaxew._tables.errors import DataError, option
+from jaxew._tables.errors import DataError
 from jaxew._tables.gaps import with_gaps_filled
 from jaxew._tables.numbers import is_frame
 

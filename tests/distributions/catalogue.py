@@ -1,4 +1,4 @@
-"""Every family, with a law built from SciPy as its reference."""
+"""Every family, with a distribution built from SciPy as its reference."""
 
 from types import SimpleNamespace
 

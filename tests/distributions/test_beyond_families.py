@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import jaxew as jx
-from jaxew._distributions.integrals import hasty
+from jaxew._distributions.integrals import quick_jit
 from tests.distributions import compiled
 
 
@@ -36,7 +36,7 @@ def inflated(counts):
 
 
 STATE = 0.6
-# Each with its law at a state.
+# Each with its distribution at a state.
 CASES = {
     "location": (jx.StudentTLocation(2.0, 4.0), lambda a: student(4, a, 2)),
     "scale": (jx.StudentTScale(0.3, 2.5), lambda a: student(2.5, 0.3, np.exp(a))),
@@ -80,14 +80,14 @@ def test_the_information_is_the_variance_of_the_score(dist, reference):
     above, below = reference(STATE + 1e-5), reference(STATE - 1e-5)
     variance = expected(dist, reference(STATE), lambda y: ((above.log(y) - below.log(y)) / 2e-5) ** 2)
     for information in (type(dist)._information, jx.Distribution._information):
-        assert_allclose(hasty(information)(dist, np.float64(STATE), None), variance, rtol=1e-6)
+        assert_allclose(quick_jit(information)(dist, np.float64(STATE), None), variance, rtol=1e-6)
 
 
 def test_many_degrees_of_freedom_give_the_gaussian():
     assert_allclose(jx.StudentTScale(df=1e13).log_prob(1.5, 2.0), stats.norm(0, 2).logpdf(1.5), rtol=1e-11)
 
 
-def test_a_regression_has_its_distributions_law():
+def test_a_regression_has_its_inner_distribution():
     dist, theta, x = (
         jx.Regression(jx.Poisson(), 0.5),
         np.array([0.2, -1.0]),
@@ -95,6 +95,7 @@ def test_a_regression_has_its_distributions_law():
     )
     law = stats.poisson(2 * np.exp(0.5 + x @ theta))
     assert_allclose(dist.log_prob(3, theta, 2, x=x), law.logpmf(3))
+    assert_allclose(dist.quantile(0.7, theta, 2, x=x), law.ppf(0.7))
     assert_allclose(2 * dist.mean(theta, x=x), law.mean())
     assert dist.sample(jax.random.key(0), theta, x=x).shape == (2,)
 

@@ -152,7 +152,7 @@ def test_familiar_names(name, expected):
 )
 def test_the_link_is_a_log(what, names):
     for dist in (CATALOGUE[name].dist for name in names):
-        _, _, mean, params = compiled.moments(dist, compiled.hasty(dist.link)(0.7))
+        _, _, mean, params = compiled.moments(dist, compiled.quick_jit(dist.link)(0.7))
         assert_allclose(mean if what == "mean" else params["scale"], np.exp(0.7), rtol=1e-10)
 
 
@@ -161,7 +161,7 @@ def test_the_link_is_a_log(what, names):
 )
 def test_the_search_coordinates_of_the_center_reach_mu(name):
     case = CATALOGUE[name]
-    means, mu = case.dist._means, compiled.moments(case.dist, case.theta)[0]
-    z, back = compiled.hasty(lambda mu: (means.inverse(mu), means.forward(means.inverse(mu))))(mu)
+    means, mu = case.dist.mean_domain, compiled.moments(case.dist, case.theta)[0]
+    z, back = compiled.quick_jit(lambda mu: (means.inverse(mu), means.forward(means.inverse(mu))))(mu)
     assert means.check(mu) and z.size == means.free_count(mu.shape)
     assert_allclose(back, mu, rtol=1e-12)

@@ -61,6 +61,12 @@ MISTAKES = {
         "h": lambda self, y: jnp.exp(self.power * jnp.log(y)),
     },
     "the cdf disagrees": {"log_base": flat, "cdf": lambda self, y, theta: jnp.exp(theta * y)},
+    "the quantile disagrees": {
+        "log_base": flat,
+        "quantile": lambda self, q, theta: 1.01 * jnp.log1p(-q) / theta,
+    },
+    "mean_domain is too wide": {"mean_domain": constraints.real},
+    "mean_domain is too narrow": {"mean_domain": constraints.interval(0.0, 1e3)},
     "the mean disagrees": {"log_base": flat, "mean": lambda self, theta: -theta},
     "do not fit together": {"domain": constraints.vector(constraints.negative, constraints.negative)},
     "raised TracerBoolConversionError": {"theta": lambda self, mu: -1 / mu if mu > 0 else mu},
@@ -88,6 +94,15 @@ def test_a_vector_density_that_lacks_its_constant_is_caught():
 
     report = str(jx.check_family(Cloud()))
     assert "tried with the shape of y = [3]" in report and "does not integrate to 1, but to 6." in report
+
+
+@pytest.mark.parametrize("error", [-1, 1])
+def test_a_count_quantile_that_is_off_by_one_is_caught(error):
+    class Off(jx.Geometric):
+        def quantile(self, q, theta, n=None):
+            return super().quantile(q, theta, n) + error
+
+    assert "the quantile disagrees" in str(jx.check_family(Off()))
 
 
 def test_a_class_is_refused():

@@ -12,7 +12,7 @@ from scipy import special, stats
 import jaxew as jx
 from jaxew import constraints
 from tests.distributions.catalogue import PRECISION
-from tests.distributions.compiled import LEVELS, densities_and_draws, hasty, inverses, tails
+from tests.distributions.compiled import LEVELS, densities_and_draws, inverses, quick_jit, tails
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -64,12 +64,12 @@ class NoBase(jx.ExponentialFamily):
         return -jnp.log(-theta)
 
 
-mean_of = hasty(lambda dist, theta: dist.mean(theta))
+mean_of = quick_jit(lambda dist, theta: dist.mean(theta))
 
 
 @pytest.mark.parametrize(("loc", "scale"), [(0.3, 2), (0, 1e-12), (5e13, 1e12), (1e9, 1), (-7e-11, 1e-12)])
 @pytest.mark.parametrize("df", [2.5, 40])
-def test_quadrature_finds_a_law_of_any_place_and_scale(loc, scale, df):
+def test_quadrature_finds_a_density_of_any_place_and_scale(loc, scale, df):
     theta, law = np.array([loc, scale, df], float), stats.t(df)
     found, z = tails(Student(), theta), law.ppf(LEVELS)
     assert_allclose((found.quantile - loc) / scale, z, rtol=1e-4, atol=1e-6)
@@ -93,10 +93,10 @@ def test_a_density_that_does_not_integrate_to_one_has_no_quantiles():
         def log_prob(self, y, theta):
             return super().log_prob(y, theta) + jnp.log(2.0)
 
-    assert np.isnan(hasty(Doubled()._quantile)(0.5, np.array([0.0, 1.0, 5.0])))
+    assert np.isnan(quick_jit(Doubled().quantile)(0.5, np.array([0.0, 1.0, 5.0])))
 
 
-@hasty
+@quick_jit
 def psi_and_slopes(point):
     def psi(point):
         return BareGamma(point[1]).psi(point[0])
@@ -128,7 +128,7 @@ def test_newton_starts_elsewhere_if_psi_is_zero_over_zero():
         def psi(self, theta):
             return jnp.log(jnp.expm1(theta) / theta)
 
-    assert_allclose(hasty(Naive().theta)(1 / -np.expm1(-3.0) - 1 / 3), 3.0, rtol=1e-10)
+    assert_allclose(quick_jit(Naive().theta)(1 / -np.expm1(-3.0) - 1 / 3), 3.0, rtol=1e-10)
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e12])
@@ -143,7 +143,7 @@ def test_newton_inverts_over_symmetric_matrices(scale):
         def psi(self, theta):
             return -jnp.linalg.slogdet(theta)[1] / 2
 
-    found = hasty(Precision().theta)(-scale * np.linalg.inv(PRECISION) / 2)
+    found = quick_jit(Precision().theta)(-scale * np.linalg.inv(PRECISION) / 2)
     assert_allclose(found, PRECISION / scale, rtol=1e-9)
 
 
@@ -181,7 +181,7 @@ def test_a_given_cdf_of_counts_is_inverted():
         def cdf(self, y, theta):
             return jax_special.gammaincc(jnp.floor(y) + 1, 2 * jnp.exp(theta))
 
-    assert_array_equal(hasty(WithCdf()._quantile)(LEVELS, 3.0), stats.poisson.ppf(LEVELS, 2 * np.exp(3)))
+    assert_array_equal(quick_jit(WithCdf().quantile)(LEVELS, 3.0), stats.poisson.ppf(LEVELS, 2 * np.exp(3)))
 
 
 def test_a_given_sampler_stands_in_for_a_missing_density():
@@ -203,7 +203,7 @@ def test_a_given_log_prob_is_the_likelihood():
             return super().log_prob(y, theta) + jnp.log(2 * y)
 
     y = np.array([0.5, 2.0, 1.0])
-    found = hasty(jx.EW(WithLogProb(), 0.0, 0.5, 2.0).log_likelihood)(y)
+    found = quick_jit(jx.EW(WithLogProb(), 0.0, 0.5, 2.0).log_likelihood)(y)
     assert_allclose(found, stats.rayleigh.logpdf(y).sum(), rtol=1e-12)
 
 

@@ -1,4 +1,4 @@
-"""Laws at the ends of their ranges, and bad arguments."""
+"""Distributions at the ends of their ranges, and bad arguments."""
 
 import jax
 import numpy as np
@@ -138,7 +138,7 @@ def test_an_impossible_mu_has_no_theta_and_is_no_center(name, mu):
     ("call", "message"),
     [
         (lambda: jx.Dirichlet().cdf([0.5, 0.5], [1.0, 1.0]), "no cdf: its y is a vector"),
-        (lambda: jx.Wishart(3.0)._quantile(0.5, -np.eye(2)), "no quantile: its y is a matrix"),
+        (lambda: jx.Wishart(3.0).quantile(0.5, -np.eye(2)), "no quantile: its y is a matrix"),
         (lambda: jx.Gamma().cdf(1.0, [1.0, -1.0], n=2), "no use for n"),
         (lambda: jx.Weibull().cdf(1.0, -1.0), "no value for shape"),
         (lambda: jx.Weibull(-1.0), "shape must be greater than 0"),

@@ -13,7 +13,7 @@ from tests.samples import POISSON, VARIANCE, c, nan, put, r, simulated, w, z
 
 @pytest.mark.parametrize("wide", [True, False], ids=["float64", "float32"])
 def test_under_jit_and_vmap_it_reaches_the_batchs_maxima(wide):
-    y = simulated(jx.EW(jx.GaussianVariance(), 0.8, 0.8, 1.0), 128, 200)
+    y = simulated(jx.EW(jx.GaussianVariance(), 0.8, 0.8, 1.0), 128, 200).copy()
     y[::3, :20], y[1::3, 50:60] = nan, nan
     expected = jx.fit_many(VARIANCE, y)
     y[-1, 7], y[-2], y[-3] = np.inf, nan, 0.0
@@ -60,8 +60,8 @@ def test_the_gradient_in_y_equals_finite_differences(model, y, name, x64):
     pair = jax.jit(jax.value_and_grad(lambda y: getattr(jx.estimate(model, y).model, name)))
     gradient = pair(y)[1]
     for step in (3, 100, 199):
-        shift = 1e-4 * (np.arange(200) == step)
-        assert_allclose(gradient[step], (pair(y + shift)[0] - pair(y - shift)[0]) / 2e-4, rtol=1e-3)
+        shift = 1e-3 * (np.arange(200) == step)
+        assert_allclose(gradient[step], (pair(y + shift)[0] - pair(y - shift)[0]) / 2e-3, rtol=1e-3)
     assert np.isfinite(gradient).all() and not gradient[np.isnan(y)].any()
 
 

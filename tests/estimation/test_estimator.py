@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -6,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, signal, special, stats
 
 import jaxew as jx
-from jaxew._estimation import scoring
+from jaxew._estimation.outer_product import OuterProduct
 from tests.families import CASES
 from tests.samples import LEVEL, POISSON, SPREAD_COUNTS, USABLE, VARIANCE, c, r, simulated, t, z
 
@@ -132,10 +134,10 @@ def test_simulated_parameters_are_recovered(name):
     assert_allclose(fit.params["center"], truth.center, atol=0.2)
 
 
-def test_lbfgs_finishes_what_scoring_leaves(monkeypatch):
+def test_a_longer_search_finishes_what_the_first_leaves(monkeypatch):
     expected = jx.fit(VARIANCE, r)
-    # With no rounds, scoring can only confirm a peak, so all the climbing is L-BFGS's.
-    monkeypatch.setattr(scoring, "MAX_ROUNDS", 0)
+    # With no rounds, the first search can only confirm a maximum, so the second does all the work.
+    monkeypatch.setattr(OuterProduct, "optimiser", dataclasses.replace(OuterProduct.optimiser, max_rounds=0))
     fit = jx.fit(VARIANCE, r)
     assert fit.status == "converged"
     assert_allclose([*fit.params.values()], [*expected.params.values()], rtol=1e-4)

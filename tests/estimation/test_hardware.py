@@ -74,8 +74,8 @@ def test_an_interrupt_stops_the_other_threads(monkeypatch):
 def test_work_is_shared_among_devices():
     script = """
 import jax, numpy as np, jaxew as jx
-from jaxew._estimation import kernels
-y, used, run = np.random.default_rng(0).poisson(3, (1024, 256)), set(), kernels.run
+from jaxew._estimation import sweep
+y, used, run = np.random.default_rng(0).poisson(3, (1024, 256)), set(), sweep.run
 model = jx.EW(jx.Poisson(), 0.5, 0.5)
 
 def watched(*arguments):
@@ -83,7 +83,7 @@ def watched(*arguments):
     used.update(result[1].devices())
     return result
 
-kernels.run = watched
+sweep.run = watched
 with jax.default_device(jax.devices()[1]):
     alone = jx.fit_many(model, y)
 assert used == {jax.devices()[1]}
@@ -153,7 +153,7 @@ def test_on_an_accelerator_a_round_is_one_call_on_resident_data(accelerator, mon
     monkeypatch.setattr(blocks.Slab, "map", watched)
     fits = jx.fit_many(POISSON, MANY)
     assert not any(count[False] for _, count in calls)
-    assert np.median([count[True] for name, count in calls if name == "totals"]) == 1
+    assert np.median([count[True] for name, count in calls if name == "evaluate"]) == 1
     best = [fits.params[name][3] for name in ("alpha", "lam", "center")]
     assert_allclose(fits.log_likelihood[3], poisson_terms(best, MANY[3]).sum(), rtol=1e-12)
 

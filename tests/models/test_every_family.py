@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxew as jx
-from jaxew._distributions.integrals import hasty
+from jaxew._distributions.integrals import quick_jit
 from tests.distributions.catalogue import CATALOGUE
 
 
@@ -15,7 +15,7 @@ def test_an_update_follows_scipys_score(name, x64):
     case, rate = CATALOGUE[name], 0.05
     dist, y = case.dist, case.draw(2)[:1]
     center = np.full(dist._state_shape(y.shape[1:], None), -0.2)
-    link = hasty(jax.vmap(dist.link))
+    link = quick_jit(jax.vmap(dist.link))
 
     def score(state):
         shifts = 1e-5 * np.eye(center.size).reshape(-1, *center.shape)
@@ -27,5 +27,5 @@ def test_an_update_follows_scipys_score(name, x64):
     for _ in range(60):  # half steps, as whole ones may not contract
         state = (state + center + rate * score(state)) / 2
     for kind, expected in ((jx.GAS, explicit), (jx.ProPar, state)):
-        found = hasty(lambda y, kind=kind: kind(dist, rate, 0.9, center).filter(y).theta)(y)
+        found = quick_jit(lambda y, kind=kind: kind(dist, rate, 0.9, center).filter(y).theta)(y)
         assert_allclose(found[0], link(np.array([expected, center] * center.size))[0], rtol=1e-6, atol=1e-8)

@@ -309,7 +309,7 @@ def test_what_needs_a_law_says_so():
         lambda: LASSO.simulate(jax.random.key(0), T, x=X),
         lambda: jx.backtest(LASSO, Y, x=X),
     ):
-        with pytest.raises(ValueError, match="has no law"):
+        with pytest.raises(ValueError, match="has no predictive distribution"):
             ask()
 
 

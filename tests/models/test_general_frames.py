@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 
 import jaxew as jx
-from jaxew._distributions.integrals import hasty
+from jaxew._distributions.integrals import quick_jit
 from tests.samples import c, nan
 
 g = np.random.default_rng(3)
@@ -94,7 +94,7 @@ def test_derivatives_equal_finite_differences(x64):
     def value(lam):
         return jx.EW(POISSON.dist, ALPHA, lam, CENTER).log_likelihood(Y[:30], n=N[:30], x=X[:30])
 
-    derivatives = hasty(lambda lam: jax.jvp(jax.value_and_grad(value), (lam,), (1.0,)))
+    derivatives = quick_jit(lambda lam: jax.jvp(jax.value_and_grad(value), (lam,), (1.0,)))
     ((_, slope), (_, bend)), (above, _), (below, _) = (derivatives(LAM + step) for step in (0, 1e-6, -1e-6))
     assert_allclose([slope, bend], np.subtract(above, below) / 2e-6, rtol=1e-6)
 

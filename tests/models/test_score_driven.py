@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import jaxew as jx
-from jaxew._distributions.integrals import hasty
+from jaxew._distributions.integrals import quick_jit
 from jaxew._models.score_driven import proximal
 from jaxew._numerics.logarithm import wright_omega
 from tests.samples import c, nan, put, r, z
@@ -45,7 +45,7 @@ def test_closed_forms_equal_the_general_solver(dist, x64):
     n = np.full(len(y), 2.0) if dist._takes_n else None
     subclass = type("Same", (type(dist),), {})(**vars(dist))
 
-    @hasty
+    @quick_jit
     def updates(dist, y, prediction, rate, n):
         return jax.vmap(lambda *rest: proximal.update(dist, *rest))(y, prediction, rate, n)
 
@@ -137,9 +137,9 @@ def test_derivatives_equal_finite_differences(family, x64):
     def value(p):
         return jx.ProPar(family(p[2]), p[0], p[1], 1.5).log_likelihood(put(c, 3, nan)[:30])
 
-    at, both = np.array([0.1, 0.8, 0.2]), hasty(jax.value_and_grad(value))
+    at, both = np.array([0.1, 0.8, 0.2]), quick_jit(jax.value_and_grad(value))
     numeric = [slope(lambda s, e=e: np.hstack(both(at + s * e)), 0.0) for e in np.eye(3)]
-    assert_allclose(np.c_[both(at)[1], hasty(jax.hessian(value))(at)], numeric, rtol=1e-6)
+    assert_allclose(np.c_[both(at)[1], quick_jit(jax.hessian(value))(at)], numeric, rtol=1e-6)
 
 
 def test_a_return_of_fifty_deviations(x64):
@@ -212,7 +212,7 @@ def test_growth_at_risk(kind, loss, rate, paper_data):
     assert_allclose(fit.params["center"], np.quantile(growth, q))
     assert (np.diff(fit.predict().theta) > 0).all() == (kind is jx.ProPar)
     assert np.isnan(fit.aic) and np.isnan(fit.stderr["rate"]) and "center[0.05]" in fit.summary()
-    with pytest.raises(ValueError, match="has no law"):
+    with pytest.raises(ValueError, match="has no predictive distribution"):
         fit.forecast(1, x=[0.0])
 
 
@@ -272,7 +272,7 @@ def test_a_traced_parameter_out_of_range_gives_nan():
         (lambda kind: kind(jx.Poisson(), 1, 1, 1).filter(c, x=z), "no value for coef"),
         (lambda kind: kind(jx.Poisson(), 1, 1, 1).filter(c, anchor=z), "no use for anchor"),
         (lambda kind: jx.GAS(jx.Poisson(), scaling=2), "scaling must be 0, 0.5 or 1"),
-        (lambda kind: jx.GAS(jx.Quantiles(0.5), scaling=1), "has no law"),
+        (lambda kind: jx.GAS(jx.Quantiles(0.5), scaling=1), "has no predictive distribution"),
     ],
 )
 def test_bad_arguments(kind, call, words):

@@ -156,7 +156,7 @@ def test_a_failed_save_leaves_the_old_file(file, failure, monkeypatch):
         (lambda file: file.write_bytes(b""), "empty"),
         (lambda file: file.write_bytes(pickle.dumps(c)), "not a saved fit"),
         (lambda file: zipfile.ZipFile(file, "w").close(), "not a saved fit"),
-        (lambda file: rewritten(file, lambda header, _: header.update(format=2)), "format 2.*newer"),
+        (lambda file: rewritten(file, lambda header, _: header.update(format=3)), "format 3.*newer"),
         (
             lambda file: rewritten(file, lambda header, _: header["model"].update({"class": "Path"})),
             "uses Path",

@@ -64,7 +64,7 @@ class Shares(Parametrisation):
         dist = self.model.dist
         if name != "center" or isinstance(dist, Regression):
             return super().constraint(name)
-        return dist.domain if dist._needs_x else dist._means
+        return dist.domain if dist._needs_x else dist.mean_domain
 
     def allowed_shapes(self, name: str, event: Shape, inputs: Inputs) -> list[Shape]:
         dist, row = self.model.dist, None if inputs.x is None else inputs.x.shape[1:]

@@ -54,7 +54,7 @@ def _weighted(rows: Rows, weights: Any) -> Rows:
 
 
 class GeneralFrames(Weighted, RowWindow, DirectPaths):
-    _window: int = note(_FIRST_WINDOW)
+    _window: int = note(_FIRST_WINDOW)  # type: ignore[misc]
 
     def _center(self, u: Inputs) -> Array:
         center = as_float(self.center if u.anchor is None else u.anchor)

@@ -39,7 +39,7 @@ class EW(Fields, Facade):
             )
         if self.dist._needs_x:
             return
-        means = self.dist._means
+        means = self.dist.mean_domain
         if self.center is not None and not (unset(self.dist) and isinstance(means, Means)):
             if not self.dist.support.event_ndim:
                 self._implementation()._check_shapes((), Inputs())

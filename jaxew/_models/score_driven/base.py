@@ -23,6 +23,7 @@ from jaxew._models.parametrisation import Parametrisation, Shape
 from jaxew._models.steps import Inputs, Steps
 from jaxew._numerics.precision import floats
 from jaxew._numerics.sets import Capped
+from jaxew._options import option
 from jaxew.constraints import Constraint
 
 # Starting values, as (the share of a prediction error that an update takes up, phi).
@@ -55,7 +56,7 @@ class Rates(Parametrisation):
         if name not in ("rate", "phi", "center", "coef"):
             return super().allowed_shapes(name, event, inputs)
         dist, row = self.model.dist, None if inputs.x is None else np.zeros(inputs.x.shape[1:])
-        state = dist._shapely(event)._state_shape(event, row)
+        state = dist._with_placeholders(event)._state_shape(event, row)
         if len(state) > 1:
             raise ValueError(f"the state must be a number or a vector, but its shape is {state}")
         if name == "coef":
@@ -200,7 +201,7 @@ class ScoreDriven(BuiltIn, LinearMean, Described):
     def _check_inputs(self, inputs: Inputs) -> None:
         super()._check_inputs(inputs)
         if inputs.x is None and self.coef is not None:
-            raise ValueError("coef is given, so x= is needed too")
+            raise ValueError(f"coef is given, so {option('x')} is needed too")
 
     def _check_shapes(self, event: Shape, inputs: Inputs) -> None:
         super()._check_shapes(event, inputs)

@@ -35,7 +35,7 @@ def _is_concave(dist: Distribution) -> bool:
         return _is_concave(dist.dist)
     if type(dist) in _CONCAVE:
         return True
-    if not isinstance(dist, ExponentialFamily) or dist._overrides("link"):
+    if not isinstance(dist, ExponentialFamily) or dist._defines("link"):
         return False
     sides = dist.domain.entries if isinstance(dist.domain, Vector) else [dist.domain]
     # Such a state is the natural parameter itself.

@@ -1,4 +1,4 @@
-"""Laws of one number whose cdf, quantile and shortfall have formulas. Fields and arguments are scalars.
+"""Univariate distributions whose cdf, quantile and shortfall have formulas. Fields and arguments are scalars.
 
 The shortfall at q is the mean below the q-quantile: the average of the quantiles at all lower levels.
 """
@@ -13,17 +13,17 @@ from jax.scipy.special import log_ndtr, ndtr, ndtri
 from jaxew._numerics import roots
 from jaxew._numerics.incomplete import Tails, beta_tails, gamma_tails
 from jaxew._numerics.precision import floats
-from jaxew._numerics.special import log_expm1_ratio, log_gamma, log_student_peak
+from jaxew._numerics.special import log_expm1_ratio, log_gamma, log_student_constant
 
 
-class ScalarLaw(Protocol):
+class Univariate(Protocol):
     def cdf(self, y: Array) -> Array: ...
     def quantile(self, q: Array) -> Array: ...
     def shortfall(self, q: Array) -> Array: ...
 
 
 def _log_gap(tails: Tails, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """The log ratio of the smaller tail to its target, and its slope. Newton cannot go astray on it."""
+    """The log ratio of the smaller tail to its target, and its slope. Newton is stable on it."""
     tail, sign = jnp.where(lower < upper, tails.lower, tails.upper), jnp.where(lower < upper, 1.0, -1.0)
     return sign * jnp.log(tail / jnp.minimum(lower, upper)), tails.slope / tail
 
@@ -39,7 +39,7 @@ def gamma_quantile(shape: Array, lower: Array, upper: Array) -> Array:
     def gap(z: Array) -> tuple[Array, Array]:
         return _log_gap(gamma_tails(shape, shape * jnp.exp(z)), lower, upper)
 
-    z = roots.crossing(gap, jnp.where(vanishes, jnp.nan, jnp.fmax(cube, power)), lax.rsqrt(shape))
+    z = roots.find_root(gap, jnp.where(vanishes, jnp.nan, jnp.fmax(cube, power)), lax.rsqrt(shape))
     return jnp.where(vanishes, 0.0, shape * jnp.exp(z))
 
 
@@ -91,7 +91,7 @@ class Gamma(NamedTuple):
         return self.scale * self._unit_quantile(q) ** (1 / self.power)
 
     def weighted(self) -> tuple[Array, Array]:
-        """The shape of the law whose density is y times this one's, and this one's mean."""
+        """The shape of the distribution whose density is y times this one's, and this one's mean."""
         shape = jnp.ones(()) if self.shape is None else self.shape
         raised = shape + 1 / self.power
         is_plain = isinstance(self.power, float) and self.power == 1
@@ -112,7 +112,7 @@ class Beta(NamedTuple):
             return _log_gap(beta_tails(self.a, self.b, jax.nn.sigmoid(z), jax.nn.sigmoid(-z)), q, 1 - q)
 
         spread = jnp.sqrt(1 / self.a + 1 / self.b)
-        return roots.crossing(gap, jnp.log(self.a / self.b) + spread * ndtri(q), spread)
+        return roots.find_root(gap, jnp.log(self.a / self.b) + spread * ndtri(q), spread)
 
     def cdf(self, y: Array) -> Array:
         return beta_tails(self.a, self.b, y, 1 - y).lower
@@ -162,7 +162,7 @@ class Student(NamedTuple):
     def shortfall(self, q: Array) -> Array:
         is_low, distance = self._distance(q)
         # ∫ t f(t) over one whole side, and the share of it that lies beyond the distance.
-        side = self.df / (self.df - 1) * jnp.exp(log_student_peak(self.df))
+        side = self.df / (self.df - 1) * jnp.exp(log_student_constant(self.df))
         beyond = jnp.exp((1 - self.df) / 2 * jnp.log1p(distance**2 / self.df))
         low, high = 2 * self._share_below * self.below, 2 * (1 - self._share_below) * self.above
         moment = side * jnp.where(is_low, -low * beyond, high * (1 - beyond) - low)
@@ -211,7 +211,7 @@ class InverseGaussian(NamedTuple):
             return _log_gap(Tails(ndtr(distance) + reflected, upper, slope), q, 1 - q)
 
         spread = jnp.sqrt(jnp.log1p(1 / self.ratio))
-        return self.mean * jnp.exp(roots.crossing(gap, spread * (ndtri(q) - spread / 2), spread))
+        return self.mean * jnp.exp(roots.find_root(gap, spread * (ndtri(q) - spread / 2), spread))
 
     def shortfall(self, q: Array) -> Array:
         distance, reflected, _ = self._terms(self.quantile(q) / self.mean)
@@ -259,6 +259,6 @@ class Tilted(NamedTuple):
         return jnp.where(jnp.abs(self.slope) < floats().eps, q, y)
 
     def shortfall(self, q: Array) -> Array:
-        # Below any point the law is of the same kind, and the slope of its log normaliser is its mean.
+        # Truncated at y it is of the same kind, and the slope of its log normaliser is its mean.
         y = self.quantile(q)
         return y * jax.grad(log_expm1_ratio)(self.slope * y)

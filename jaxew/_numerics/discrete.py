@@ -1,4 +1,4 @@
-"""Laws of one number with atoms, whose cdf, quantile and shortfall have formulas. All are of scalars."""
+"""Distributions with atoms, whose cdf, quantile and shortfall have formulas. All are of scalars."""
 
 from typing import NamedTuple
 
@@ -7,15 +7,15 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from jaxew._numerics import roots
+from jaxew._numerics.formulas import Univariate
 from jaxew._numerics.incomplete import beta_tails, gamma_tails
-from jaxew._numerics.laws import ScalarLaw
 from jaxew._numerics.precision import floats
 
 # A count's quantile is found by adding up probabilities if it is expected to be below this.
 _FEW = 200
 
 
-def reached(q: Array) -> Array:
+def just_under(q: Array) -> Array:
     """A level just under q, so that a count whose cdf is q is not passed over through rounding."""
     return q * (1 - floats().eps * (8 + 512 * (1 - q)))
 
@@ -52,7 +52,7 @@ class Count(NamedTuple):
         zero = jnp.exp(-self.rate if units is None else -units * jnp.log1p(self.rate))
         growth = 0.0 if units is None else -self.rate if self.size is None else self.rate / ratio
 
-        def climb(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def add_terms(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             count, mass, total = carry
             for _ in range(4):
                 more = total < q
@@ -62,7 +62,7 @@ class Count(NamedTuple):
 
         wanted &= (zero > floats().tiny ** 0.9) & (ratio > 0)
         first = jnp.zeros(()), zero, zero
-        count, _, total = lax.while_loop(lambda c: wanted & (c[2] < q) & (c[0] < 2 * _FEW), climb, first)
+        count, _, total = lax.while_loop(lambda c: wanted & (c[2] < q) & (c[0] < 2 * _FEW), add_terms, first)
         return jnp.where(total >= q, count, jnp.nan)
 
     def quantile(self, q: Array) -> Array:
@@ -72,14 +72,14 @@ class Count(NamedTuple):
         skew = jnp.where(sd > 0, jnp.clip((2 * ratio - 1) / sd, -3, 3), 0.0) / 6
         shift = normal - skew
         guess = mean + 0.5 + sd * shift * (1 + skew * shift * (1 + skew * shift / 3))
-        counted = self._add_up(reached(q), guess < _FEW)
+        counted = self._add_up(just_under(q), guess < _FEW)
         known = ~jnp.isnan(counted) | jnp.isnan(guess)
         low = jnp.where(known, counted, 0.0)
         high = jnp.where(known, counted, jnp.inf if self.trials is None else self.trials)
-        return roots.least_count(self.cdf, reached(q), guess, 1 + sd * skew**2 / 4, low, high)
+        return roots.least_count(self.cdf, just_under(q), guess, 1 + sd * skew**2 / 4, low, high)
 
     def shortfall(self, q: Array) -> Array:
-        # Weighting each count by its size gives the same kind of law, moved up by 1.
+        # Weighting each count by its size gives the same kind of distribution, moved up by 1.
         weighted = Count(
             self.rate,
             None if self.trials is None else self.trials - 1,
@@ -105,7 +105,7 @@ class PositivePoisson(NamedTuple):
 
     def quantile(self, q: Array) -> Array:
         guess = self.rate + jnp.sqrt(self.rate) * ndtri(q) + (2 + ndtri(q) ** 2) / 6
-        return roots.least_count(self.cdf, reached(q), guess, 1.0, 1.0, jnp.inf)
+        return roots.least_count(self.cdf, just_under(q), guess, 1.0, 1.0, jnp.inf)
 
     def shortfall(self, q: Array) -> Array:
         count, mean = self.quantile(q), self.rate / -jnp.expm1(-self.rate)
@@ -113,15 +113,15 @@ class PositivePoisson(NamedTuple):
 
 
 class Hurdle(NamedTuple):
-    """0 with the probability `zero`, and otherwise a draw from a positive law."""
+    """0 with the probability `zero`, and otherwise a draw from a positive distribution."""
 
     zero: Array
     rest: Array
-    positive: ScalarLaw
+    positive: Univariate
 
     def _level(self, q: Array) -> tuple[Array, Array]:
-        """Whether the quantile is 0, and if not its level in the positive law."""
-        is_zero = self.zero >= reached(q)
+        """Whether the quantile is 0, and if not its level in the positive distribution."""
+        is_zero = self.zero >= just_under(q)
         return is_zero, jnp.where(is_zero, 0.5, (q - self.zero) / self.rest)
 
     def cdf(self, y: Array) -> Array:
