@@ -165,7 +165,12 @@ def surface(problem: Problem, panel: Panel, values: Values, grid: Values) -> np.
         ((search, _),) = _searches(problem, chart, panel, np.array([0]), values)
         wide = next(slabs_of_length(lanes, search.driver.slab.length, search.driver.data.y.size))
         driver = replace(search.driver, slab=wide, lanes=lanes)
-        start = wide.map(_encode, chart, Base(take(values, lanes) | grid, take(driver.base.scales, lanes)))
+        start = wide.map(
+            _encode,
+            chart,
+            Base(take(values, lanes) | grid, take(driver.base.scales, lanes)),
+            lanes=np.arange(count),
+        )
         box = take(search.box, lanes).holding(
             np.isin(driver.objective.parametrisation.owners, list(grid)), start
         )

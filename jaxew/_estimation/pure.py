@@ -30,7 +30,7 @@ from jaxew._models.selector import Selector
 from jaxew._models.steps import Inputs, along_time, prepare, select
 
 # The first-order condition must hold more tightly for a derivative than for an estimate.
-_POLISH = replace(PATIENT, tolerance=1e-15, memory=8, max_rounds=10)
+_POLISH = replace(PATIENT, tolerance=1e-20, memory=8, max_rounds=15)
 # A unitless coordinate with less curvature than this is not identified.
 _FLAT = 1e-6
 

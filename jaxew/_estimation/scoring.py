@@ -166,7 +166,8 @@ class Scoring(Optimiser):
 
     @property
     def _tolerance(self) -> float:
-        return max(self.tolerance, 1e3 * float(floats().eps) ** 1.1)
+        """No tighter than rounding in the gradient allows."""
+        return max(self.tolerance, 1e10 * float(floats().eps) ** 2)
 
     def init(self, start: Start) -> _State:
         z, xp = start.z, namespace(start.z)

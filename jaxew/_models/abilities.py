@@ -157,8 +157,8 @@ class ForecastFormulas(eqx.Module):
 class RowWindow(eqx.Module):
     """The state keeps the latest rows, and each step solves a problem on them."""
 
-    #: How many rows.
-    _window: eqx.AbstractVar[int]
+    #: How many rows. It is a `note`.
+    _window: ClassVar[Any]
 
     @abc.abstractmethod
     def _sized(self, length: int, event: tuple[int, ...], values: Values | None) -> Self:

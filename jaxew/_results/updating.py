@@ -31,9 +31,7 @@ def _require_inputs(batch: Batch, given: Given) -> None:
     had = batch.data.panel.inputs
     for name, old, new in (("n", had.n, given.n), ("x", had.x, given.x)):
         if new is None and old is not None:
-            raise ValueError(
-                f"the fit was made with {option(name)}, so the new steps need {option(name)} too"
-            )
+            raise ValueError(f"the fit was made with {option(name)}, so new steps need {option(name)} too")
     batch.problem.model._check_inputs(Inputs(given.n, given.x))
     if given.x is not None and had.x is None:
         raise ValueError(f"the fit was made without {option('x')}, so it has no use for x")

@@ -106,7 +106,7 @@ def test_bad_and_short_series_stand_alone():
     assert fits.status[0] in USABLE
     assert [*fits.status[1:]] == ["too_short", "degenerate", "degenerate", "invalid_data", "invalid_data"]
     assert_allclose(fits.forecast(1).mean[2:4, 0], [0, 7], atol=1e-6)
-    assert "static" not in fits.message[1] and "only a guess" in fits.summary() + fits[1].summary()
+    assert fits.message[1] == "fewer than 6 observations, so the estimates are only a guess"
 
 
 def test_backtests_and_dask_equal_fits():
@@ -253,7 +253,10 @@ def mistaken(**methods):
         ({"guess": lambda self, y: {"center": y.mean()}}, r"Mine\.guess must start center .* nan.*nanmean"),
         ({"init": lambda self, u: jnp.log(-self.center)}, r"Mine\.init gives a state that is not finite"),
         ({"absorb": lambda self, mean, y, u: mean / 0}, r"Mine\.absorb gives .* not finite at step 1 "),
-        ({"law": lambda self, mean, u: jx.Law(jx.Geometric(), mean)}, r"Mine\.law gives theta = 5.* outside"),
+        (
+            {"law": lambda self, mean, u: jx.Law(jx.Geometric(), mean)},
+            r"Mine\.law gives theta = 4.975 at step 1 .* outside",
+        ),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
