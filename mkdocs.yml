@@ -42,6 +42,7 @@ nav:
       - moving-models.md
       - families.md
       - new-family.md
+      - new-model.md
   - Using them:
       - data.md
       - fitting.md

@@ -1,4 +1,4 @@
-"""`fit_many` beside arch's GARCH(1,1), on one core, and its peaks beside a multi-start SciPy search."""
+"""`fit_many` beside arch's GARCH(1,1), on one core, and its maxima beside a multi-start SciPy search."""
 
 import argparse
 from typing import Any
@@ -14,7 +14,7 @@ SERIES, STEPS, ARCH_SERIES, ROUNDS = 4096, 1000, 128, 5
 STARTS = [(0.3, 0.3), (0.9, 0.3), (0.6, 0.7), (0.85, 0.85), (0.4, 0.95), (0.9, 0.98)]
 
 
-def scipy_peak(y: np.ndarray) -> float:
+def scipy_maximum(y: np.ndarray) -> float:
     squares, ones = y**2, np.ones(len(y))
 
     def loss(z: np.ndarray) -> float:
@@ -57,7 +57,7 @@ def main() -> None:
 
     gaps = fits.predict().params["scale"][:ARCH_SERIES] / [p.conditional_volatility for p in peers] - 1
     gap = np.median(np.abs(gaps[:, 100:]))
-    shortfall = np.array([scipy_peak(series) for series in y[:checked]]) - fits.log_likelihood[:checked]
+    shortfall = np.array([scipy_maximum(series) for series in y[:checked]]) - fits.log_likelihood[:checked]
     assert gap < 0.01 and np.mean(shortfall <= 0.01) >= 0.99
     print(
         f"\nThe two start up differently. After 100 steps their volatilities differ by a median of {gap:.2%}."

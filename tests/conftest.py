@@ -1,7 +1,5 @@
 import gc
 import os
-import shutil
-import tempfile
 import time
 from pathlib import Path
 
@@ -13,6 +11,7 @@ from hypothesis import Phase, settings
 os.environ["MPLBACKEND"] = "agg"
 if jax.__version__.startswith("0.10."):
     # The older code generator compiles much faster. Later versions of JAX do not have it.
+    # test_default_compiler.py runs the main job without this.
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 # Shrinking would refit for minutes.
 settings.register_profile(
@@ -23,12 +22,14 @@ NEXT_LOOK = pytest.StashKey[float]()
 
 
 def pytest_configure(config):
-    """Most of the suite's time is compilation, so its processes share programs through a private folder."""
+    """Most of the suite's time is compilation, so its processes and its runs share programs."""
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder = tempfile.mkdtemp(prefix="jaxew-tests-")
-        config.add_cleanup(lambda: shutil.rmtree(folder))
+        # JAX runs whatever is in this folder, so nobody else may write to it.
+        (folder := config.rootpath / ".jax_cache").mkdir(mode=0o700, exist_ok=True)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture(autouse=True)

@@ -1,7 +1,7 @@
 """The sandwich covariance of the estimates.
 
 The estimating equations are the scores in the search's coordinates and, in the two-step method, the errors
-of the sample moments. A coordinate on an edge is held still. The delta method then gives the parameters.
+of the sample moments. A coordinate on a bound is held still. The delta method then gives the parameters.
 """
 
 from typing import Any, NamedTuple
@@ -75,7 +75,7 @@ def _data_scales(problem: Problem, slab: Slab, block: Block) -> Values:
 
 
 def unidentified(problem: Problem, estimates: Estimates) -> dict[str, np.ndarray]:
-    """For each estimated parameter, the series in which another's being on an edge leaves it unknown."""
+    """For each estimated parameter, the series in which another's being on a bound leaves it unknown."""
     nowhere = np.zeros(len(estimates.status), bool)
     low, high = {}, {}
     for name, (_, (constraint, *_), given) in slots(problem.model).items():
@@ -123,7 +123,7 @@ def _held(
     for name in problem.searched:
         linear = parts.linear[name].reshape(len(squares), -1)
         own = slice(start, start := start + linear.shape[1])
-        # Where each entry is a coordinate, those that are not on the edge keep their errors.
+        # Where each entry is a coordinate, those that are not on a bound keep their errors.
         by_entry = isinstance(first.constraint(name), Interval)
         on_bound = parts.on_bound[:, own]
         at_edge = on_bound | ~on_bound.any(axis=1, keepdims=True) if by_entry else True

@@ -8,7 +8,7 @@ class Status(enum.StrEnum):
     """The first four are usable."""
 
     converged = "converged"
-    #: An estimate is at the edge of its range. It has no standard error.
+    #: An estimate is on a bound of its range. It has no standard error.
     boundary = "boundary"
     #: All observations are equal, so the fit is static.
     degenerate = "degenerate"

@@ -109,7 +109,7 @@ class LinearMean(eqx.Module):
 
     @abc.abstractmethod
     def _expected(self, state: State, u: Inputs) -> State | None:
-        """The mean of `absorb` under the step's law, or None if it is not linear after all."""
+        """The mean of `absorb` under the step's distribution, or None if it is not linear after all."""
 
     @property
     def _is_linear_gaussian(self) -> bool:

@@ -47,7 +47,7 @@ def _log_ratio(kappa: Any, log_gamma: Any = gammaln) -> Any:
 
 @functools.cache
 def _inverse_ratio() -> np.polynomial.Chebyshev:
-    """1/kappa as a series in the root of the log ratio's excess over the uniform law's."""
+    """1/kappa as a series in the root of the log ratio's excess over the uniform's."""
     kappas = np.geomspace(*_KAPPAS, 2000)
     return np.polynomial.Chebyshev.fit(np.sqrt(_log_ratio(kappas) - np.log(4 / 3)), 1 / kappas, 16)
 
@@ -107,7 +107,7 @@ class AdaptiveEPD(BuiltIn, LinearMean, NonSmooth, Described):
 
     @property
     def dist(self) -> ExponentialPowerScale:
-        """The family of the first step's law."""
+        """The family of the first step's distribution."""
         return replace(ExponentialPowerScale(), kappa=self.kappa, loc=self.loc0)
 
     @property

@@ -47,7 +47,7 @@ class _Result:
         batch = self._batch
         if batch.problem.selector is None:
             raise AttributeError(
-                f"only AutoETS has candidates, and this is a fit of {summary.model_name(batch)}"
+                f"only a choice among models has candidates, and this is a fit of {summary.model_name(batch)}"
             )
         columns = {name: batch.estimates.candidates[name] for name in selection.COLUMNS}
         codes = np.full_like(columns["status"], CODE[Status.invalid_data])

@@ -201,7 +201,7 @@ class Forecast:
         return self._with_points(self._summed(self._expected("mean", Law.mean)), spread=False)
 
     def _with_points(self, values: np.ndarray, *, spread: bool) -> np.ndarray:
-        """Where the fitted law is one point, every figure is that point."""
+        """Where the fitted distribution is a point mass, every figure is that point."""
         estimates, n = self._batch.estimates, self._origin.inputs.n
         members = np.flatnonzero(has_point(estimates))
         points = estimates.point[members, None].repeat(self._horizon, axis=1)
@@ -238,7 +238,7 @@ class Forecast:
 
     @cached_property
     def _exact_spreads(self) -> tuple[np.ndarray, np.ndarray]:
-        """Standard deviations, NaN where they have no formula, and the series whose law is Gaussian."""
+        """Standard deviations, NaN where they have no formula, and the series that are Gaussian."""
         if isinstance(self._model, ForecastFormulas):
             return np.sqrt(self._own_moments.variance), self._own_moments.is_gaussian[:, 0] == 1
         is_gaussian = np.full(
@@ -249,7 +249,7 @@ class Forecast:
         return np.broadcast_to(np.nan, self._shape), is_gaussian
 
     def _simulate(self, fill: Callable[..., None], wanted: Any = None, quantity: Any = None) -> None:
-        """Call `fill(members, time, drawn)` with simulated values, or a quantity of their laws."""
+        """Call `fill(members, time, drawn)` with simulated values, or a quantity of their distributions."""
 
         def visit(own: np.ndarray, steps: Iterator[np.ndarray]) -> None:
             is_summed = self._cumulative and quantity is None
@@ -263,9 +263,7 @@ class Forecast:
                 report(count)
 
     def _expected(self, name: str, quantity: Callable[..., Any]) -> np.ndarray:
-        if isinstance(
-            self._model, ForecastFormulas
-        ):  # its law is Gaussian, or a mixture of such, so h(y) is y
+        if isinstance(self._model, ForecastFormulas):  # Gaussian, or a mixture of such, so h(y) is y
             return self._own_moments.mean.copy()
         result = (
             self._over_horizon(forecaster.expectations)[name] if isinstance(self._model, LinearMean) else None

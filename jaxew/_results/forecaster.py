@@ -118,7 +118,7 @@ def own_moments(shared: tuple[Model, int, bool], origin: Origin) -> Moments:
 
 @kernel
 def first_step(shared: tuple[Model, Callable[..., Any], tuple[Any, ...]], origin: Origin) -> Array:
-    """A quantity of the next step's law, which is known exactly."""
+    """A quantity of the next step's distribution, which is known exactly."""
     model, quantity, arguments = shared
 
     def one(origin: Origin) -> Array:

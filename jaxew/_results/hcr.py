@@ -1,4 +1,4 @@
-"""Hierarchical Correlation Reconstruction (Duda 2020): a polynomial correction to a fit's one-step laws."""
+"""Hierarchical Correlation Reconstruction (Duda 2020): a correction to predictive distributions."""
 
 import numbers
 from dataclasses import dataclass

@@ -72,7 +72,7 @@ def central_intervals(level: Any, quantiles: Callable[[np.ndarray], np.ndarray])
 def _law_rows(
     batch: Batch, kind: str | int, quantity: Callable[..., Any], *arguments: Any, y: Any = None
 ) -> Any:
-    """A quantity of every step's law, as flat rows like the panel's."""
+    """A quantity of every step's distribution, as flat rows like the panel's."""
     panel, values, result = batch.data.panel, batch.outline.values, None
     shared = batch.problem.model, kind, quantity, arguments
     if not len(batch.valid):
@@ -175,7 +175,7 @@ class FittedPath(Path):
         )
 
     def _points(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows of series whose law is one point, and that point."""
+        """The rows of series whose distribution is a point mass, and that point."""
         panel, estimates = self._batch.data.panel, self._batch.outline
         members = np.flatnonzero(has_point(estimates))
         rows, lengths = panel.rows_of(members)
@@ -187,7 +187,7 @@ class FittedPath(Path):
         return {k: self._shaped(v) for k, v in rows.items()} if isinstance(rows, dict) else self._shaped(rows)
 
     def _rows(self, quantity: Callable[..., Any], *shared: Any, y: Any = None) -> Any:
-        """Flat rows like the panel's. A law that is one point has no usable theta, so it is filled in."""
+        """Flat rows like the panel's. A point mass has no usable theta, so it is filled in."""
         batch = self._batch
         values, (rows, points) = _law_rows(batch, self._kind, quantity, *shared, y=y), self._points()
         if quantity in (Law.mean, quantiles_of, shortfalls_of):

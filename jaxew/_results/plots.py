@@ -57,7 +57,7 @@ def _finish(figure: Any, axes: list[Any], batch: Batch) -> Any:
 
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
-        # An estimate just inside an edge leaves a constant path with ripples, which must not fill the panel.
+        # An estimate just inside a bound leaves a constant path with ripples, which must not fill the panel.
         low, high = panel.get_ylim()
         if len(panel.lines) == 1 and high - low < 1e-7 * abs(high):
             panel.set_ylim(low - 0.05 * abs(low), high + 0.05 * abs(high))

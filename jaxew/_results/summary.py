@@ -58,7 +58,7 @@ def _number(value: float, error: float = np.nan) -> str:
     digits = 4
     if value and error > 0:
         digits = int(np.clip(np.floor(np.log10(abs(value))) - np.floor(np.log10(error)) + 2, 4, 15))
-    while 0 < value < 1 and float(f"{value:.{digits}g}") == 1:  # an estimate at its edge is not on it
+    while 0 < value < 1 and float(f"{value:.{digits}g}") == 1:  # an estimate at its bound is just inside it
         digits += 1
     return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value:#.{digits}g}"
 

@@ -22,22 +22,25 @@ def counts(seed, length):
     return np.where((g.uniform(size=length) < 0.1) & (np.arange(length) > 0), nan, y)
 
 
-# A fixed pool, as about one short series in 200 has a likelihood so flat that rounding moves the end of its
-# search by more than this test allows (docs/fitting.md). The last is static, with lam unidentified.
-POOL = [(seed, 1 + 2 * seed) for seed in range(32)] + [(149, 51)]
-
-
-@given(st.lists(st.sampled_from(POOL), min_size=5, max_size=8))
-@example(POOL)
+@given(st.lists(st.tuples(seeds, st.integers(1, 64)), min_size=5, max_size=32))
+@example([(seed, 1 + 2 * seed) for seed in range(32)] + [(149, 51)])  # in the last, lam is unidentified
 def test_a_batch_equals_one_by_one(shapes):
+    """Rounding differs with a block's width, and can end a search a step sooner or later.
+
+    A search stops within 0.0003 standard errors of its maximum, so two may differ by 0.001 of one.
+    """
     series = [counts(*shape) for shape in shapes]
     fits = jx.fit_many(POISSON, series)
     means, quantiles = fits.forecast(3).mean, fits.forecast(3).quantile([0.1, 0.9])
     for i, y in enumerate(series):
         fit = jx.fit(POISSON, y)
         assert fit.status == fits.status[i]
-        assert_allclose(list(fit.params.values()), list(fits[i].params.values()), rtol=1e-6, atol=1e-9)
-        assert_allclose(fit.forecast(3).mean, means[i], rtol=1e-6)
+        assert_allclose(fit.log_likelihood, fits.log_likelihood[i], atol=1e-6)
+        for name, value in fit.params.items():
+            # An estimate with no error is on a bound, static or unidentified.
+            error = np.nan_to_num(fits.stderr[name][i])
+            assert abs(value - fits.params[name][i]) <= max(1e-3 * error, 1e-6 * value, 1e-9), name
+        assert_allclose(fit.forecast(3).mean, means[i], atol=1e-3 * np.nanstd(y) / fit.nobs**0.5 + 1e-9)
         assert (fit.forecast(3).quantile([0.1, 0.9]) == quantiles[i]).all()
 
 

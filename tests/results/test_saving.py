@@ -1,6 +1,8 @@
 import datetime
+import itertools
 import json
 import pickle
+import re
 import zipfile
 from pathlib import Path
 
@@ -14,9 +16,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxew as jx
 from jaxew._results import archive
-from tests.samples import GIVEN, POISSON, c, df, put
+from tests.samples import GIVEN, POISSON, c, df, put, w, z
 
-FORMAT_1 = Path(__file__).parent / "format_1"
+FORMAT_1, FORMAT_2 = (Path(__file__).parent / f"format_{number}" for number in (1, 2))
 
 
 @pytest.fixture
@@ -162,6 +164,7 @@ def test_a_failed_save_leaves_the_old_file(file, failure, monkeypatch):
             "uses Path",
         ),
         (lambda file: rewritten(file, lambda _, arrays: arrays.pop("y")), "damaged"),
+        (lambda file: rewritten(file, lambda _, arrays: arrays.update(z=np.ones(1))), "'z' is unknown"),
         (lambda file: rewritten(file, lambda _, arrays: arrays.update(y=arrays["y"][1:])), "damaged"),
     ],
 )
@@ -209,15 +212,78 @@ def test_files_of_format_one_still_load_and_forecast_the_same(name):
     assert_allclose(fit.stderr["lam"], np.array(expected["stderr"], float), rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in FORMAT_1.glob("models/*.jaxew")))
-def test_every_models_file_of_format_one_goes_on_as_one_pass(name):
+MODELS = sorted(path.stem for path in FORMAT_1.glob("models/*.jaxew"))
+
+
+@pytest.mark.parametrize("folder", [FORMAT_1 / "models", FORMAT_2], ids=["format 1", "format 2"])
+@pytest.mark.parametrize("name", MODELS)
+def test_every_models_file_goes_on_as_one_pass(name, folder):
     """Each holds the first 40 steps. Its state and estimates must give what the whole series does."""
     expected = json.loads((FORMAT_1 / "models" / "expected.json").read_text())[name]
-    fit = jx.load(FORMAT_1 / "models" / f"{name}.jaxew")
+    fit = jx.load(folder / f"{name}.jaxew")
     later = fit.update(expected["y"], x=expected["x"])
     assert fit.nobs == 40 and fit.status == expected["status"]
     assert_allclose(later.log_likelihood, expected["log_likelihood"], rtol=1e-9)
     assert_allclose(later.filter().theta[-1], expected["theta"], rtol=1e-7)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_format_two_is_written_as_it_was_and_names_nothing_private(name, tmp_path):
+    jx.load(FORMAT_1 / "models" / f"{name}.jaxew").save(tmp_path / "now")
+    (header, arrays), (then, earlier) = (
+        archive.read(tmp_path / "now"),
+        archive.read(FORMAT_2 / f"{name}.jaxew"),
+    )
+    assert header == then and header["arrays"] == sorted(arrays)
+    assert not re.search(r'["/]_\w', json.dumps(header))
+    for key, array in arrays.items():
+        assert_array_equal(array, earlier[key], strict=True)
+
+
+@pytest.mark.parametrize("source", ["format 1", "format 2"])
+def test_a_flipped_bit_in_a_members_name_is_refused(source, tmp_path):
+    file = tmp_path / "fit.jaxew"
+    if source == "format 1":
+        file.write_bytes((FORMAT_1 / "unusual" / "exposure.jaxew").read_bytes())
+    else:
+        jx.fit(GIVEN, c, n=2.0).save(file)
+    content = file.read_bytes()
+    start = content.rindex(b"inputs/n.npy")
+    for position, bit in itertools.product(range(start, start + 12), range(8)):
+        file.write_bytes(content[:position] + bytes([content[position] ^ 1 << bit]) + content[position + 1 :])
+        with pytest.raises(ValueError, match="damaged"):
+            jx.load(file)
+
+
+def test_a_missing_input_is_refused(tmp_path):
+    jx.fit(GIVEN, c, n=2.0).save(tmp_path / "fit")
+    rewritten(tmp_path / "fit", lambda _, arrays: arrays.pop("inputs/n"))
+    with pytest.raises(ValueError, match="'inputs/n' is missing"):
+        jx.load(tmp_path / "fit")
+
+
+class MyGAS(jx.GAS):
+    pass
+
+
+def absolute(theta, y):
+    return jnp.sqrt(1 + (y - theta) ** 2)
+
+
+def ridge(theta):
+    return 1e-4 * theta**2
+
+
+@pytest.mark.parametrize("name", ["subclass", "functions", "given_combination", "idle"])
+def test_format_one_with_users_types_and_unusual_models(name, tmp_path):
+    """Each holds the first 40 steps, and the expected figures are those of the release that wrote it."""
+    expected = json.loads((FORMAT_1 / "unusual" / "expected.json").read_text())[name]
+    types, y, x = (MyGAS, absolute, ridge), c if name == "subclass" else w, z if name == "subclass" else None
+    old = jx.load(FORMAT_1 / "unusual" / f"{name}.jaxew", types)
+    for fit in (old, reloaded(old, tmp_path, types=types)):
+        later = fit.update(y[40:50], x=None if x is None else x[40:50])
+        assert_allclose(later.log_likelihood, expected["log_likelihood"], rtol=1e-9)
+        assert_allclose(np.hstack([[], *fit.stderr.values()]), np.array(expected["stderr"], float), rtol=1e-6)
 
 
 def test_a_loss_and_a_family_may_share_a_name(tmp_path):

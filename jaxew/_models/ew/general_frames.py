@@ -39,7 +39,7 @@ class Rows(NamedTuple):
 class Frames(NamedTuple):
     #: The last maximiser that was found.
     theta: Array
-    #: As flags of 0 or 1: whether it is this step's, is the only one, and determines this step's law.
+    #: As flags of 0 or 1: whether it is this step's, is the only one, and determines the step's distribution.
     found: Array
     unique: Array
     known: Array
@@ -72,7 +72,7 @@ class GeneralFrames(Weighted, RowWindow, DirectPaths):
         return 1 / jnp.maximum(1 - self.lam, 1e-15) if self.start == "steady" else 0.0
 
     def _maximized(self, rows: Rows, start: Array, is_pinned: Array) -> Frames:
-        """`is_pinned` says that the step's own row has weight, so every maximiser gives it one law."""
+        """`is_pinned`: the step's own row has weight, so every maximiser gives it one distribution."""
         dist, total = self.dist, rows.weight.sum()
 
         def loss(at: tuple[Any, Array], row: Rows) -> Array:
