@@ -45,6 +45,26 @@ def blank(tree: Any, count: int) -> Any:
     )
 
 
+def gathered(data: Any, series: Any) -> Any:
+    """Some series' data, in memory that XLA can read without copying it again."""
+
+    def one(array: Any) -> Any:
+        axis = int(isinstance(data, Block) and data.is_time_major and array.ndim > 1)
+        if isinstance(series, slice) or isinstance(array, jax.Array):
+            part = array[:, series] if axis else array[series]
+            return (
+                part
+                if isinstance(part, jax.Array) or part.flags.c_contiguous
+                else hardware.aligned_copy(part)
+            )
+        if len(series) * array.size < 2**14 * array.shape[axis]:
+            return array.take(series, axis)
+        shape = (*array.shape[:axis], len(series), *array.shape[axis + 1 :])
+        return np.take(array, series, axis, hardware.aligned(shape, array.dtype), "clip")
+
+    return jax.tree.map(one, data)
+
+
 @dataclass(frozen=True)
 class Slab:
     """Series of one standard length, and how many of them a kernel takes at once."""
@@ -68,37 +88,20 @@ class Slab:
         *rows: Any,
         lanes: np.ndarray | None = None,
         read_only: bool = False,
-        parts: dict[Any, Any] | None = None,
+        gather: Callable[[Any, Any], Any] = gathered,
     ) -> Any:
         """`kernel(shared, *rows)` in blocks, joined as NumPy arrays.
 
-        With `lanes`, row i of the others goes with the row `lanes[i]` of the last, which is the data. `parts`
-        keeps its blocks of neighbouring series for later calls.
+        With `lanes`, row i of the others goes with the series `lanes[i]` of the last, which is the data.
         """
-        *others, block = rows
+        *others, data = rows
         lanes = np.arange(len(self.members)) if lanes is None else lanes
-        # Trees are taken apart once, as doing so for each block would cost a tenth of a fast kernel.
-        (own, own_shape), (data, data_shape) = jax.tree.flatten(others), jax.tree.flatten(block)
         results, done, is_host = [], 0, not hardware.sizes().is_accelerator
-        axis = int(isinstance(block, Block) and block.is_time_major)
         while done < len(lanes):
             width = self.tail_width if len(lanes) - done <= 3 * self.tail_width else self.width
             index = np.minimum(np.arange(done, done + width), len(lanes) - 1)
-            own_rows, own_lanes = as_slice(index), as_slice(lanes[index])
-            key = (
-                (own_lanes.start, width)
-                if isinstance(own_lanes, slice) and own_lanes.start % width == 0
-                else None
-            )
-            if (part := (parts or {}).get(key)) is None:
-                part = jax.tree.unflatten(
-                    data_shape, [_gathered(leaf, own_lanes, min(axis, leaf.ndim - 1)) for leaf in data]
-                )
-                if key and parts is not None:
-                    parts[key] = part
-            leaves, shape = jax.tree.flatten(
-                kernel(shared, *jax.tree.unflatten(own_shape, [a[own_rows] for a in own]), part)
-            )
+            own = *take(others, as_slice(index)), gather(data, as_slice(lanes[index]))
+            leaves, shape = jax.tree.flatten(kernel(shared, *own))
             results.append(leaves)
             # One block runs while the next is gathered, and no more are held.
             if is_host and len(results) > 1:
@@ -106,14 +109,6 @@ class Slab:
             done += width
         join = (lambda each: np.asarray(*each)) if read_only and len(results) == 1 else np.concatenate
         return jax.tree.unflatten(shape, [join(each)[: len(lanes)] for each in zip(*results, strict=True)])
-
-
-def _gathered(array: Any, index: Any, axis: int) -> Any:
-    if isinstance(index, slice) or isinstance(array, jax.Array):
-        part = array[:, index] if axis else array[index]
-        return part if isinstance(part, jax.Array) or part.flags.c_contiguous else hardware.aligned_copy(part)
-    shape = (*array.shape[:axis], len(index), *array.shape[axis + 1 :])
-    return np.take(array, index, axis, hardware.aligned(shape, array.dtype), "clip")
 
 
 def slabs_of_length(

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxew._estimation import hardware
-from jaxew._estimation.blocks import Slab, put, slabs_of_length, take
+from jaxew._estimation.blocks import Slab, gathered, put, slabs_of_length, take
 from jaxew._estimation.compiling import SMALL, kernel
 from jaxew._estimation.objective import Evaluation, Objective, evaluate
 from jaxew._estimation.optimiser import Optimiser, Optimum
@@ -65,12 +65,6 @@ def _finite(values: Any) -> Any:
     return xp.where(xp.isfinite(values), values, -np.inf)
 
 
-def _stepped(optimiser: Optimiser, *arguments: Any) -> Any:
-    """`step`, with the axis of searches first."""
-    last = lax.optimization_barrier(jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), arguments))
-    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), optimiser.step(*last))
-
-
 class TracedDriver(Driver):
     """For one series. Each search is a `lax.while_loop`."""
 
@@ -97,7 +91,8 @@ class TracedDriver(Driver):
                 seen = evaluate((self.objective, True, False), state.trial, self.base, self.data).totals
             else:
                 seen = self.values_at(state.trial, True)
-            return _stepped(optimiser, start, state, seen)
+            searches_last = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), (start, state, seen))
+            return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), optimiser.step(*searches_last))
 
         def search(start: Any, is_active: Array) -> Optimum:
             state = optimiser.init(start)._replace(done=~is_active)
@@ -151,7 +146,8 @@ class HostDriver(Driver):
     slab: Slab
     #: The position in the slab of each series. They may repeat.
     lanes: np.ndarray
-    _parts: dict[Any, Block] = field(default_factory=dict)
+    #: Blocks of neighbouring series, which every pass reads until some have finished.
+    _blocks: dict[tuple[int, int], Block] = field(default_factory=dict)
 
     def of_lanes(self, rows: np.ndarray) -> "HostDriver":
         return replace(self, lanes=self.lanes[rows])
@@ -166,6 +162,13 @@ class HostDriver(Driver):
     def map(self, kernel: Callable[..., Any], shared: Any, rows: Any) -> Any:
         return self.slab.map(kernel, shared, rows, self.data, lanes=self.lanes)
 
+    def _gather(self, data: Block, series: Any) -> Block:
+        if not isinstance(series, slice) or series.start % (series.stop - series.start):
+            return gathered(data, series)
+        if (key := (series.start, series.stop)) not in self._blocks:
+            self._blocks[key] = gathered(data, series)
+        return self._blocks[key]
+
     def _evaluate(self, z: np.ndarray, lanes: np.ndarray, derivatives: bool, values: bool) -> Evaluation:
         slab = self.slab if derivatives else self.slab.light
         # Where compiling is most of the cost, one program serves every purpose.
@@ -173,7 +176,7 @@ class HostDriver(Driver):
             slab, derivatives, values = self.slab, True, True
         shared = self.objective, derivatives, values
         return slab.map(
-            evaluate, shared, z, take(self.base, lanes), self.data, lanes=lanes, parts=self._parts
+            evaluate, shared, z, take(self.base, lanes), self.data, lanes=lanes, gather=self._gather
         )
 
     def evaluated(self, z: np.ndarray) -> Evaluation:
@@ -203,18 +206,15 @@ class HostDriver(Driver):
             return result
 
         def ask(trial: np.ndarray, lanes: np.ndarray) -> Any:
-            uses_derivatives = optimiser.uses_derivatives
-            return (
-                self._evaluate(trial, lanes, True, False).totals
-                if uses_derivatives
-                else self._values_at(trial, lanes)
-            )
+            if optimiser.uses_derivatives:
+                return self._evaluate(trial, lanes, True, False).totals
+            return self._values_at(trial, lanes)
 
         first = state, start, ask(state.trial, lanes)
         layout, rows, size = _Layout.of(first), _packed(first), state.trial[0].size
         # Every model with as many parameters shares the program of a step.
         width = hardware.step_width(len(rows), self.slab.width, rows.shape[1])
-        while True:
+        while True:  # a row begins with its trial and whether it is done, and ends with what was seen
             for block in (running[i : i + width] for i in range(0, len(running), width)):
                 stepped = np.asarray(_step((optimiser, layout), rows[np.resize(block, width)]))
                 rows[block, : stepped.shape[1]] = stepped[: len(block)]
