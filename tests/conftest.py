@@ -30,6 +30,9 @@ def pytest_configure(config):
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    # Tracing makes millions of objects, and at Python's default a tenth of the time goes on collecting them.
+    gc.set_threshold(200_000, 50, 1000)
 
 
 @pytest.fixture(autouse=True)

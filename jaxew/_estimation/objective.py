@@ -11,7 +11,7 @@ from jaxew._distributions.parameters import Values, assign, replace
 from jaxew._estimation.compiling import kernel
 from jaxew._estimation.panel import Block
 from jaxew._estimation.scoring import Scoring, Totals
-from jaxew._models.abilities import NonSmooth
+from jaxew._models.abilities import has_kinks
 from jaxew._models.coordinates import Box
 from jaxew._models.parametrisation import Base, Parametrisation
 from jaxew._numerics.record import Record
@@ -74,7 +74,7 @@ class Objective(Record):
     @property
     def has_kinks(self) -> bool:
         """Whether the slope jumps, so that Newton's method may stall short of a maximum."""
-        return self.model._family._has_kinks or (isinstance(self.model, NonSmooth) and self.model._has_kinks)
+        return has_kinks(self.model)
 
     def shaped(self, z: dict[str, Any]) -> Self:
         """With the shapes of these coordinates, which have an axis of series first."""

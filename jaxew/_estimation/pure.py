@@ -23,9 +23,11 @@ from jaxew._models.model import (
     Series,
     checked_log_likelihood,
     checked_series,
+    checked_steps,
     in_working_precision,
 )
 from jaxew._models.parametrisation import Base, Parametrisation
+from jaxew._models.path import nan_unless
 from jaxew._models.selector import Selector
 from jaxew._models.steps import Inputs, along_time, prepare, select
 
@@ -72,7 +74,9 @@ def estimate(model: Model, y: Series, n: PerStep = None, x: PerStep = None) -> E
 def _estimate(objective: Objective, y: Array, inputs: Inputs) -> tuple[Values, Array, Array]:
     objective = in_working_precision(objective)
     values, converged = _searched(objective, y, inputs) if objective.parametrisation.estimated else ({}, True)
-    log_likelihood = checked_log_likelihood(assign(objective.model, values), y, inputs)
+    model = assign(objective.model, values)
+    log_likelihood, (steps, valid) = checked_log_likelihood(model, y, inputs), checked_steps(model, y, inputs)
+    values = jax.tree.map(lambda value: nan_unless(valid & steps.observed.any(), value), values)
     return values, log_likelihood, converged & jnp.isfinite(log_likelihood)
 
 
@@ -114,8 +118,8 @@ def _searched(objective: Objective, y: Array, inputs: Inputs) -> tuple[Values, A
     linear = jnp.pad(box.linear, (0, len(extra)))
     exists = has_converged(status) & (not objective.has_kinks)
     arrays, rest = eqx.partition((full, y, inputs), eqx.is_array)
-    values = _with_derivatives(rest, arrays, _Root(z, held, linear, exists, Base(values, scales)))
-    return jax.tree.map(lambda value: jnp.where(valid, value, jnp.nan), values), has_converged(status)
+    root = _Root(z, held, linear, exists, Base(values, scales))
+    return _with_derivatives(rest, arrays, root), has_converged(status)
 
 
 class _Root(NamedTuple):
@@ -160,7 +164,7 @@ def _with_derivatives(rest: Any, arrays: Any, root: _Root) -> Values:
         push = jax.jvp(lambda arrays: gradient(z, arrays, root.base), (arrays,), (change,))[1]
         move = -scale * jnp.linalg.solve(scaled, scale * jnp.where(free, push, 0.0))
         moves = jax.jvp(lambda z, arrays: decoded(z, arrays, root.base), (z, arrays), (move, change))[1]
-        undefined = jnp.where(root.has_derivative, 1.0, jnp.nan)
+        undefined = jnp.where(root.has_derivative & jnp.all(jnp.isfinite(sizes) | root.held), 1.0, jnp.nan)
         return (z, values), (move, jax.tree.map(lambda leaf: leaf * undefined, moves))
 
     return solution(arrays, root)[1]

@@ -15,14 +15,14 @@ from jaxew._estimation.optimiser import Optimum
 from jaxew._estimation.panel import Block
 from jaxew._estimation.starts import Starts
 from jaxew._estimation.status import CODE, Status
-from jaxew._models.abilities import NonSmooth, TwoStep
+from jaxew._models.abilities import TwoStep, is_multimodal
 from jaxew._models.coordinates import Box
 from jaxew._models.steps import select
 from jaxew._numerics.sets import namespace
 
 # Another start is searched too if its log-likelihood is already this close to the first maximum's.
 _CLOSE = 6.0
-# Maxima this close in value are a tie, which goes to the earlier start.
+# Maxima this close in value are a tie.
 _TIE = 1e-6
 # The populations of a global search, and of one that only finishes a local one.
 _GLOBAL_SIZE, _LOCAL_SIZE = 128, 32
@@ -94,7 +94,7 @@ class Search:
         ranks = xp.argsort(xp.argsort(xp.where(worth, -values, np.inf)[:, 1:], axis=1, stable=True), axis=1)
         return worth & xp.concatenate([values[:, :1] > top, ranks < limit], axis=1)
 
-    def _with_rivals(self, best: Optimum, worth: Any) -> Optimum:
+    def _with_rivals(self, best: Optimum, values: Any, worth: Any) -> Optimum:
         xp, count = namespace(worth), worth.shape[1]
         is_static = (np.arange(count) == 0) & self._has_static
         box, known = _for_each_start((self.box, best), count)
@@ -102,14 +102,15 @@ class Search:
         box = box.holding(is_static[:, None] & self._dynamic, self.starts)
         start = scoring.Start(self.starts, box, known._replace(converged=known.converged & ~is_static))
         rivals = self.driver.maximise(self.driver.objective.optimiser, start, worth)
-        winner, value, converged = xp.full(len(worth), -1), best.value, best.converged
-        for i in np.argsort(is_static, stable=True).tolist():
+        heights = xp.where(worth & ~is_static, rivals.value + 2 * _TIE * rivals.converged, -np.inf)
+        # Of those that reach the top, the best start has had the shortest way, and so the least rounding.
+        top = xp.where(heights > heights.max(axis=1, keepdims=True) - _TIE, values, -np.inf).argmax(axis=1)
+        for index, static in [(top, False)] + [(0 * top, True)] * self._has_static:
+            rival, ran = _chosen((rivals, worth & (is_static == static)), index)
             # A tie goes to the static fit, and to a search that has converged over one that has not.
-            favoured = rivals.converged[:, i] & (is_static[i] | ~converged)
-            wins = worth[:, i] & (rivals.value[:, i] - value > xp.where(favoured, -_TIE, _TIE))
-            winner, value = xp.where(wins, i, winner), xp.where(wins, rivals.value[:, i], value)
-            converged = xp.where(wins, rivals.converged[:, i], converged)
-        return select(winner >= 0, _chosen(rivals, winner), best)
+            favoured = rival.converged & (static | ~best.converged)
+            best = select(ran & (rival.value - best.value > xp.where(favoured, -_TIE, _TIE)), rival, best)
+        return best
 
     def highest(
         self, active: Any, static: Any = False, held: Any = False, *, thorough: bool = True
@@ -127,7 +128,7 @@ class Search:
         )
         if thorough and values.shape[1] > 1:
             worth = self._promising(values, first, best) & active[:, None]
-            best = self._with_rivals(best, worth) if driver.any(worth) else best
+            best = self._with_rivals(best, values, worth) if driver.any(worth) else best
         return best
 
     def finished(self, best: Optimum, active: Any) -> Optimum:
@@ -157,7 +158,7 @@ class Search:
     def optimum(self, starts: Starts, *, thorough: bool = True) -> tuple[Optimum, Any]:
         """Each series' maximum, and whether it was searched at all."""
         objective, active = self.driver.objective, starts.status == CODE[Status.converged]
-        if isinstance(objective.model, NonSmooth) and objective.model._is_multimodal:
+        if is_multimodal(objective.model):
             return self.explored(active), active
         # Where the first start is a static fit, it is exact but for the distribution's parameters.
         wanted = objective.parametrisation.frees_distribution if self._has_static else starts.is_constant

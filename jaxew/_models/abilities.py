@@ -83,6 +83,14 @@ class NonSmooth(eqx.Module):
         return True
 
 
+def has_kinks(model: Any) -> bool:
+    return model._family._has_kinks or (isinstance(model, NonSmooth) and model._has_kinks)
+
+
+def is_multimodal(model: Any) -> bool:
+    return isinstance(model, NonSmooth) and model._is_multimodal
+
+
 class PositiveData(eqx.Module):
     @property
     @abc.abstractmethod
@@ -134,12 +142,18 @@ class Sampler(eqx.Module):
         """The paths after the steps of `noise` [step, draw], and their values [step, series, draw]."""
 
 
-class ForecastFormulas(eqx.Module):
-    """A model of scalars with its own forecast moments and sampler."""
-
+class Widening(eqx.Module):
     @abc.abstractmethod
     def _widened(self) -> Self:
         """The model that forecasts use, which may allow for error in the estimates."""
+
+
+def widened(model: Any) -> Any:
+    return model._widened() if isinstance(model, Widening) else model
+
+
+class ForecastFormulas(Widening):
+    """A model of scalars with its own forecast moments and sampler."""
 
     @abc.abstractmethod
     def _forecast_moments(self, state: State, horizon: int, cumulative: bool) -> Moments: ...
@@ -154,7 +168,13 @@ class ForecastFormulas(eqx.Module):
         """How many numbers each path holds."""
 
 
-class RowWindow(eqx.Module):
+class MissingAware(eqx.Module):
+    @abc.abstractmethod
+    def _absorb_step(self, state: State, step: Steps) -> State:
+        """`absorb`, told whether the step is missing. The result of one that is will be dropped."""
+
+
+class RowWindow(MissingAware):
     """The state keeps the latest rows, and each step solves a problem on them."""
 
     #: How many rows. It is a `note`.
@@ -174,10 +194,6 @@ class RowWindow(eqx.Module):
     @abc.abstractmethod
     def _visible(self, state: State) -> State:
         """The part of a state that `law` reads, which is all that a path keeps of each step."""
-
-    @abc.abstractmethod
-    def _absorb_step(self, state: State, step: Steps) -> State:
-        """`absorb`, which may spare its work at a missing step."""
 
     @abc.abstractmethod
     def _unsolved(self, state: State) -> Any:

@@ -3,14 +3,13 @@
 import abc
 from typing import Any, Self
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxew._distributions.base import as_float
 from jaxew._distributions.law import Law
 from jaxew._distributions.parameters import Values, values_of
 from jaxew._models.model import Model
-from jaxew._models.steps import Inputs, State, Steps, is_present, masked
+from jaxew._models.steps import Inputs, State, Steps, steps_of
 
 
 class BuiltIn(Model):
@@ -38,9 +37,7 @@ class BuiltIn(Model):
     def guess(self, y: Array, u: Any = None) -> list[Values]:
         """Starting values for whatever is left None. The first are those of the static fit."""
         model: Any = self._implementation()
-        y, u, given = as_float(y), Inputs() if u is None else u, values_of(model)
-        first = jnp.argmax(is_present(y, y.ndim - 1))
-        steps = masked(model._support_given(u.n), y, u, jnp.arange(len(y)) >= first)
+        steps, given = steps_of(model, as_float(y), Inputs() if u is None else u), values_of(model)
         return [
             {name: as_float(value) for name, value in values_of(start).items() if name not in given}
             for start in model._starts(steps)

@@ -9,16 +9,25 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxew import constraints
 from jaxew._distributions.base import Distribution, as_float
 from jaxew._distributions.law import Law
-from jaxew._distributions.parameters import Values, replace, slots, unchecked, unset, values_of
+from jaxew._distributions.parameters import Values, assign, replace, slots, unchecked, unset, values_of
 from jaxew._models import scan
-from jaxew._models.abilities import Diagnosed
+from jaxew._models.abilities import (
+    Diagnosed,
+    MissingAware,
+    NonSmooth,
+    Widening,
+    has_kinks,
+    is_multimodal,
+    widened,
+)
 from jaxew._models.model import Model
 from jaxew._models.nested import Nested
+from jaxew._models.selector import Selector
 from jaxew._models.steps import Inputs, State, Steps, is_present
 from jaxew.constraints import Constraint
 
@@ -52,7 +61,7 @@ def _is_in_domain(law: Law) -> Array:
     return jnp.all(law.dist.domain.check(law.theta)) | jnp.isinf(law.theta).any()
 
 
-class Checked(Model, Diagnosed):
+class Checked(Model, Diagnosed, MissingAware, NonSmooth, Widening):
     """Its states are the model's with every leaf a float, so that all of them can be differentiated."""
 
     _model: Model
@@ -71,6 +80,17 @@ class Checked(Model, Diagnosed):
             raise TypeError(f"{name}.dist must be a distribution, such as Poisson(), not {dist!r}")
         if not isinstance(model.support, Constraint):
             raise TypeError(f"{name}.support must be a member of jaxew.constraints, not {model.support!r}")
+        for field, held in vars(model).items():
+            if isinstance(held, Selector):
+                raise TypeError(f"{name}.{field} must be one model, but {held._title} chooses among several")
+            parts = jax.tree.leaves(held, lambda part: isinstance(part, eqx.Module))
+            if isinstance(held, tuple | list | dict) and any(
+                isinstance(part, eqx.Module) and unset(part) for part in parts
+            ):
+                raise TypeError(
+                    f"{name}.{field} is a {type(held).__name__}, inside which nothing is estimated: give "
+                    "each of its items a field of its own"
+                )
         return unchecked(cls, _model=model)
 
     @property
@@ -92,6 +112,17 @@ class Checked(Model, Diagnosed):
     @property
     def _title(self) -> str:
         return self._model._title
+
+    @property
+    def _has_kinks(self) -> bool:
+        return any(map(has_kinks, self._parametrisation.inner_models))
+
+    @property
+    def _is_multimodal(self) -> bool:  # type: ignore[override]
+        return any(map(is_multimodal, self._parametrisation.inner_models))
+
+    def _widened(self) -> Self:
+        return assign(self, self._parametrisation.inner_values(widened))
 
     @property
     def _states_support(self) -> bool:
@@ -162,6 +193,13 @@ class Checked(Model, Diagnosed):
     def absorb(self, state: State, y: Array, u: Inputs) -> State:
         return self._stepped("absorb", state, y, u=u)
 
+    def _absorb_step(self, state: State, step: Steps) -> State:
+        # `absorb` may be singular at a missing step's stand-in for y, which must spoil no gradient.
+        arrays, rest = eqx.partition((self, state, step.inputs), eqx.is_inexact_array)
+        guarded = jax.tree.map(lambda a: jnp.where(step.observed, a, lax.stop_gradient(a)), arrays)
+        model, state, u = eqx.combine(guarded, rest)
+        return model.absorb(state, step.y, u)
+
     def _own_law(self, state: State, u: Inputs) -> Law:
         law, name = self._call("law", self._own(state, u), u, u=u), self._name("law")
         if not isinstance(law, Law) or not isinstance(law.dist, Distribution):
@@ -223,7 +261,22 @@ class Checked(Model, Diagnosed):
                 raise ValueError(
                     f"{self._name('guess')} must give {name} the shape {shapes[0]}, not {value.shape}"
                 )
+        self._require_use({name: starts[0][name] for name in needed}, starts[0], y[0], u)
         return starts
+
+    def _require_use(self, free: Values, start: Values, y: Array, inputs: Inputs) -> None:
+        """Refuse a free parameter that no method reads, which would count as an estimate."""
+
+        def one_step(free: Values) -> Any:
+            model, u = assign(self, start | free), jax.tree.map(lambda rows: rows[0], inputs)
+            state = model.advance(model.init(u), u)
+            return model.law(state, u), model.absorb(state, y, u)
+
+        jaxpr = eqx.filter_make_jaxpr(one_step)(free)[0].jaxpr
+        read = {id(v) for v in jaxpr.outvars} | {id(v) for step in jaxpr.eqns for v in step.invars}
+        for name, variable in zip(sorted(free), jaxpr.invars, strict=True):
+            if id(variable) not in read:
+                raise ValueError(f"no method of {self._title} uses {name}: give it a value, or remove it")
 
     def _faults(self, steps: Steps) -> Faults:
         predicted, time = scan.predicted_states(self, steps), steps.live.cumsum() - 1

@@ -220,7 +220,7 @@ def in_working_precision(model: Any) -> Any:
     return jax.tree.map(lambda leaf: as_float(leaf) if eqx.is_inexact_array(leaf) else leaf, model)
 
 
-def _prepared(model: Model, y: Array, inputs: Inputs) -> tuple[Steps, Array]:
+def checked_steps(model: Model, y: Array, inputs: Inputs) -> tuple[Steps, Array]:
     """The steps, and whether they and the parameters are valid."""
     steps, valid = prepare(model, y, inputs)
     valid &= model._parametrisation.is_feasible(steps.inputs)
@@ -230,7 +230,7 @@ def _prepared(model: Model, y: Array, inputs: Inputs) -> tuple[Steps, Array]:
 @eqx.filter_jit
 def _path(model: Model, y: Array, inputs: Inputs, kind: str | int) -> Path:
     model = in_working_precision(model)
-    steps, valid = _prepared(model, y, inputs)
+    steps, valid = checked_steps(model, y, inputs)
     states = scan.path_states(model, steps, kind)
     chex.assert_tree_shape_prefix(states, (len(y),))
     return TracedPath(model, states, steps.inputs, valid)
@@ -240,7 +240,7 @@ def _path(model: Model, y: Array, inputs: Inputs, kind: str | int) -> Path:
 def checked_log_likelihood(model: Model, y: Array, inputs: Inputs) -> Array:
     """NaN unless the data and the parameters are valid."""
     model = in_working_precision(model)
-    steps, valid = _prepared(model, y, inputs)
+    steps, valid = checked_steps(model, y, inputs)
     return nan_unless(valid, scan.log_likelihood(model, steps))
 
 

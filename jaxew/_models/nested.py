@@ -1,6 +1,7 @@
 """The parametrisation of a user's model, in which each model that it holds as a field keeps its own."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -11,7 +12,8 @@ from jaxew._distributions.base import Distribution
 from jaxew._distributions.parameters import Values, slots, unset, values_of
 from jaxew._models.model import Model
 from jaxew._models.parametrisation import Parametrisation, Shape
-from jaxew._models.steps import Inputs, Steps, is_present, masked
+from jaxew._models.steps import Inputs, Steps, steps_of
+from jaxew._numerics.sets import namespace
 from jaxew.constraints import Constraint
 
 #: From a part's names for its parameters to the whole model's, which differ where two clash.
@@ -40,6 +42,15 @@ class Nested(Parametrisation):
     @property
     def _parts(self) -> list[tuple[Parametrisation, Names]]:
         return [(part._implementation()._parametrisation, names) for part, names in self._fields(Model)]
+
+    @property
+    def inner_models(self) -> list[Model]:
+        return [part.model for part, _ in self._parts]
+
+    def inner_values(self, changed: Callable[[Model], Model]) -> Values:
+        """The values that the models inside have, once each is changed."""
+        found = self._gathered(lambda part, _: values_of(changed(part.model)))
+        return {name: found[name] for name in found.keys() & values_of(self.model).keys()}
 
     def _owner(self, name: str) -> tuple[Parametrisation, str] | None:
         return next(((part, own) for part, names in self._parts for own in names if names[own] == name), None)
@@ -70,6 +81,11 @@ class Nested(Parametrisation):
         return tuple(self._gathered(lambda part, _: dict.fromkeys(part.plugged_in)))
 
     @property
+    def least_nobs(self) -> Any:
+        each = [part.least_nobs for part, _ in self._parts]
+        return functools.reduce(namespace(*each).maximum, each, 0)
+
+    @property
     def traded(self) -> tuple[str, ...]:  # type: ignore[override]
         return tuple(self._gathered(lambda part, _: dict.fromkeys(part.traded)))
 
@@ -93,8 +109,7 @@ class Nested(Parametrisation):
 
     def inner_guesses(self, y: Array, u: Inputs) -> Iterator[list[Values]]:
         """The starting values of each distribution and each model among the fields."""
-        live = jnp.arange(len(y)) >= jnp.argmax(is_present(y, y.ndim - 1))
-        steps = masked(self.model._support_given(u.n), y, u, live)
+        steps = steps_of(self.model, y, u)
         for dist, names in self._fields(Distribution):
             started = values_of(dist._started(steps.y, steps.observed, u.n))
             yield [{names[name]: started[name] for name in unset(dist)}]

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxew._models.abilities import DirectPaths, RowWindow, Smoother
+from jaxew._models.abilities import DirectPaths, MissingAware, RowWindow, Smoother
 from jaxew._models.steps import Inputs, State, Steps, select
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ def _visible(model: Model, state: State) -> State:
 
 def after(model: Model, predicted: State, step: Steps) -> State:
     """The state once the step's observation, if it has one, is taken in."""
-    if isinstance(model, RowWindow):
+    if isinstance(model, MissingAware):
         return select(step.observed, model._absorb_step(predicted, step), predicted)
     return select(step.observed, model.absorb(predicted, step.y, step.inputs), predicted)
 

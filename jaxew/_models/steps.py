@@ -61,6 +61,12 @@ def masked(support: Constraint, y: Array, inputs: Inputs, live: Array) -> Steps:
     return Steps(jnp.where(along_time(observed, y), y, harmless), observed, live, inputs)
 
 
+def steps_of(model: Any, y: Array, inputs: Inputs) -> Steps:
+    """The steps of what `guess` is given, from the first observation on."""
+    live = jnp.arange(len(y)) >= jnp.argmax(is_present(y, y.ndim - 1))
+    return masked(model._support_given(inputs.n), y, inputs, live)
+
+
 def _filled(values: Array) -> Array:
     """An unknown input repeats the last known one, or the first if there is none yet."""
     known = ~jnp.isnan(values)

@@ -4,6 +4,7 @@ import dataclasses
 import datetime
 import decimal
 import uuid
+from collections import namedtuple
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -56,7 +57,9 @@ def describe(value: Any) -> Any:
     if isinstance(value, list):
         return [describe(item) for item in value]
     if isinstance(value, tuple):
-        return {"tuple": describe(list(value))}
+        return {"tuple": describe(list(value))} | (
+            {"names": value._fields} if hasattr(value, "_fields") else {}
+        )
     if isinstance(value, UserLoss | UserPenalty):
         return describe(value.function)
     if isinstance(value, eqx.Module):
@@ -98,7 +101,12 @@ def rebuild(described: Any, types: dict[str, Any]) -> Any:
     if tag == "array":
         return np.array(content, described["dtype"])[()]
     if tag == "tuple":
-        return tuple(rebuild(content, types))
+        items = rebuild(content, types)
+        return (
+            namedtuple("Named", described["names"], rename=True)(*items)
+            if "names" in described
+            else tuple(items)
+        )
     if tag in _TEXTS:
         return _TEXTS[tag][2](content)
     if tag == "class":

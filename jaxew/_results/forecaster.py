@@ -17,7 +17,7 @@ from jaxew._estimation import hardware
 from jaxew._estimation.blocks import Slab, slabs_of_length, take
 from jaxew._estimation.compiling import kernel
 from jaxew._models import scan
-from jaxew._models.abilities import ForecastFormulas, Moments, Sampler
+from jaxew._models.abilities import ForecastFormulas, Moments, Sampler, widened
 from jaxew._models.model import Model
 from jaxew._models.path import of_law
 from jaxew._models.steps import Inputs, State, select
@@ -43,8 +43,7 @@ def _row(inputs: Inputs, index: Any) -> Inputs:
 
 
 def _bound(model: Model, values: Values) -> Any:
-    bound = assign(model, values)
-    return bound._widened() if isinstance(bound, ForecastFormulas) else bound
+    return widened(assign(model, values))
 
 
 def _exposed(u: Inputs) -> Array:
@@ -137,7 +136,7 @@ def _simulated_step(
     keys = jax.random.split(jax.random.fold_in(key, time), draws)
 
     def one(values: Values, state: State, key: Array, u: Inputs) -> tuple[State, Array]:
-        bound = assign(model, values)
+        bound = _bound(model, values)
         after, y = scan.draw(bound, state, key, u)
         if quantity is None:
             return after, y

@@ -237,7 +237,7 @@ def test_one_bad_series_is_a_warning_and_all_are_an_error(jaxew):
         ("forecast sales.csv --horizon 1 --dist 'quantiles(0.9)'", 2, "has no predictive distribution"),
         ("forecast sales.csv --horizon 1 --future dates.csv", 2, "--future has no use"),
         ("forecast fit --horizon 1 --model ew", 2, "--model has no use with a saved fit"),
-        ("backtest sales.csv --model ewmm(square,5)", 1, "law"),
+        ("backtest sales.csv --model ewmm(square,5)", 1, "no predictive distribution"),
         ("forecast cut --horizon 1", 1, "cut short"),
         ("fit fit", 1, "it is a saved fit"),
         ("update sales.csv sales.csv --save new", 2, "not a saved fit"),

@@ -31,6 +31,8 @@ def test_the_catalogue_has_every_public_model_and_distribution(jaxew):
     modules = {thing for thing in public if issubclass(thing, eqx.Module)} - {
         jx.Distribution,
         jx.ExponentialFamily,
+        jx.Model,
+        jx.Law,
     }
     found = catalogue.classes("model") | catalogue.classes("dist")
     assert {thing for thing in modules if thing.__name__ not in ("Path", "HCR")} == set(found.values())

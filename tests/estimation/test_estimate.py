@@ -51,9 +51,20 @@ def test_the_gradient_equals_finite_differences_of_scipys_maximum(x64):
     assert_allclose(jax.grad(lam, 1)(1.0 * c, 5.0), (scipys(5.05) - scipys(4.95)) / 0.1, rtol=5e-3)
 
 
+class Logarithmic(Robust):
+    """Its update is singular at 0, which stands in for a missing y."""
+
+    def absorb(self, level, y, u):
+        return level + self.alpha * level * jax.numpy.log(y / level)
+
+
 @pytest.mark.parametrize(
     ("model", "y", "name"),
-    [(VARIANCE, put(r, 9, nan), "lam"), (jx.ETS("AAN"), w, "scale"), (Robust(), w + r, "alpha")],
+    [
+        (VARIANCE, put(r, 9, nan), "lam"),
+        (jx.ETS("AAN"), w, "scale"),
+        (Logarithmic(), put(w + r, 9, nan), "alpha"),
+    ],
     ids=["EW", "on a bound", "a user's"],
 )
 def test_the_gradient_in_y_equals_finite_differences(model, y, name, x64):
@@ -72,6 +83,14 @@ def test_a_static_fit_has_the_derivatives_of_its_formula(x64):
     y = r[:6]
     assert_allclose(jax.hessian(center)(y), np.eye(6) / 3, atol=1e-7)
     assert np.isnan(jax.grad(center)(y * [1, *[nan] * 5])[0])
+
+
+def test_what_fit_refuses_makes_the_estimates_nan():
+    def level(y, alpha):
+        return jx.estimate(jx.ETS("MNN", alpha=alpha), y).model.level0
+
+    found = jax.vmap(level)(np.array([w, put(w, 5, -1.0), w]), np.array([0.5, 0.5, 1.5]))
+    assert np.isnan(found).tolist() == [False, True, True]
 
 
 def test_what_it_cannot_do_is_refused():

@@ -1,6 +1,7 @@
 """A model on the public contract gets all that a built-in one does, and its mistakes are named."""
 
 import inspect
+from collections import namedtuple
 
 import dask.dataframe as dd
 import jax
@@ -227,6 +228,54 @@ def test_the_five_methods_are_the_whole_of_a_built_in_model(inner, y, x, x64):
     assert_allclose(Wrapper(inner).log_likelihood(y, x=x), inner.log_likelihood(y, x=x), rtol=1e-9)
 
 
+def test_a_wrapped_ets_keeps_its_widening_and_its_least_length():
+    fit, expected = jx.fit(Wrapper(jx.ETS("ANN")), w[:12]), jx.fit(jx.ETS("ANN"), w[:12])
+    assert fit.params["widening"] > 1.05
+    found, wanted = (np.diff(f.forecast(2, draws=20_000).quantile([0.1, 0.9]))[:, 0] for f in (fit, expected))
+    assert_allclose(found[0], wanted[0], rtol=1e-3)
+    assert_allclose(found[1], wanted[1], rtol=0.03)
+    seasonal = jx.ETS("ANA", 12, 0.3, gamma=0.1, season0=np.zeros(12))
+    assert jx.fit_many(Wrapper(seasonal), [w[:23]]).status[0] == "too_short"
+
+
+def test_a_wrapped_quantile_model_keeps_its_global_search():
+    inner = jx.ProPar(jx.Quantiles([0.1, 0.5]))
+    fit = jx.fit(Wrapper(inner), w)
+    assert fit.status in USABLE
+    assert_allclose(fit.log_likelihood, jx.fit(inner, w).log_likelihood, rtol=1e-3)
+
+
+def test_what_a_wrapper_cannot_estimate_is_refused():
+    class Pair(Scaled):
+        parts: tuple = (jx.EW(jx.Poisson()), jx.GAS(jx.Poisson()))
+
+    class Choosing(Scaled):
+        inner: jx.Model = jx.AutoETS()
+
+    class Withholding(Wrapper):
+        def advance(self, state, u):
+            return self.inner.advance(state, u._replace(x=None))
+
+    with pytest.raises(TypeError, match=r"Pair\.parts is a tuple, inside which nothing is estimated"):
+        jx.fit(Pair(), w)
+    with pytest.raises(TypeError, match=r"Choosing\.inner must be one model, but AutoETS"):
+        jx.fit(Choosing(), w)
+    with pytest.raises(ValueError, match=r"no method of Withholding.* uses coef: give it a value"):
+        jx.fit(Withholding(jx.GAS(jx.Poisson())), c, x=z)
+
+
+def test_a_named_tuple_in_a_field_keeps_its_names_when_saved(tmp_path):
+    class Shifted(Scaled):
+        options: tuple = namedtuple("Options", "shift")(3.0)
+
+        def law(self, state, u):
+            return jx.Law(jx.GaussianVariance(self.scale + self.options.shift), -0.5)
+
+    jx.fit(Shifted(), w).save(tmp_path / "fit")
+    fit = jx.load(tmp_path / "fit", types=(Shifted,))
+    assert_allclose(fit.forecast(1).quantile(0.5), w.mean(), rtol=1e-6)
+
+
 def test_the_shared_base_has_few_private_members():
     private = {name for name in dir(jx.Model) if name[0] == "_" and not name.endswith("__")}
     assert len(private) <= 12
@@ -249,10 +298,14 @@ def mistaken(**methods):
         ({"guess": lambda self, y: {"centre": 1.0}}, r"Mine\.guess gives 'centre'"),
         ({"guess": lambda self, y: 1.0}, r"Mine\.guess must return a dict"),
         ({"guess": lambda self, y: {"center": jnp.ones(2)}}, r"Mine\.guess must give center the shape \(\)"),
+        (
+            {"absorb": lambda self, mean, y, u: mean + 0.3 * (y - mean)},
+            r"no method of Mine\(Poisson\) uses gain",
+        ),
         ({"inputs": "x"}, r"Mine\.inputs must be a tuple"),
         ({"guess": lambda self, y: {"center": y.mean()}}, r"Mine\.guess must start center .* nan.*nanmean"),
         ({"init": lambda self, u: jnp.log(-self.center)}, r"Mine\.init gives a state that is not finite"),
-        ({"absorb": lambda self, mean, y, u: mean / 0}, r"Mine\.absorb gives .* not finite at step 1 "),
+        ({"absorb": lambda self, mean, y, u: self.gain / (0 * mean)}, r"Mine\.absorb gives .* not finite at step 1 "),
         (
             {"law": lambda self, mean, u: jx.Law(jx.Geometric(), mean)},
             r"Mine\.law gives theta = 4.975 at step 1 .* outside",
