@@ -12,7 +12,9 @@ os.environ["MPLBACKEND"] = "agg"
 if jax.__version__.startswith("0.10."):
     # The older code generator compiles much faster. Later versions of JAX do not have it.
     # test_default_compiler.py runs the main job without this.
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    )
 # Shrinking would refit for minutes.
 settings.register_profile(
     "quick", derandomize=True, max_examples=10, deadline=None, database=None, phases=[Phase.generate]
@@ -31,6 +33,9 @@ def pytest_configure(config):
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.config.update("jax_traceback_in_locations_limit", 0)
+    if "JAX_DISABLE_MOST_OPTIMIZATIONS" not in os.environ:
+        # Most programs run for far less time than it takes to optimise their machine code.
+        jax.config.update("jax_disable_most_optimizations", True)
     # Tracing makes millions of objects, and at Python's default a tenth of the time goes on collecting them.
     gc.set_threshold(200_000, 50, 1000)
 
@@ -45,6 +50,15 @@ def room_for_programs(request):
         if maps.read_bytes().count(b"\n") > 35_000:
             jax.clear_caches()
             gc.collect()
+
+
+@pytest.fixture
+def optimised():
+    """For a test whose programs take longer to run than to compile."""
+    before = jax.config.values["jax_disable_most_optimizations"]
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
 
 
 @pytest.fixture

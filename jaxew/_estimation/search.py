@@ -104,7 +104,7 @@ class Search:
         rivals = self.driver.maximise(self.driver.objective.optimiser, start, worth)
         heights = xp.where(worth & ~is_static, rivals.value + 2 * _TIE * rivals.converged, -np.inf)
         # Of those that reach the top, the best start has had the shortest way, and so the least rounding.
-        top = xp.where(heights > heights.max(axis=1, keepdims=True) - _TIE, values, -np.inf).argmax(axis=1)
+        top = xp.where(heights >= heights.max(axis=1, keepdims=True) - _TIE, values, -np.inf).argmax(axis=1)
         for index, static in [(top, False)] + [(0 * top, True)] * self._has_static:
             rival, ran = _chosen((rivals, worth & (is_static == static)), index)
             # A tie goes to the static fit, and to a search that has converged over one that has not.

@@ -29,6 +29,7 @@ class Nakagami(jx.ExponentialFamily):
 # fmt: on
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_family_of_ten_lines_gets_everything(tmp_path):
     assert len(inspect.getsourcelines(Nakagami)[0]) <= 10
     assert jx.check_family(Nakagami()).ok

@@ -143,6 +143,7 @@ def test_a_longer_search_finishes_what_the_first_leaves(monkeypatch):
     assert_allclose([*fit.params.values()], [*expected.params.values()], rtol=1e-4)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_the_michigan_survey(paper_data):
     survey = paper_data("michigan_financial_trend.csv")
     fit = jx.fit(jx.EW(jx.Dirichlet()), survey, method="two_step")
@@ -158,6 +159,7 @@ def test_the_michigan_survey(paper_data):
     assert_allclose(joint.log_likelihood, 8989.338, atol=5e-4)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_intervals_for_the_weights_cover():
     fits = jx.fit_many(POISSON, simulated(jx.EW(jx.Poisson(), 0.7, 0.93, 1.0), 1000, 2000))
     intervals = fits.conf_int(95)
@@ -166,6 +168,7 @@ def test_intervals_for_the_weights_cover():
         assert 0.88 <= ((own.lower < truth) & (truth < own.upper)).mean() <= 0.97
 
 
+@pytest.mark.usefixtures("optimised")
 def test_every_car_part_is_usable(paper_data):
     fits = jx.fit_many(SPREAD_COUNTS, paper_data("carparts_monthly.csv"))
     assert len(fits) == 2674 and np.isin(fits.status, USABLE).all() and np.isfinite(fits.log_likelihood).all()

@@ -101,6 +101,7 @@ def test_updating_in_pieces_equals_one_pass(tmp_path_factory, start, seed, alpha
     ],
     ids=lambda model: type(model.dist).__name__,
 )
+@pytest.mark.usefixtures("optimised")
 def test_intervals_cover_and_stay_in_the_support(model):
     y = simulated(model, 2000, 34)
     fits, is_discrete = jx.fit_many(model, y[:, :30]), model.dist.support.discrete

@@ -196,6 +196,7 @@ def test_in_the_core_a_bad_series_is_nan_alone(name):
 
 
 @pytest.mark.parametrize("name", LAWS)
+@pytest.mark.usefixtures("optimised")
 def test_intervals_cover_and_stay_in_the_support(name):
     model = GIVEN[name][0]
     y = simulated(model, 1000, 33)

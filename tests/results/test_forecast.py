@@ -115,6 +115,7 @@ def test_a_large_forecast_is_lazy_and_repeats():
         _ = first.samples
 
 
+@pytest.mark.usefixtures("optimised")
 def test_car_parts_beat_the_pinball_target(paper_data):
     sales = paper_data("carparts_monthly.csv").dropna(axis=1)
     sales = sales.loc[:, sales[:45].any()]
