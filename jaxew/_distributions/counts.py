@@ -14,6 +14,7 @@ from jaxew._distributions.builtin import ClosedForm, Natural
 from jaxew._distributions.parameters import Param, param, require_values
 from jaxew._numerics import formulas, sampling
 from jaxew._numerics.discrete import Count
+from jaxew._numerics.logarithm import log
 from jaxew._numerics.precision import floats
 from jaxew._numerics.special import log1m_exp, log1p_over, log_gamma, log_rising
 from jaxew.constraints import Constraint
@@ -73,7 +74,7 @@ class Poisson(ClosedForm, Natural):
         return xlogy(y, units(n)) - log_gamma(y + 1.0)
 
     def theta(self, mu: ArrayLike) -> Array:
-        return jnp.log(as_float(mu))
+        return log(as_float(mu))
 
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"rate": self.mu(theta)}
@@ -118,14 +119,14 @@ class NegativeBinomial(ClosedForm, LogMeanCounts):
         return self._psi_at_mean(odds / jnp.where(rest < 0, jnp.nan, rest))
 
     def _psi_at_mean(self, mean: Array) -> Array:
-        return log1p_over(mean, self.dispersion)
+        return log1p_over(mean, as_float(self.dispersion))
 
     def log_base(self, y: Array, n: ArrayLike | None = None) -> Array:
         return log_rising(as_float(y), self.dispersion / units(n)) + Poisson().log_base(y, n)
 
     def theta(self, mu: ArrayLike) -> Array:
         mu = as_float(mu)
-        return jnp.log(mu / (1 + self.dispersion * mu))
+        return log(mu / (1 + self.dispersion * mu))
 
     def _state_kernel(self, y: Array, state: Array, n: Array | None) -> Array:
         mean = jnp.exp(state)

@@ -5,58 +5,58 @@ vectorised. That is a fifth of the time of a variance model's fit.
 """
 
 import math
+from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
-from jaxew._numerics.special import polynomial
+from jaxew._numerics.polynomial import polynomial
 
+Elementwise = Callable[[Array], Array]
 _FRACTION_BITS, _BIAS = 52, 1023
 _ONE = _BIAS << _FRACTION_BITS
 _ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
-def _power_of_two(exponent: Array) -> Array:
-    return lax.bitcast_convert_type((exponent + _BIAS) << _FRACTION_BITS, jnp.float64)
-
-
-@jax.custom_jvp
-def log(x: Array) -> Array:
-    """`jnp.log`, to a relative error of 5e-16."""
-    if jnp.result_type(x) != np.float64:
-        return jnp.log(x)
+def _plain_log(x: Array) -> Array:
     # x = 2^exponent · mantissa, with the mantissa between √½ and √2.
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    biased = (bits + (_ONE - _ROOT_HALF)) >> _FRACTION_BITS & 0x7FF
-    # A product, since reverse mode drops the rule below inside a scan, and bits have no derivative.
-    # It has two factors, as 2^−exponent may be no float.
-    half = biased >> 1
-    mantissa = x * _power_of_two(_BIAS // 2 - half) * _power_of_two(_BIAS - _BIAS // 2 + half - biased)
-    exponent = biased.astype(jnp.int32).astype(jnp.float64) - _BIAS
+    bits = lax.bitcast_convert_type(x, jnp.int64) + (_ONE - _ROOT_HALF)
+    mantissa = lax.bitcast_convert_type((bits & (2**_FRACTION_BITS - 1)) + _ROOT_HALF, jnp.float64)
+    exponent = (bits >> _FRACTION_BITS).astype(jnp.int32).astype(jnp.float64) - _BIAS
     ratio = (mantissa - 1) / (mantissa + 1)
     value = exponent * math.log(2) + ratio * polynomial([2 / (2 * k + 1) for k in range(10)], ratio**2)
     return jnp.where(x > 0, jnp.where(x < jnp.inf, value, x), jnp.where(x == 0, -jnp.inf, jnp.nan))
 
 
-@log.defjvp
-def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return log(*primals), tangents[0] / primals[0]
-
-
-@jax.custom_jvp
-def log1p(x: Array) -> Array:
-    """`jnp.log1p`, to a relative error of 1e-14."""
-    if jnp.result_type(x) != np.float64:
-        return jnp.log1p(x)
+def _plain_log1p(x: Array) -> Array:
     series = x * polynomial([(-1) ** k / (k + 1) for k in range(9)], x)
-    return jnp.where(jnp.abs(x) < 0.02, series, log(1 + x))
+    return jnp.where(jnp.abs(x) < 0.02, series, _plain_log(1 + x))
 
 
-@log1p.defjvp
-def _log1p_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return log1p(*primals), tangents[0] / (1 + primals[0])
+def _function(usual: Elementwise, plain: Elementwise, inverse_slope: Elementwise) -> Elementwise:
+    """It is a primitive, as only the lowering knows the platform, and the shape that `vmap` has made."""
+
+    def on_cpu(x: Array) -> Array:
+        # The long formula would only add to the compilation of a lone series' program.
+        is_lone = x.size < 8 or (x.shape[-1] == 1 and x.size <= 2**11)
+        return usual(x) if is_lone or x.dtype != np.float64 else plain(x)
+
+    primitive = Primitive(f"vectorised_{usual.__name__}")
+    primitive.def_impl(usual)
+    primitive.def_abstract_eval(lambda x: x)
+    ad.defjvp(primitive, lambda change, x: change / inverse_slope(x))
+    batching.defvectorized(primitive)
+    mlir.register_lowering(primitive, mlir.lower_fun(usual, multiple_results=False))
+    mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=False), platform="cpu")
+    return lambda x: primitive.bind(jnp.asarray(x, jnp.result_type(x, float)))
+
+
+#: `jnp.log` to a relative error of 5e-16, and `jnp.log1p` to one of 1e-14.
+log = _function(jnp.log, _plain_log, lambda x: x)
+log1p = _function(jnp.log1p, _plain_log1p, lambda x: 1 + x)
 
 
 def wright_omega(x: Array) -> Array:

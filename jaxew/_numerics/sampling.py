@@ -4,6 +4,7 @@ Each draws a fixed amount of randomness whatever its parameters. Under `vmap` wi
 numbers are then made once and shared by the whole batch.
 """
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -11,11 +12,26 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import special
 
+from jaxew._numerics.polynomial import polynomial
 from jaxew._numerics.precision import floats
-from jaxew._numerics.special import polynomial
 
 # From this rate on, draws from the expansion of the Poisson quantile have a cdf that is right to 1e-5.
 _LARGE_RATE = 30.0
+# Below that rate, this many groups of this many counts hold all but 1e-14 of the probability.
+_GROUP = 9
+# Gamma draws are made at a shape this much larger, where the expansion's cdf is right to 3e-6.
+_BOOST = 6
+# log(Gamma(a)/a) at the normal quantile z is x = Σ p_k(z) a^(−k/2), which solves x″ + z x′ = a (eˣ − 1) x′².
+# Row k has the coefficients of p_k, whose powers are odd or even as k is.
+_LOG_GAMMA_QUANTILE = (
+    (1.0,),
+    (-1 / 3, -1 / 6),
+    (5 / 36, 1 / 36),
+    (-29 / 810, -59 / 1620, -1 / 270),
+    (599 / 38880, 29 / 4860, 1 / 4320),
+    (37 / 25515, -817 / 408240, -1 / 9072, 1 / 17010),
+    (-418583 / 146966400, -149683 / 146966400, -14951 / 48988800, -139 / 5443200),
+)
 
 
 def open_uniform(key: Array, shape: tuple[int, ...]) -> Array:
@@ -39,53 +55,51 @@ def _first_accepted(key: Array, attempts: int, propose: Callable[[Array], tuple[
     return lax.scan(attempt, propose(keys[0])[0], keys)[0]
 
 
+def _small_poisson_quantile(level: Array, rate: Array) -> Array:
+    """The group of counts that holds the level, and then the count. No loop waits for the largest."""
+    mass, power, count = jnp.exp(-rate), rate**_GROUP, jnp.zeros_like(rate)
+    # The margin keeps rounding in the running sum from carrying a level near 1 past the whole tail.
+    left = level * (1 - 32 * floats().eps)
+    own_left, own_mass = left, mass
+    for first in range(0, _GROUP * (_GROUP - 1), _GROUP):
+        left -= mass * polynomial([1 / math.perm(first + k, k) for k in range(_GROUP)], rate)
+        mass *= power * (1 / math.perm(first + _GROUP, _GROUP))
+        own_left, own_mass = jnp.where(left > 0, left, own_left), jnp.where(left > 0, mass, own_mass)
+        count = jnp.where(left > 0, first + _GROUP, count)
+    found = count
+    for k in range(1, _GROUP):  # both sides are multiplied by the next count, which spares a division
+        found = jnp.where(own_left > own_mass, count + k, found)
+        own_left, own_mass = (own_left - own_mass) * (count + k), own_mass * rate
+    return found
+
+
 @jax.jit
 def poisson(key: Array, rate: Array) -> Array:
     """Poisson draws, as floats, by inversion. JAX's sampler has the wrong variance from a rate of 1e7."""
-    rate = lax.stop_gradient(rate)
-    level = open_uniform(key, rate.shape)
-    small = jnp.where(rate < _LARGE_RATE, rate, 0.0)
-
-    def add_terms(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, mass, left = carry
-        for _ in range(4):  # several counts per loop, as each turn of a loop costs a pass through memory
-            more = (left > mass) & (mass > 0)
-            count = count + more
-            left, mass = left - mass, jnp.where(more, mass * small / jnp.maximum(count, 1), 0.0)
-        return count, mass, left
-
-    def unfinished(carry: tuple[Array, Array, Array]) -> Array:
-        _, mass, left = carry
-        return jnp.any((left > mass) & (mass > 0))
-
-    # The margin keeps rounding in the running sum from carrying a level near 1 past the whole tail.
-    start = (jnp.zeros_like(rate), jnp.exp(-small), level * (1 - 32 * floats().eps))
-    counted = lax.while_loop(unfinished, add_terms, start)[0]
-
+    rate, level = lax.stop_gradient(rate), open_uniform(key, rate.shape)
     # Giles (2016), "Algorithm 955": the normal expansion of the Poisson quantile.
     z, root = special.ndtri(level), jnp.sqrt(rate)
-    correction = polynomial([1 / 3, 1 / 6], z**2) - z * polynomial([1 / 36, 1 / 72], z**2) / root
-    correction += polynomial([-8 / 405, 7 / 810, 1 / 270], z**2) / rate
-    return jnp.where(rate < _LARGE_RATE, counted, jnp.maximum(jnp.floor(rate + root * z + correction), 0))
+    correction = polynomial([-8 / 405, 7 / 810, 1 / 270], z**2) - root * z * polynomial(
+        [1 / 36, 1 / 72], z**2
+    )
+    large = jnp.floor(rate + root * z + polynomial([1 / 3, 1 / 6], z**2) + correction / rate)
+    return jnp.where(rate < _LARGE_RATE, _small_poisson_quantile(level, rate), jnp.maximum(large, 0))
 
 
 @jax.jit
 def log_gamma_variate(key: Array, shape: Array) -> Array:
-    """Logs of Gamma(shape, 1) draws, by Marsaglia and Tsang's method. Small shapes do not underflow."""
-    boost_key, key = jax.random.split(key)
-    offset = shape + 2 / 3  # draws are made at shape + 1, and scaled down by a uniform's root
-    slope = lax.rsqrt(9 * offset)
+    """Logs of Gamma(shape, 1) draws, with no rejection. Small shapes do not underflow.
 
-    def propose(key: Array) -> tuple[Array, Array]:
-        normal_key, uniform_key = jax.random.split(key)
-        normal = jax.random.normal(normal_key, shape.shape)
-        shift = slope * normal
-        log_cube = 3 * jnp.log1p(jnp.where(shift > -1, shift, 0.0))
-        bound = normal**2 / 2 + offset * (log_cube - shift * (3 + shift * (3 + shift)))
-        return log_cube, (shift > -1) & (jnp.log(open_uniform(uniform_key, shape.shape)) < bound)
-
-    boost = jnp.log(open_uniform(boost_key, shape.shape)) / shape
-    return jnp.log(offset) + _first_accepted(key, 8, propose) + boost
+    Gamma(a) is Gamma(a + 1) times a uniform's a-th root. Each term is a shared random number times a function
+    of the shape, so for a batch the sum is one matrix product.
+    """
+    first, *levels = open_uniform(key, (_BOOST + 1, *shape.shape))
+    z = special.ndtri(first)
+    terms = [z ** (k % 2) * polynomial(row, z**2) for k, row in enumerate(_LOG_GAMMA_QUANTILE, 1)]
+    spread = lax.rsqrt(shape + _BOOST)
+    weights = [spread**k for k in range(1, len(terms) + 1)] + [1 / (shape + k) for k in range(_BOOST)]
+    both = jnp.stack([*terms, *map(jnp.log, levels)]), jnp.stack(weights)
+    return jnp.log(shape + _BOOST) + jnp.einsum("k...,k...->...", *both, precision="highest")
 
 
 @jax.jit

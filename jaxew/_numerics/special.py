@@ -1,7 +1,7 @@
 """Special functions whose derivatives are accurate and cheap, to any order."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -9,21 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy import special
-from jax.typing import ArrayLike
 
+from jaxew._numerics.logarithm import log
+from jaxew._numerics.polynomial import polynomial
 from jaxew._numerics.precision import floats
 
 # The Bernoulli numbers B₂, B₄, ..., which reach double precision for arguments of at least _SHIFT.
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
 _SHIFT = 10
-
-
-def polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    """The polynomial with the given coefficients, constant term first."""
-    total = jnp.full_like(x, coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
-        total = total * x + coefficient
-    return total
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -34,7 +27,7 @@ def polygamma(order: int, x: Array) -> Array:
     terms = [
         b * math.factorial(2 * k + order - 1) / math.factorial(2 * k) for k, b in enumerate(_BERNOULLI, 1)
     ]
-    leading = math.factorial(order - 1) * inverse**order if order else jnp.log(inverse)
+    leading = math.factorial(order - 1) * inverse**order if order else log(inverse)
     tail = inverse ** (order + 2) * polynomial(terms, inverse**2)
     poles = inverse ** (order + 1) / 2 + sum((1 / (x + i)) ** (order + 1) for i in range(_SHIFT))
     return (-1) ** (order + 1) * (leading + tail + math.factorial(order) * poles)
@@ -52,8 +45,8 @@ def log_gamma(x: Array) -> Array:
     small = x < 8
     shifted, pair = jnp.where(small, x + 8, x), x * (x + 7)
     skipped = jnp.where(small, pair * (pair + 6) * (pair + 10) * (pair + 12), 1.0)  # x (x + 1) ... (x + 7)
-    stirling = (shifted - 0.5) * (jnp.log(shifted) - 1) + (math.log(2 * math.pi) - 1) / 2
-    value = stirling - jnp.log(skipped) + _stirling_series(1 / shifted)
+    stirling = (shifted - 0.5) * (log(shifted) - 1) + (math.log(2 * math.pi) - 1) / 2
+    value = stirling - log(skipped) + _stirling_series(1 / shifted)
     return jnp.where((x == 1) | (x == 2), 0.0, jnp.where(x < 0, jnp.nan, value))
 
 
@@ -73,12 +66,26 @@ def stirling_error(x: Array) -> Array:
     return jnp.where(x < _SHIFT, direct, _stirling_series(1 / jnp.maximum(x, _SHIFT)))
 
 
-def log1p_over(x: ArrayLike, factor: Array) -> Array:
+@jax.custom_jvp
+def log1p_over(x: Array, factor: Array) -> Array:
     """log(1 + factor·x)/factor, smooth through factor = 0."""
     small = jnp.abs(factor * x) < 0.05
     near, far = jnp.where(small, x, 0.0), jnp.where(small, 1.0, factor)
     series = near * polynomial([(-1) ** k / (k + 1) for k in range(14)], factor * near)
-    return jnp.where(small, series, jnp.log1p(far * jnp.where(small, 1.0, x)) / far)
+    return jnp.where(small, series, log(1 + far * jnp.where(small, 1.0, x)) / far)
+
+
+def _log1p_over_by_factor(x: Array, factor: Array, value: Array) -> Array:
+    small = jnp.abs(factor * x) < 0.05
+    near, far = jnp.where(small, x, 0.0), jnp.where(small, 1.0, factor)
+    series = near**2 * polynomial([(-1) ** k * k / (k + 1) for k in range(1, 14)], factor * near)
+    return jnp.where(small, series, (x / (1 + factor * x) - value) / far)
+
+
+log1p_over.defjvps(
+    lambda change, _, x, factor: change / (1 + factor * x),
+    lambda change, value, x, factor: change * _log1p_over_by_factor(x, factor, value),
+)
 
 
 @jax.jit
@@ -91,12 +98,14 @@ def log_rising(count: Array, step: Array) -> Array:
     shifted = step / (1 + _SHIFT * step)
     growth = count * shifted
     # Each factor is divided by 1 + growth so that the product cannot overflow.
-    skipped = math.prod((1 + count * step / (1 + i * step)) / (1 + growth) for i in range(_SHIFT))
+    shrink = reciprocal(1 + growth)
+    skipped = math.prod((1 + count * (step / (1 + i * step))) * shrink for i in range(_SHIFT))
+    mean_log = log1p_over(jnp.ones_like(growth), growth)
     return (
-        (count - 0.5 - _SHIFT) * jnp.log1p(growth)
-        + count * (log1p_over(1.0, growth) - 1 + jnp.log1p(_SHIFT * step))
-        + (_stirling_series(shifted / (1 + growth)) - _stirling_series(shifted))
-        - jnp.log(skipped)
+        (count - 0.5 - _SHIFT) * growth * mean_log
+        + count * (mean_log - 1 + jnp.log1p(_SHIFT * step))
+        + (_stirling_series(shifted * shrink) - _stirling_series(shifted))
+        - log(jnp.asarray(skipped))
     )
 
 
