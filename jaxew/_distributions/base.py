@@ -21,6 +21,7 @@ from jaxew._distributions.methods import KNOWN_BY, arguments, lookup
 from jaxew._distributions.parameters import assign, check_ranges, require_values, slots, unset
 from jaxew._numerics import sampling
 from jaxew._numerics.derived import Cumulative, Density, Draws, cdf_from_quantile
+from jaxew._numerics.programs import filter_jit
 from jaxew._numerics.sets import Vector
 from jaxew._options import ON_COMMAND_LINE, option
 from jaxew.constraints import Constraint
@@ -323,7 +324,7 @@ def _log_density_of(dist: Distribution, theta: Array, n: Array | None, y: Array)
     return dist._log_density(y, theta, n)
 
 
-@eqx.filter_jit
+@filter_jit
 def _mean(dist: Distribution, theta: Array) -> Array:
     return over_leading(lambda one: dist._density(one, None).mean(), (theta, dist._theta_ndim(theta)))
 
@@ -351,7 +352,7 @@ def evaluate(
     return _evaluate(function, dist, what, as_float(at), as_float(theta), None if n is None else as_float(n))
 
 
-@eqx.filter_jit
+@filter_jit
 def _evaluate(function: Any, dist: Distribution, what: str, at: Array, theta: Array, n: Any) -> Array:
     def one(at: Array, theta: Array, count: Array) -> Array:
         given = None if n is None else jnp.where(count > 0, count, 1.0)

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +19,7 @@ from jaxew._distributions.parameters import unset
 from jaxew._numerics import newton
 from jaxew._numerics.derived import Density, log_integral
 from jaxew._numerics.linalg import SHORT, Layout
+from jaxew._numerics.programs import filter_jit
 from jaxew._numerics.sets import PositiveDefinite
 from jaxew.constraints import Constraint
 
@@ -229,12 +229,12 @@ def tilted(family: ExponentialFamily, theta: Array, n: Array | None, psi: Any, y
     return jnp.sum(theta * family.h(y)) - units(n) * psi + family.log_base(y, **with_n(n))
 
 
-@eqx.filter_jit
+@filter_jit
 def _log_normalizer(family: ExponentialFamily, theta: Array) -> Array:
     return log_integral(Partial(tilted, family, theta, None, 0.0), family.support)
 
 
-@eqx.filter_jit
+@filter_jit
 def _invert(family: ExponentialFamily, mu: Array) -> Array:
     return family._minimize(lambda theta: family.psi(theta) - _inner(theta, mu), mu)
 

@@ -1,6 +1,7 @@
 """Compiling a kernel that is called thousands of times, each for a millisecond."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -10,15 +11,17 @@ import numpy as np
 from jaxew._estimation.hardware import stop_if_abandoned
 from jaxew._estimation.optimiser import Optimiser
 from jaxew._models.abilities import ForecastFormulas, Sampler, window_of
+from jaxew._numerics import programs
 
 F = TypeVar("F", bound=Callable[..., Any])
-_ARRAYS = np.ndarray, np.generic, jax.Array
 # XLA's older code generator compiles faster, and for a small block, or a model with its own passes,
 # its code is as fast. JAX 0.10 is the last to have it.
 _QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
+# Where the processor has AVX-512, XLA uses half of its width unless it is asked.
+_WIDE = {"xla_cpu_prefer_vector_width": 512}
 _OPTIONS = {
-    "usual": None,
-    "quick": _QUICK,
+    "usual": _WIDE,
+    "quick": _QUICK | _WIDE,
     "small": _QUICK | {"xla_backend_optimization_level": 1},
     "least": _QUICK | {"xla_backend_optimization_level": 0},
 }
@@ -26,12 +29,10 @@ _OPTIONS = {
 SMALL = 2**11
 
 
-def _effort(shared: Any, arrays: list[Any]) -> str:
-    if any(isinstance(array, jax.core.Tracer) for array in arrays):
-        return "usual"  # only the outermost program may have options
+def _effort(shared: Any, shapes: tuple[Any, ...]) -> str:
     first = shared[0] if isinstance(shared, tuple) else shared
     model = getattr(first, "model", first)
-    is_small = all(array.size <= SMALL for array in arrays)
+    is_small = all(math.prod(shape) <= SMALL for shape in shapes)
     if isinstance(first, Optimiser):  # a step has no loop over time
         return "least" if is_small else "quick"
     if is_small and not window_of(model):
@@ -44,27 +45,25 @@ def _launch(program: Any, *arguments: Any) -> Any:
     return program(*arguments)
 
 
+def _program(function: Callable[..., Any], shapes: tuple[Any, ...], rest: Any, is_outermost: bool) -> Any:
+    def traced(*arrays: Any) -> Any:
+        return function(*programs.joined(arrays, rest))
+
+    traced.__name__ = function.__name__
+    options = _OPTIONS[_effort(programs.joined(map(np.empty, shapes), rest)[0], shapes)]
+    return jax.jit(traced, compiler_options=options if is_outermost else None)
+
+
 def kernel(function: F) -> F:
-    """`eqx.filter_jit` with less to do at each call, for a function whose results are all arrays.
+    """`filter_jit` with less to do at each call, for a function whose results are all arrays.
 
     Its first argument is a model, what has one, or an optimiser, or a tuple that starts with one.
     """
 
-    def traced(structure: Any, fixed: tuple[Any, ...], *arrays: Any) -> Any:
-        rest = iter(arrays)
-        return function(*structure.unflatten(next(rest) if leaf is None else leaf[1] for leaf in fixed))
-
-    traced.__name__ = function.__name__
-    programs = {
-        effort: jax.jit(traced, static_argnums=(0, 1), compiler_options=own)
-        for effort, own in _OPTIONS.items()
-    }
-
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
-        fixed = tuple(None if isinstance(leaf, _ARRAYS) else (type(leaf), leaf) for leaf in leaves)
-        arrays = [leaf for leaf, known in zip(leaves, fixed, strict=True) if known is None]
-        return _launch(programs[_effort(arguments[0], arrays)], structure, fixed, *arrays)
+        arrays, shapes, rest = programs.split(arguments)
+        is_outermost = not any(isinstance(array, jax.core.Tracer) for array in arrays)
+        return _launch(programs.kept(_program, function, shapes, rest, is_outermost), *arrays)
 
     return cast(F, call)

@@ -30,6 +30,7 @@ from jaxew._models.parametrisation import Base, Parametrisation
 from jaxew._models.path import nan_unless
 from jaxew._models.selector import Selector
 from jaxew._models.steps import Inputs, along_time, prepare, select
+from jaxew._numerics.programs import filter_jit
 
 # The first-order condition must hold more tightly for a derivative than for an estimate.
 _POLISH = replace(PATIENT, tolerance=1e-20, memory=8, max_rounds=15)
@@ -70,7 +71,7 @@ def estimate(model: Model, y: Series, n: PerStep = None, x: PerStep = None) -> E
     return Estimate(problem.filled_in(values, inputs), log_likelihood, converged)
 
 
-@eqx.filter_jit
+@filter_jit
 def _estimate(objective: Objective, y: Array, inputs: Inputs) -> tuple[Values, Array, Array]:
     objective = in_working_precision(objective)
     values, converged = _searched(objective, y, inputs) if objective.parametrisation.estimated else ({}, True)

@@ -20,6 +20,7 @@ from jaxew._models.arguments import whole_number
 from jaxew._models.parametrisation import Parametrisation
 from jaxew._models.path import Path, TracedPath, nan_unless
 from jaxew._models.steps import Inputs, State, Steps, prepare
+from jaxew._numerics.programs import filter_jit
 from jaxew._options import option
 from jaxew.constraints import Constraint
 
@@ -227,7 +228,7 @@ def checked_steps(model: Model, y: Array, inputs: Inputs) -> tuple[Steps, Array]
     return steps, valid & ~(needs_positive(model) & (y <= 0).any())
 
 
-@eqx.filter_jit
+@filter_jit
 def _path(model: Model, y: Array, inputs: Inputs, kind: str | int) -> Path:
     model = in_working_precision(model)
     steps, valid = checked_steps(model, y, inputs)
@@ -236,7 +237,7 @@ def _path(model: Model, y: Array, inputs: Inputs, kind: str | int) -> Path:
     return TracedPath(model, states, steps.inputs, valid)
 
 
-@eqx.filter_jit
+@filter_jit
 def checked_log_likelihood(model: Model, y: Array, inputs: Inputs) -> Array:
     """NaN unless the data and the parameters are valid."""
     model = in_working_precision(model)
@@ -244,7 +245,7 @@ def checked_log_likelihood(model: Model, y: Array, inputs: Inputs) -> Array:
     return nan_unless(valid, scan.log_likelihood(model, steps))
 
 
-@eqx.filter_jit
+@filter_jit
 def _simulate(model: Model, keys: Array, inputs: Inputs) -> Array:
     model, first = in_working_precision(model), jnp.array(0)
     valid = model._parametrisation.is_feasible(inputs) & (inputs.x is None or jnp.isfinite(inputs.x).all())

@@ -14,6 +14,7 @@ from jaxew._distributions.base import as_float
 from jaxew._distributions.law import Law
 from jaxew._models.arguments import probabilities
 from jaxew._models.steps import Inputs, State
+from jaxew._numerics.programs import filter_jit
 
 
 def theta_of(law: Law) -> Array:
@@ -105,7 +106,7 @@ class TracedPath(eqx.Module, Path):
         return jnp.broadcast_to(y, leading + y.shape[y.ndim - self._model.support.event_ndim :])
 
 
-@eqx.filter_jit
+@filter_jit
 def _read(path: TracedPath, quantity: Callable[..., Any], *shared: Array, y: Array | None = None) -> Any:
     if path._valid.ndim:
         return eqx.filter_vmap(lambda one, y: _read(one, quantity, *shared, y=y))(path, y)
