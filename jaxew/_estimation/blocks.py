@@ -99,8 +99,13 @@ class Slab:
         results, done, is_host = [], 0, not hardware.sizes().is_accelerator
         while done < len(lanes):
             width = self.tail_width if len(lanes) - done <= 3 * self.tail_width else self.width
-            index = np.minimum(np.arange(done, done + width), len(lanes) - 1)
-            own = *take(others, as_slice(index)), gather(data, as_slice(lanes[index]))
+            index: Any = slice(done, done + width)
+            if done + width > len(lanes):
+                index = np.minimum(np.arange(done, done + width), len(lanes) - 1)
+            own = (
+                *(others if width == len(lanes) else take(others, index)),
+                gather(data, as_slice(lanes[index])),
+            )
             leaves, shape = jax.tree.flatten(kernel(shared, *own))
             results.append(leaves)
             # One block runs while the next is gathered, and no more are held.

@@ -9,12 +9,12 @@ import numpy as np
 from jaxew._distributions.parameters import Values
 from jaxew._estimation import hardware, starts, sweep
 from jaxew._estimation.blocks import Slab, blank, block_of, put, slabs, take
-from jaxew._estimation.drivers import HostDriver
 from jaxew._estimation.hardware import float64
 from jaxew._estimation.objective import Objective
 from jaxew._estimation.panel import Block, Panel
 from jaxew._estimation.problem import Problem
 from jaxew._estimation.search import Found, Search
+from jaxew._estimation.slab_drivers import DeviceDriver, HostDriver
 from jaxew._estimation.starts import Starts
 from jaxew._estimation.status import CODE, Status, has_converged
 from jaxew._models.abilities import Diagnosed, RowWindow, sized, window_of
@@ -186,7 +186,8 @@ def search_of(objective: Objective, slab: Slab, block: Block, first: Starts) -> 
     """The search of every series of a slab."""
     objective, z, box = first.as_vectors(objective)
     lanes = np.arange(len(slab.members))
-    return Search(HostDriver(objective, first.base, objective.prepared(block), slab, lanes), z, box)
+    driver = DeviceDriver if hardware.sizes().is_accelerator else HostDriver
+    return Search(driver(objective, first.base, objective.prepared(block), slab, lanes), z, box)
 
 
 def _estimated(problem: Problem, slab: Slab, block: Block, plan: Plan, outline: Estimates) -> Estimates:

@@ -43,7 +43,8 @@ _CPU = Sizes((1, 32, 256), 2**20, 2**13, 2**22, 2**14, sys.maxsize, is_accelerat
 def accelerator_sizes(memory: int) -> Sizes:
     """A step costs a launch whatever its width, so a block is a whole slab, in 1/64 of the memory."""
     cells = 1 << max((memory // (8 * 64)).bit_length() - 1, 20)
-    return Sizes((1, 32, 256, 2048, 16384), cells, cells // 4, cells, 2**14, 2**15, is_accelerator=True)
+    widths = 1, 32, 256, 2048, 4096, 8192, 16384
+    return Sizes(widths, cells, cells // 4, cells, 2**14, 2**15, is_accelerator=True)
 
 
 def _devices() -> list[Any]:
@@ -61,10 +62,8 @@ def sizes() -> Sizes:
 
 def step_width(count: int, width: int, size: int) -> int:
     """How many of `count` searches, of `size` numbers each, to step at once, where a pass takes `width`."""
-    if sizes().is_accelerator:
-        return width
     most = 1 << max((2**18 // size).bit_length() - 1, 0)
-    return min(4 if width == 1 or count <= 16 else 64 if width <= 64 else 256, most)
+    return min(4 if width == 1 or count <= 16 else 64 if width <= 64 else max(width, 256), most)
 
 
 def _threads() -> int:
@@ -131,6 +130,11 @@ def stop_if_abandoned() -> None:
 def resident(tree: Any) -> Any:
     """Data that many calls will read, where they are quickest to read."""
     return jax.device_put(tree) if sizes().is_accelerator else tree
+
+
+def workable(array: jax.Array) -> Any:
+    """A large result, where it is quickest to reduce: on a CPU, that is in NumPy."""
+    return array if sizes().is_accelerator else np.asarray(array)
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

@@ -170,4 +170,6 @@ class Panel:
 
 def as_slice(members: np.ndarray) -> Any:
     """An index that copies nothing, if they are in a row."""
-    return slice(members[0], members[-1] + 1) if (members[1:] - members[:-1] == 1).all() else members
+    first, count = int(members[0]), len(members)
+    in_a_row = count == 1 or (members[-1] - first == count - 1 and (members[1:] > members[:-1]).all())
+    return slice(first, first + count) if in_a_row else members

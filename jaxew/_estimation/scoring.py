@@ -161,6 +161,9 @@ class Scoring(Optimiser):
     #: Whether the corrections are dropped on meeting a bound, where the surface often changes its shape.
     restarts: bool = eqx.field(static=True, default=False)
     max_rounds: int = eqx.field(static=True, default=60)
+    #: A search gives up if this many times the gain that it expects would leave it short of a known maximum.
+    #: It is an array, so that the program of a step is the same for any.
+    hope: Any = np.float64(np.inf)
 
     uses_derivatives = True
 
@@ -221,10 +224,12 @@ class Scoring(Optimiser):
         converged = (
             ~state.done & (_dot(state.gradient, step) < self._tolerance) & (is_short | (state.stalls >= 3))
         )
+        reach = 0.1 + self.hope * jnp.abs(_dot(state.gradient, step)) / 2
         gives_up = (
             (state.damping < 1e-10)
             | (state.rounds > self.max_rounds)
             | _heads_for_known(start, state.best, step)
+            | (start.known.converged & (state.rounds > 1) & (state.best.value + reach < start.known.value))
         )
         last = jnp.clip(state.best.z + jnp.where(converged & is_short, step, 0.0), box.low, box.high)
         best = state.best._replace(z=last, converged=converged, step=step)

@@ -15,13 +15,16 @@ from jaxew._estimation.optimiser import Optimum
 from jaxew._estimation.panel import Block
 from jaxew._estimation.starts import Starts
 from jaxew._estimation.status import CODE, Status
-from jaxew._models.abilities import TwoStep, is_multimodal
+from jaxew._models.abilities import AffineRecursion, TwoStep, is_multimodal
 from jaxew._models.coordinates import Box
 from jaxew._models.steps import select
 from jaxew._numerics.sets import namespace
 
 # Another start is searched too if its log-likelihood is already this close to the first maximum's.
 _CLOSE = 6.0
+# Where the recursion is affine, no rival was seen to gain this many times what its next step promised. Other
+# filters can be near to exploding at a start, and there the information understates what is to be gained.
+_HOPE = np.float64(20.0)
 # Maxima this close in value are a tie.
 _TIE = 1e-6
 # The populations of a global search, and of one that only finishes a local one.
@@ -101,7 +104,10 @@ class Search:
         # The static fit is held static, so that what it leaves unidentified is not left to chance.
         box = box.holding(is_static[:, None] & self._dynamic, self.starts)
         start = scoring.Start(self.starts, box, known._replace(converged=known.converged & ~is_static))
-        rivals = self.driver.maximise(self.driver.objective.optimiser, start, worth)
+        optimiser = self.driver.objective.optimiser
+        if isinstance(self.driver.objective.model, AffineRecursion):
+            optimiser = replace(optimiser, hope=_HOPE)
+        rivals = self.driver.maximise(optimiser, start, worth)
         heights = xp.where(worth & ~is_static, rivals.value + 2 * _TIE * rivals.converged, -np.inf)
         # Of those that reach the top, the best start has had the shortest way, and so the least rounding.
         top = xp.where(heights >= heights.max(axis=1, keepdims=True) - _TIE, values, -np.inf).argmax(axis=1)

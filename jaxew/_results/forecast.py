@@ -18,7 +18,7 @@ from jaxew._models.abilities import ForecastFormulas, LinearMean, Moments, descr
 from jaxew._models.arguments import probabilities, whole_number
 from jaxew._models.path import quantiles_of, shortfalls_of
 from jaxew._models.steps import Inputs, along_time
-from jaxew._numerics.sets import Circle
+from jaxew._numerics.sets import Circle, namespace
 from jaxew._results import forecaster, plots
 from jaxew._results.batch import Batch, progress
 from jaxew._results.paths import central_intervals, unknown_spread
@@ -58,9 +58,9 @@ def _sample_shortfalls(ordered: np.ndarray, q: np.ndarray) -> np.ndarray:
 
 def _rests_on_few(drawn: np.ndarray) -> np.ndarray:
     """For each series, whether its mean size is twice what 99% of the draws stay below."""
-    sizes = np.abs(drawn)
+    sizes = abs(drawn)
     above = (2 * sizes >= sizes.mean(axis=-1, keepdims=True)).mean(axis=-1)
-    return ((above > 0) & (above < 0.01)).reshape(len(drawn), -1).any(axis=1)
+    return np.asarray(((above > 0) & (above < 0.01)).reshape(len(drawn), -1).any(axis=1))
 
 
 def _normal_shortfall(q: np.ndarray) -> np.ndarray:
@@ -306,7 +306,7 @@ class Forecast:
         others = np.flatnonzero(~is_gaussian)
 
         def fill(members: np.ndarray, time: int, drawn: np.ndarray) -> None:
-            ordered = np.sort(drawn, axis=-1)
+            ordered = namespace(drawn).sort(drawn, axis=-1)
             found = of_draws(ordered, q)
             result[members, time] = np.where(along_time(np.isnan(ordered[..., -1]), found), np.nan, found)
 

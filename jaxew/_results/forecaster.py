@@ -21,10 +21,10 @@ from jaxew._models.abilities import ForecastFormulas, Moments, Sampler, widened
 from jaxew._models.model import Model
 from jaxew._models.path import of_law
 from jaxew._models.steps import Inputs, State, select
-from jaxew._numerics.sets import Circle
+from jaxew._numerics.sets import Circle, namespace
 
 # Simulated values held at once: few enough for the cache, and enough to share the cost of the random numbers.
-_SIMULATED_CELLS = 2**17
+_SIMULATED_CELLS = 2**18
 # The steps that a model's own sampler takes in one call.
 _STRIDE = 6
 _NOISE_CELLS = 2**23
@@ -167,17 +167,21 @@ def _own_steps(
     sampler = _sampler(model, draws, origin.values, origin.state)
     for time in itertools.count(0, _STRIDE):
         sampler, drawn = _sampled_steps(sampler, noise(time))
-        yield from np.asarray(drawn)
+        yield from hardware.workable(drawn)
 
 
 def _steps(model: Model, origin: Origin, key: Array, draws: int, quantity: Any) -> Iterator[np.ndarray]:
     """One block's draws [series, draws, ...] at each step in turn."""
     values, states, inputs = origin
-    states = jax.tree.map(lambda leaf: np.repeat(leaf[:, None], draws, axis=1), states)
+    states = jax.tree.map(lambda leaf: leaf[:, None].repeat(draws, axis=1), hardware.resident(states))
     for time in itertools.count():
         u = _row(inputs, (slice(None), time))
         states, drawn = _simulated_step(model, quantity, key, np.int64(time), values, states, u)
-        yield np.asarray(drawn)
+        yield hardware.workable(drawn)
+
+
+def _draws_last(steps: Iterator[Any], count: int) -> Iterator[Any]:
+    return (namespace(drawn).moveaxis(drawn[:count], 1, -1) for drawn in steps)
 
 
 def simulate(
@@ -190,8 +194,9 @@ def simulate(
 ) -> Iterator[int]:
     """Hand `visit` each block of series, and its draws [series, ..., draws] at each step in turn.
 
-    Blocks are visited side by side, and the counts of finished series come back. `settings` are the horizon,
-    the draws and the seed. With `quantity`, a draw is that quantity of its path's law, not an observation.
+    An accelerator's draws stay on it. Blocks are visited side by side, and the counts of finished series come
+    back. `settings` are the horizon, the draws and the seed. With `quantity`, a draw is that quantity of its
+    path's law, not an observation.
     """
     horizon, draws, seed = settings
 
@@ -207,13 +212,15 @@ def simulate(
     def run(slab: Slab) -> None:
         for start in range(0, len(slab.members), slab.width):
             own = slab.members[start : start + slab.width]
-            block = take(origin, own[np.minimum(np.arange(slab.width), len(own) - 1)])
+            padded = own[np.minimum(np.arange(slab.width), len(own) - 1)]
+            block = take(origin, padded)
             if isinstance(model, ForecastFormulas):
                 steps = _own_steps(model, block, noise, draws)
             else:
                 steps = _steps(model, block, key(), draws, quantity)
-            count = len(own)
-            visit(own, (np.moveaxis(d[:count], 1, -1) for d in itertools.islice(steps, horizon)))
+            # On a device, each count of series would compile the visit again.
+            own = padded if hardware.sizes().is_accelerator else own
+            visit(own, _draws_last(itertools.islice(steps, horizon), len(own)))
 
     sizes = [leaf[0].size for leaf in jax.tree.leaves(origin.state)]
     cells = draws * (max(model._path_size, _STRIDE) if isinstance(model, ForecastFormulas) else max(sizes))

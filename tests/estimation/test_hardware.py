@@ -1,5 +1,6 @@
 """Threads, devices, the forms of the loop, and what can be shown of a GPU without one."""
 
+import functools
 import os
 import re
 import subprocess
@@ -16,6 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxew as jx
 from jaxew import losses, penalties
 from jaxew._estimation import blocks, compiling, estimator, hardware
+from jaxew._numerics import programs
 from tests.estimation.test_estimator import poisson_terms
 from tests.samples import GIVEN, LEVEL, POISSON, c, nan, r, simulated, w, z
 
@@ -123,12 +125,11 @@ def test_a_long_run_waits_until_it_is_asked_for(monkeypatch):
 @pytest.fixture
 def accelerator(monkeypatch):
     """An accelerator's sizes and paths, on whatever device there is."""
-    jax.clear_caches()
+    # Sizes are read as a program is traced, so these programs are kept apart.
+    monkeypatch.setattr(programs, "kept", functools.cache(programs.kept.__wrapped__))
     monkeypatch.setattr(
         hardware, "sizes", lambda: hardware.accelerator_sizes(2**33)._replace(tree_length=256)
     )
-    yield
-    jax.clear_caches()
 
 
 def test_an_accelerators_sizes_follow_its_memory():
@@ -136,26 +137,39 @@ def test_an_accelerators_sizes_follow_its_memory():
     assert large.block_cells == 16 * small.block_cells and 8 * large.block_cells <= 80 * 2**30 / 64
 
 
-def test_on_an_accelerator_a_round_is_one_call_on_resident_data(accelerator, monkeypatch):
-    calls, original = [], blocks.Slab.map
+def test_on_an_accelerator_a_fit_is_a_few_calls_on_resident_data(request, monkeypatch):
+    y, calls, launch = np.r_[MANY[:150], np.zeros((1, 60))], Counter(), compiling._launch
+    expected = results(y)
 
-    def watched(slab, kernel, shared, *rows, **options):
-        count = Counter()
+    def watched(program, *arrays):
+        if not any(isinstance(array, jax.core.Tracer) for array in arrays):
+            calls[program.__name__] += 1
+            assert all(isinstance(array, jax.Array) for array in arrays if {64, 500} & set(array.shape))
+        return launch(program, *arrays)
 
-        def counted(*arguments):
-            count[isinstance(arguments[-1].y, jax.Array)] += 1
-            return kernel(*arguments)
-
-        result = original(slab, counted, shared, *rows, **options)
-        calls.append((kernel.__name__, count))
-        return result
-
-    monkeypatch.setattr(blocks.Slab, "map", watched)
-    fits = jx.fit_many(POISSON, MANY)
-    assert not any(count[False] for _, count in calls)
-    assert np.median([count[True] for name, count in calls if name == "evaluate"]) == 1
+    request.getfixturevalue("accelerator")
+    monkeypatch.setattr(compiling, "_launch", watched)
+    fits = jx.fit_many(POISSON, y)
+    # The best starts, their rivals, and any that are slow.
+    assert calls["_maximised"] in (2, 3) and "_step" not in calls and calls.total() <= 14
     best = [fits.params[name][3] for name in ("alpha", "lam", "center")]
     assert_allclose(fits.log_likelihood[3], poisson_terms(best, MANY[3]).sum(), rtol=1e-12)
+    assert_allclose(results(y), expected, rtol=1e-5, atol=1e-8)
+
+
+ON_DEVICE = {
+    "a profile": lambda: jx.fit(jx.EW(jx.Poisson(), 0.8, 0.7), c).conf_int(method="profile"),
+    "AutoETS": lambda: jx.fit_many(jx.AutoETS(), [w[:40], w[40:90]]).forecast(3).quantile(0.9),
+    "kinks": lambda: jx.fit(jx.GAS(jx.Quantiles([0.25])), r[:80]).log_likelihood,
+    "simulated means": lambda: jx.fit(jx.GAS(jx.Poisson(), 0.1, 0.9, 1.0), c).forecast(3).mean,
+}
+
+
+@pytest.mark.parametrize("use", ON_DEVICE)
+def test_an_accelerators_path_gives_the_hosts_results(use, request):
+    expected = np.asarray(ON_DEVICE[use](), float)
+    request.getfixturevalue("accelerator")
+    assert_allclose(np.asarray(ON_DEVICE[use](), float), expected, rtol=1e-5)
 
 
 def test_a_tree_scan_equals_the_sequential_one(request):
@@ -199,17 +213,17 @@ USES = {
 def test_every_kernel_lowers_for_cuda_without_a_callback(use, monkeypatch):
     met, launch = {}, compiling._launch
 
-    def watched(program, structure, fixed, *arrays):
+    def watched(program, *arrays):
         if not any(isinstance(array, jax.core.Tracer) for array in arrays):
-            met[program.__name__, structure, fixed] = program, arrays
-        return launch(program, structure, fixed, *arrays)
+            met[program] = arrays
+        return launch(program, *arrays)
 
     monkeypatch.setattr(compiling, "_launch", watched)
     USES[use]()
-    assert "run" in {name for name, *_ in met}
+    assert "run" in {program.__name__ for program in met}
     with hardware.float64():
-        for (name, *static), (program, arrays) in list(met.items()):
-            lowered = jax.jit(lambda *a, p=program, s=static: p.__wrapped__(*s, *a))
+        for program, arrays in list(met.items()):
+            lowered = jax.jit(program.__wrapped__)
             text = jax.export.export(lowered, platforms=["cuda"])(*arrays).mlir_module()
             called = set(re.findall(r"custom_call @(\w+)|stablehlo\.(infeed|outfeed|send|recv)", text))
-            assert all(target.startswith(("cu", "Sharding")) for target, _ in called), (name, called)
+            assert all(target.startswith(("cu", "Sharding")) for target, _ in called), (program, called)
