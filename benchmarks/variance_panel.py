@@ -27,6 +27,17 @@ def scipy_maximum(y: np.ndarray) -> float:
     return -min(optimize.minimize(loss, z, method="L-BFGS-B", bounds=[(-14, 14)] * 3).fun for z in points)
 
 
+def show(name: str, seconds: np.ndarray, first: float) -> None:
+    ours, theirs = seconds
+    row(
+        name,
+        f"{1 / np.median(ours):,.0f}",
+        f"{1 / np.median(theirs):.1f}",
+        ratio(theirs, ours),
+        f"{first:.1f} s",
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--check", type=int, default=1024, help="how many series SciPy searches")
@@ -34,7 +45,7 @@ def main() -> None:
     pin_to_one_core()
     y, model = variance_panel(SERIES, STEPS), jx.EW(jx.GaussianVariance())
 
-    def arch() -> list[Any]:
+    def arch(y: np.ndarray = y) -> list[Any]:
         models = (arch_model(series, mean="Zero", rescale=False) for series in y[:ARCH_SERIES])
         return [one.fit(disp="off", show_warning=False) for one in models]
 
@@ -46,14 +57,11 @@ def main() -> None:
     }
     header("Series a second", "jaxew", "arch", "Ratio", "jaxew's first call")
     for (name, calls), first in zip(tasks.items(), colds, strict=True):
-        ours, theirs = in_turns(ROUNDS, *calls) / [[SERIES], [ARCH_SERIES]]
-        row(
-            name,
-            f"{1 / np.median(ours):,.0f}",
-            f"{1 / np.median(theirs):.1f}",
-            ratio(theirs, ours),
-            f"{first:.1f} s",
-        )
+        show(name, in_turns(ROUNDS, *calls) / [[SERIES], [ARCH_SERIES]], first)
+    short = variance_panel(2 * SERIES, STEPS // 10)
+    first = timed(lambda: jx.fit_many(model, short))[1]
+    calls = lambda: jx.fit_many(model, short), lambda: arch(short)
+    show("Estimates, 8,192 × 100", in_turns(ROUNDS, *calls) / [[len(short)], [ARCH_SERIES]], first)
 
     gaps = fits.predict().params["scale"][:ARCH_SERIES] / [p.conditional_volatility for p in peers] - 1
     gap = np.median(np.abs(gaps[:, 100:]))
