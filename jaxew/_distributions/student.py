@@ -147,6 +147,12 @@ class SkewStudentTScale(_MovingScale):
         scale = unit * jnp.sqrt(1 - 2 / df)
         return formulas.Student(df, self.loc - shift * unit, scale * (1 - self.skew), scale * (1 + self.skew))
 
+    def _state_kernel(self, y: Array, state: Array, n: Array | None) -> Array:
+        shift = self._shift()
+        residual = over_exp(y - self.loc, state) * jnp.sqrt(1 + 3 * self.skew**2 - shift**2) + shift
+        side = jnp.where(residual < 0, 1 - self.skew, 1 + self.skew)
+        return _student_kernel(self.df, (residual / side) ** 2 / (self.df - 2)) - state
+
     def _information(self, state: Array, n: Array | None) -> Array:
         # The mode moves with the scale, which adds a share of a location's information.
         df = as_float(self.df)

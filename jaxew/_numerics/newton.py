@@ -1,7 +1,7 @@
 """Newton's method for a smooth, strictly convex function, differentiated through its optimality condition.
 
-Both searches give NaN if they find no minimum. Derivatives of any order with respect to what the objective
-closes over are exact.
+The searches give NaN if they find no minimum. Derivatives of any order with respect to what the objective
+closes over are exact. `climb` differs: it needs no convexity, and only its first derivatives are exact.
 """
 
 from collections.abc import Callable
@@ -22,6 +22,9 @@ Solver = Callable[[Callable[[Parts], Parts], Parts], tuple[Parts, Parts]]
 
 # Far from the answer a step only doubles theta, and data may be of size 1e±70.
 _MAX_EVALUATIONS = 1000
+# What `climb` takes on an accelerator, where a loop of unknown length waits for the host at every turn.
+# Most climbs take under 6, and those with rates or errors of 1e6 under 35.
+_FIXED_EVALUATIONS = 48
 
 
 def _split(point: Array) -> Parts:
@@ -79,8 +82,6 @@ class Proposal(NamedTuple):
     rise: Array
     #: Whatever the caller wants back from the last point.
     notes: Any = None
-    #: How far the rounding of a large argument may have moved `value`.
-    noise: Any = None
 
 
 class _Iterate(NamedTuple):
@@ -112,8 +113,7 @@ def descend(
         close = (before.decrement < 1e-2) & (seen.decrement < before.decrement / 4)
         usable = jnp.isfinite(seen.value) & jnp.isfinite(seen.decrement) & (seen.decrement >= 0)
         if not is_convex:
-            noise = tolerance * (1 + jnp.abs(seen.value)) + (0.0 if seen.noise is None else seen.noise)
-            usable &= seen.value <= before.value + noise
+            usable &= seen.value <= before.value + tolerance * (1 + jnp.abs(seen.value))
         stalled = (before.decrement < tolerance) & (seen.decrement >= before.decrement) & (last.damping < 1)
         converged = usable & ((seen.size <= tolerance) | stalled)
         accepted = _Iterate(point, seen, jnp.ones((), dtype), converged, count)
@@ -203,3 +203,67 @@ def reciprocal_root(residual: Callable[[Parts], Parts], start: Array, solver: So
         return jax.tree.map(lambda x: jnp.where(size <= tolerance, x, jnp.nan), point)
 
     return _implicit(residual, start, search, solver)
+
+
+class _Climb(NamedTuple):
+    """Points are measured from the origin."""
+
+    trial: Array
+    #: The maximum lies between these. `far` is infinite until it has been passed.
+    near: Array
+    far: Array
+    near_height: Array
+    #: The length of the last Newton step, whether or not it was taken.
+    length: Array
+    done: Array
+
+
+def _climbed(function: Callable[[Array], Array], origin: Array, rate: Array, last: _Climb) -> _Climb:
+    x, eps = lax.stop_gradient(last.trial), jnp.finfo(origin.dtype).eps
+    (value, score), (_, curvature) = jax.jvp(jax.value_and_grad(function), (origin + x,), (jnp.ones_like(x),))
+    height, pull, bend = rate * value - x**2 / 2, rate * score - x, jnp.abs(1 - rate * curvature)
+    rounding = 4 * eps * (jnp.abs(origin) + jnp.abs(x))
+    noise = rate * (1e-3 + eps**0.5 * jnp.abs(value) + rounding * jnp.abs(score))
+    # A point that is lower has a maximum before it, whichever way it slopes.
+    is_high = jnp.isfinite(height + pull + bend) & (height >= last.near_height - noise)
+    is_short = is_high & (pull * x >= 0)
+    near, far = jnp.where(is_short, x, last.near), jnp.where(is_short, last.far, x)
+    is_open = jnp.isinf(far)
+
+    step = pull / jnp.maximum(bend, jnp.where(is_open, 0.01, eps))
+    length, is_inside = jnp.abs(step), (x + step - near) * (x + step - far) < 0
+    is_trusted = jnp.where(is_open, length < 0.6 * last.length, is_inside & (length < 0.5 * last.length))
+    further = x + jnp.sign(step) * jnp.maximum(length, 2 * jnp.abs(x - last.near))
+    # A geometric mean, as the bracket may span many orders of magnitude.
+    middle = far * jnp.sqrt(jnp.maximum(near / far, 1e-6))
+    tolerance = jnp.sqrt(eps * rate / (1 + jnp.abs(rate * curvature))) + rounding
+    # In a bracket that has closed, a short step is the score's rounding, and a long one a kink.
+    is_found = is_high & (length <= tolerance * jnp.where(jnp.abs(far - near) <= tolerance, eps**-0.25, 1.0))
+    trial = jnp.where(is_found | is_trusted, x + step, jnp.where(is_open, further, middle))
+    done = last.done | is_found | jnp.isnan(trial)
+    near_height = jnp.where(is_short, height, last.near_height)
+    return _Climb(jnp.where(last.done, last.trial, trial), near, far, near_height, length, done)
+
+
+def climb(function: Callable[[Array], Array], origin: Array, rate: Array) -> Array:
+    """The maximum of function(x) − (x − origin)²/(2·rate) that is uphill from the origin, for a number x.
+
+    Newton's steps are taken while they shrink fast. Otherwise the stride doubles until it passes the maximum,
+    and from then on the bracket is split.
+    """
+    step = jax.jit(partial(_climbed, function, origin, rate), inline=True)  # so that it is traced once
+
+    def until_done(first: _Climb) -> _Climb:
+        return lax.while_loop(
+            lambda carry: ~carry[0].done & (carry[1] < _MAX_EVALUATIONS),
+            lambda carry: (step(carry[0]), carry[1] + 1),
+            (first, 0),
+        )[0]
+
+    def fixed(first: _Climb) -> _Climb:
+        return lax.fori_loop(0, _FIXED_EVALUATIONS, lambda _, last: step(last), first)
+
+    zero = jnp.zeros((), origin.dtype)
+    first = _Climb(zero, zero, zero + jnp.inf, zero - jnp.inf, zero + jnp.inf, jnp.array(False))
+    last = lax.platform_dependent(first, cpu=until_done, default=fixed)
+    return jnp.where(last.done, origin + last.trial, jnp.nan)

@@ -305,7 +305,10 @@ def mistaken(**methods):
         ({"inputs": "x"}, r"Mine\.inputs must be a tuple"),
         ({"guess": lambda self, y: {"center": y.mean()}}, r"Mine\.guess must start center .* nan.*nanmean"),
         ({"init": lambda self, u: jnp.log(-self.center)}, r"Mine\.init gives a state that is not finite"),
-        ({"absorb": lambda self, mean, y, u: self.gain / (0 * mean)}, r"Mine\.absorb gives .* not finite at step 1 "),
+        (
+            {"absorb": lambda self, mean, y, u: self.gain / (0 * mean)},
+            r"Mine\.absorb gives .* not finite at step 1 ",
+        ),
         (
             {"law": lambda self, mean, u: jx.Law(jx.Geometric(), mean)},
             r"Mine\.law gives theta = 4.975 at step 1 .* outside",

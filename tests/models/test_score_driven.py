@@ -35,6 +35,8 @@ CLOSED = [
     jx.ExponentialPowerScale(1.3),
     jx.Exponential(),
     jx.Poisson(),
+    jx.StudentTScale(0.0, 4.0),
+    jx.NegativeBinomial(0.4),
 ]
 
 
@@ -52,6 +54,80 @@ def test_closed_forms_equal_the_general_solver(dist, x64):
     assert type(dist) in proximal.CLOSED_FORMS
     formula, general = (updates(one, y, prediction, rate, n) for one in (dist, subclass))
     assert_allclose(formula, general, rtol=1e-10, atol=1e-12)
+
+
+@pytest.fixture(params=["cpu", "accelerator"])
+def platform(request, monkeypatch):
+    """Takes an accelerator's fixed number of steps on whatever device there is."""
+    if request.param == "accelerator":
+        monkeypatch.setattr(jax.lax, "platform_dependent", lambda *given, cpu, default: default(*given))
+
+
+def updates_of(dist, y, prediction, rate):
+    """The updates, and the scores there."""
+    return quick_jit(jax.vmap(lambda *row: proximal.scalar_update(dist, *row, None)))(y, prediction, rate)
+
+
+def assert_equals_bisection(dist, values, score):
+    grid = np.meshgrid(values, [-160.0, -3, 0, 0.7, 9, 160], [0, 1e-4, 0.3, 2, 30, 1e6])
+    y, prediction, rate = (each.ravel() for each in grid)
+    low, high = np.full((2, len(y)), [[-2e6], [300.0]])
+    for _ in range(80):
+        middle = (low + high) / 2
+        is_past = middle - prediction > rate * score(y, np.maximum(middle, -300))
+        low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
+    update, found = updates_of(dist, y, prediction, rate)
+    assert_allclose(update, low, rtol=1e-11, atol=1e-11)
+    assert_allclose(prediction + rate * found, low, rtol=1e-11, atol=1e-11)
+
+
+def counts_score(dispersion):
+    return lambda y, a: (y - np.exp(a)) / (1 + dispersion * np.exp(a))
+
+
+def student_score(df):
+    return lambda y, a: df * (y**2 - np.exp(2 * a)) / (y**2 + df * np.exp(2 * a))
+
+
+SIZES = [0.0, 1, 7, 50, 1e6]
+
+
+@pytest.mark.parametrize(
+    ("dist", "values", "score"),
+    [
+        *((jx.StudentTScale(0.0, df), [*SIZES, -1e-6], student_score(df)) for df in (0.3, 1e7)),
+        *((jx.NegativeBinomial(size), SIZES, counts_score(size)) for size in (0.0, 1e-7, 20.0)),
+        (jx.Geometric(), SIZES, counts_score(1)),
+        (jx.Bernoulli(), [0.0, 1], lambda y, a: y * special.expit(-a) - (1 - y) * special.expit(a)),
+    ],
+)
+def test_logistic_scores_equal_bisection(dist, values, score, x64):
+    assert_equals_bisection(dist, values, score)
+
+
+def test_the_general_solver_equals_bisection(platform, x64):
+    assert_equals_bisection(
+        jx.SkewStudentTScale(0.0, 5.0, 0.0), SIZES, lambda y, a: student_score(5)(y / 0.6**0.5, a)
+    )
+    assert_equals_bisection(jx.ZeroInflatedPoisson(0.0), SIZES[1:], counts_score(0))
+
+
+def test_the_general_solver_stops_at_the_first_maximum(platform, x64):
+    y, rate = (each.ravel() for each in np.meshgrid(np.geomspace(0.1, 1e4, 60), [0.5, 40, 1e3, 1e6]))
+    cubics = [np.roots([1, -2 * v, v**2 + 3 + 4 * k, -4 * k * v]) for v, k in zip(y, rate, strict=True)]
+    first = [roots[roots.imag == 0].real.min() for roots in cubics]
+    assert_allclose(updates_of(jx.StudentTLocation(1.0, 3.0), y, 0 * y, rate)[0], first, rtol=1e-9)
+
+
+def test_the_general_solver_fails_as_nan(platform, x64):
+    class Kinked(jx.Distribution):
+        support = domain = jx.constraints.real
+
+        def log_prob(self, y, theta):
+            return -jnp.abs(y - theta)
+
+    update, _ = updates_of(Kinked(), np.array([3.0, 0.3, nan]), np.zeros(3), np.ones(3))
+    assert_allclose(update, [1, nan, nan])
 
 
 def test_a_huge_return_equals_high_precision_bisection(x64):
@@ -132,7 +208,11 @@ def test_without_concavity_the_update_is_a_local_maximum_uphill(x64):
     assert all((objective(update) > objective(update + step)).all() for step in (-1e-4, 1e-4))
 
 
-@pytest.mark.parametrize("family", [jx.NegativeBinomial, jx.GaussianVariance], ids=["search", "formula"])
+@pytest.mark.parametrize(
+    "family",
+    [jx.ZeroInflatedPoisson, jx.NegativeBinomial, jx.GaussianVariance],
+    ids=["search", "logistic", "exponential"],
+)
 def test_derivatives_equal_finite_differences(family, x64):
     def value(p):
         return jx.ProPar(family(p[2]), p[0], p[1], 1.5).log_likelihood(put(c, 3, nan)[:30])

@@ -5,29 +5,18 @@ from typing import Any
 import numpy as np
 
 from jaxew._distributions.base import Distribution
-from jaxew._distributions.counts import Geometric, NegativeBinomial
 from jaxew._distributions.exponential_family import ExponentialFamily
 from jaxew._distributions.frames import Regression
 from jaxew._distributions.gaussian import GaussianMean
 from jaxew._distributions.parameters import require_values
 from jaxew._distributions.positive import Pareto, Rayleigh, Weibull
 from jaxew._distributions.quantiles import Quantiles
-from jaxew._distributions.student import StudentTScale
 from jaxew._models.score_driven import proximal
 from jaxew._numerics.family_sets import Logits
 from jaxew._numerics.sets import Interval, Vector
 
 # Distributions whose log density is concave in the state, though that is not their natural parameter.
-_CONCAVE = {
-    *proximal.CLOSED_FORMS,
-    Geometric,
-    NegativeBinomial,
-    Pareto,
-    Quantiles,
-    Rayleigh,
-    StudentTScale,
-    Weibull,
-}
+_CONCAVE = {*proximal.CLOSED_FORMS, Pareto, Quantiles, Rayleigh, Weibull}
 
 
 def _is_concave(dist: Distribution) -> bool:

@@ -44,8 +44,10 @@ class ProPar(ScoreDriven):
         dist, rate = self.dist, as_float(self.rate)
         if isinstance(dist, Regression):
             # The coefficients move along rate·x, so one number is to be found, as in (11).
-            direction, predictor = times(rate, u.x), dist._predictor(prediction, u.x)
-            score = proximal.scalar_update(dist.dist, y, predictor, jnp.sum(direction * u.x), u.n)[1]
+            direction = times(rate, u.x)
+            # For a block of series, these are much faster than sums of products.
+            level, reach = (jnp.dot(row, u.x, precision="highest") for row in (prediction, direction))
+            score = proximal.scalar_update(dist.dist, y, dist.intercept + level, reach, u.n)[1]
             return prediction + direction * score, score * u.x
         dist = dist._at(prediction, u.x)[0]
         if not prediction.ndim:
