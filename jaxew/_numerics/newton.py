@@ -236,9 +236,12 @@ def _climbed(function: Callable[[Array], Array], origin: Array, rate: Array, las
     further = x + jnp.sign(step) * jnp.maximum(length, 2 * jnp.abs(x - last.near))
     # A geometric mean, as the bracket may span many orders of magnitude.
     middle = far * jnp.sqrt(jnp.maximum(near / far, 1e-6))
-    tolerance = jnp.sqrt(eps * rate / (1 + jnp.abs(rate * curvature))) + rounding
+    # The peak's width alone would be too loose a unit where the function is flat.
+    width = jnp.sqrt(rate / (1 + jnp.abs(rate * curvature)))
+    tolerance = eps**0.5 * jnp.minimum(width, jnp.abs(x)) + eps * width + rounding
     # In a bracket that has closed, a short step is the score's rounding, and a long one a kink.
-    is_found = is_high & (length <= tolerance * jnp.where(jnp.abs(far - near) <= tolerance, eps**-0.25, 1.0))
+    is_closed = (jnp.abs(far - near) <= tolerance) & (length <= eps**0.25 * width)
+    is_found = is_high & ((length <= tolerance) | is_closed)
     trial = jnp.where(is_found | is_trusted, x + step, jnp.where(is_open, further, middle))
     done = last.done | is_found | jnp.isnan(trial)
     near_height = jnp.where(is_short, height, last.near_height)
