@@ -115,13 +115,18 @@ def _reaching_state(model: Model, values: Values, block: Block) -> set[str]:
     return {name for name, var in zip(sorted(values), jaxpr.invars, strict=False) if var in needed}
 
 
-def _add_products(totals: Any, value: Array, scores: list[Array]) -> Any:
-    if len(scores) <= _UNROLLED:
-        products: Any = [[(a * b).sum(axis=0) for b in scores[: i + 1]] for i, a in enumerate(scores)]
+def _add_products(totals: Any, value: Array, parts: list[Array]) -> Any:
+    """`parts` has each parameter's scores, [entry, time, series]."""
+    gradient: Any
+    products: Any
+    if sum(map(len, parts)) <= _UNROLLED:
+        rows = [row for part in parts for row in part]
+        gradient = [row.sum(axis=0) for row in rows]
+        products = [[(a * b).sum(axis=0) for b in rows[: i + 1]] for i, a in enumerate(rows)]
     else:
-        stacked = jnp.stack(scores)
-        products = jnp.einsum("itb,jtb->bij", stacked, stacked)
-    sums = value.sum(axis=0), [score.sum(axis=0) for score in scores], products
+        stacked = jnp.concatenate(parts)
+        gradient, products = stacked.sum(axis=1).T, jnp.einsum("itb,jtb->bij", stacked, stacked)
+    sums = value.sum(axis=0), gradient, products
     return sums if totals is None else jax.tree.map(jnp.add, totals, sums)
 
 
@@ -134,10 +139,8 @@ def scores(
     """
     width = len(block.start)
     reaching = _reaching_state(model, values, block)
-    entries = [(name, i) for name in names for i in range(values[name][0].size)]
-    carried = [entry for entry in entries if entry[0] in reaching]
     moving = {name: values[name] for name in names if name in reaching}
-    rebuild = ravel_pytree([moving[name][0] for name in moving])[1]
+    carried, rebuild = ravel_pytree([moving[name][0] for name in moving])
     basis = jax.vmap(lambda row: dict(zip(moving, rebuild(row), strict=True)))(jnp.eye(len(carried)))
 
     def pushed(function: Callable[..., Any], state: State, slopes: State) -> tuple[Any, Any]:
@@ -161,20 +164,22 @@ def scores(
             lambda v, s: loops.run(model, v, block, s, steps), state, slopes
         )
         value, (direct, by_state) = _everywhere(density)(values, predicted, steps)
-        columns = {(name, i): direct[name].reshape(*value.shape, -1)[..., i] for name, i in entries}
-        for j, entry in enumerate(carried):
-            for weight, slope in zip(
-                jax.tree.leaves(by_state), jax.tree.leaves(predicted_slopes), strict=True
-            ):
-                columns[entry] += (weight * slope[j]).sum(axis=tuple(range(2, weight.ndim)))
-        listed = list(columns.values())
-        return (state, slopes, _add_products(totals, value, listed)), jnp.stack(listed, axis=-1)
+        parts = {name: jnp.moveaxis(direct[name].reshape(*value.shape, -1), -1, 0) for name in names}
+        start = 0
+        for name in moving:
+            own = slice(start, start := start + len(parts[name]))
+            for weight, slope in zip(*map(jax.tree.leaves, (by_state, predicted_slopes)), strict=True):
+                parts[name] += (weight * slope[own]).sum(axis=tuple(range(3, slope.ndim)))
+        listed = list(parts.values())
+        each = jnp.moveaxis(jnp.concatenate(listed), 0, -1)
+        return (state, slopes, _add_products(totals, value, listed)), each
 
     state, slopes = pushed(lambda v, _: initial_state(model, v, block), None, None)
-    nothing = jnp.zeros((1, width))
-    zeros = _add_products(None, nothing, [nothing] * len(entries))
+    nothing = [jnp.zeros((values[name][0].size, 1, width)) for name in names]
+    zeros = _add_products(None, jnp.zeros((1, width)), nothing)
     (_, _, (value, gradient, products)), each = _by_chunk(model, values, block, visit, (state, slopes, zeros))
     if isinstance(products, list):
-        indices = range(len(entries))
+        indices = range(len(products))
         products = jnp.array([[products[max(i, j)][min(i, j)] for j in indices] for i in indices]).T
-    return Totals(value, jnp.stack(gradient, axis=-1), products), each
+        gradient = jnp.stack(gradient, axis=-1)
+    return Totals(value, gradient, products), each
