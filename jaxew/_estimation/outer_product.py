@@ -48,10 +48,11 @@ class OuterProduct(Objective):
     def curvature(self, z: Array, base: Base, data: Block, box: Box) -> Curvature:
         own = self.parametrisation
         names, count = own.searched + own.moments, sum(base.values[name][0].size for name in own.moments)
+        copies = 1 if self.has_kinks else z.shape[1]
 
         def gradient(shift: Array) -> tuple[Array, Array]:
             jacobian, values = self.jacobian(names, z + shift, base, data)
-            totals, scores = sweep.scores(self.model, values, names, data, own.frees_distribution)
+            totals, scores = sweep.scores(self.model, values, names, data, own.frees_distribution, copies)
             by_moment = totals.gradient[:, jacobian.shape[1] - count :]
             by_coordinate = jnp.einsum("bp,bpk->bk", totals.gradient, jacobian)
             return jnp.hstack([by_coordinate, by_moment]), jnp.einsum("tbp,bpk->btk", scores, jacobian)

@@ -40,13 +40,18 @@ def _everywhere(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _by_chunk(
-    model: Model, values: Values, block: Block, visit: Callable[[Any, Steps], tuple[Any, Any]], carry: Any
+    model: Model,
+    values: Values,
+    block: Block,
+    visit: Callable[[Any, Steps], tuple[Any, Any]],
+    carry: Any,
+    copies: int = 1,
 ) -> tuple[Any, Any]:
     """Like `lax.scan` over time, except that `visit` takes a chunk of steps."""
     size = length = len(block.y)
     # A pass without gaps holds fewer arrays.
     cells = hardware.sizes().chunk_cells * (2 if block.is_gapless else 1)
-    while size % 2 == 0 and size > 16 and size * block.y[0].size > cells:
+    while size % 2 == 0 and size > 16 and size * copies * block.y[0].size > cells:
         size //= 2
 
     def mask(values: Values, y: Array, u: Inputs, live: Array) -> Steps:
@@ -125,17 +130,19 @@ def _add_products(totals: Any, value: Array, parts: list[Array]) -> Any:
         products = [[(a * b).sum(axis=0) for b in rows[: i + 1]] for i, a in enumerate(rows)]
     else:
         stacked = jnp.concatenate(parts)
-        gradient, products = stacked.sum(axis=1).T, jnp.einsum("itb,jtb->bij", stacked, stacked)
+        gradient = jnp.concatenate([part.sum(axis=1) for part in parts]).T
+        products = jnp.einsum("itb,jtb->bij", stacked, stacked)
     sums = value.sum(axis=0), gradient, products
     return sums if totals is None else jax.tree.map(jnp.add, totals, sums)
 
 
 def scores(
-    model: Model, values: Values, names: tuple[str, ...], block: Block, constant: bool
+    model: Model, values: Values, names: tuple[str, ...], block: Block, constant: bool, copies: int = 1
 ) -> tuple[Totals, Array]:
     """Totals with respect to the named parameters, flattened in that order, and the scores [T, series, p].
 
-    XLA drops whichever of the two the caller leaves unused.
+    XLA drops whichever of the two the caller leaves unused. A caller that differentiates the pass along many
+    directions holds that many `copies` of each array, so its chunks are shorter.
     """
     width = len(block.start)
     reaching = _reaching_state(model, values, block)
@@ -177,7 +184,8 @@ def scores(
     state, slopes = pushed(lambda v, _: initial_state(model, v, block), None, None)
     nothing = [jnp.zeros((values[name][0].size, 1, width)) for name in names]
     zeros = _add_products(None, jnp.zeros((1, width)), nothing)
-    (_, _, (value, gradient, products)), each = _by_chunk(model, values, block, visit, (state, slopes, zeros))
+    (_, _, totals), each = _by_chunk(model, values, block, visit, (state, slopes, zeros), copies)
+    value, gradient, products = totals
     if isinstance(products, list):
         indices = range(len(products))
         products = jnp.array([[products[max(i, j)][min(i, j)] for j in indices] for i in indices]).T

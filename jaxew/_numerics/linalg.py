@@ -26,11 +26,13 @@ def eliminate(matrix: Sequence[Sequence[Array]], vector: Sequence[Array]) -> tup
     return tuple(right[i] / rows[i][i] for i in range(size))
 
 
+@jax.custom_jvp
 def log_det(matrix: Array) -> Array:
     """The log determinant of the symmetric part, or NaN if that is not positive definite."""
     return 2 * jnp.log(jnp.diagonal(jnp.linalg.cholesky(matrix), axis1=-2, axis2=-1)).sum(axis=-1)
 
 
+@jax.custom_jvp
 def inverse_root(matrix: Array) -> Array:
     """R with R Rᵀ the inverse of a positive definite matrix."""
     identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
@@ -41,6 +43,20 @@ def inverse(matrix: Array) -> Array:
     """The inverse of a positive definite matrix, or NaN for any other."""
     root = inverse_root(matrix)
     return root @ root.mT
+
+
+# Derivatives of the factorisation would take LAPACK calls for each direction. These take products alone.
+@log_det.defjvp
+def _log_det_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return log_det(*primals), (inverse(*primals) * tangents[0]).sum(axis=(-2, -1))
+
+
+@inverse_root.defjvp
+def _inverse_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = inverse_root(*primals)
+    whitened = root.mT @ tangents[0] @ root
+    upper = (np.triu(np.ones(root.shape[-2:])) - np.eye(root.shape[-1]) / 2).astype(root.dtype)
+    return root, root @ (-upper / 2 * (whitened + whitened.mT))
 
 
 def outer(vector: Array) -> Array:
