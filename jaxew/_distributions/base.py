@@ -85,6 +85,8 @@ class Distribution(eqx.Module):
     _has_kinks: ClassVar[Any] = False
     #: For a location, the static factor that the information is inversely proportional to.
     _state_variance: ClassVar[Any] = 1.0
+    #: About how many numbers the log density holds for each number of y.
+    _breadth: ClassVar[int] = 1
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

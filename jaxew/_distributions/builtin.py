@@ -20,6 +20,7 @@ _ASSUMES = {
     **dict.fromkeys(("_density", "_log_density", "_log_kernel"), DENSITY),
     **dict.fromkeys(("_log_formula", "_kernel_formula"), ("h", "psi", "log_base")),
     **dict.fromkeys(("_state_kernel", "_information"), (*DENSITY, "link")),
+    "_psi_for": ("psi",),
     "quantile": (*DENSITY, "cdf"),
     "_shortfall": (*DENSITY, "cdf", "quantile"),
 }

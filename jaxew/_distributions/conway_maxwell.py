@@ -1,5 +1,7 @@
 """The Conway-Maxwell-Poisson family, whose ψ is a sum."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,15 +33,30 @@ class ConwayMaxwellPoisson(LogMeanCounts):
 
     nu: Param = param(constraints.positive)
     domain = constraints.real
+    _breadth = 5 * quadrature.ORDER
 
     def psi(self, theta: Array) -> Array:
         theta = jnp.maximum(theta, -1e30)  # a count that is always 0 has theta = −inf
-        edges, mode = self._layout(theta)
-        y, weights = quadrature.panel_rule(edges[..., :-1], edges[..., 1:], discrete=True)
+        return self._sum_near(theta)(theta)
+
+    def _sum_near(self, near: Array) -> Callable[[Array], Array]:
+        """ψ as a sum over the terms that matter at `near`. Finding those costs more than summing them."""
+        edges, mode = self._layout(near)
+        rule = quadrature.panel_rule(edges[..., :-1], edges[..., 1:], discrete=True)
+        y, weights = (part.reshape(*mode.shape, self._breadth) for part in rule)
         # Measuring from the mode keeps ψ″ from being a difference of large numbers.
-        base, at = log_gamma(mode + 1), (..., None, None)
-        logs = theta[at] * (y - mode[at]) - self.nu * (log_gamma(y + 1) - base[at])
-        return theta * mode - self.nu * base + jnp.log(jnp.sum(weights * jnp.exp(logs), axis=(-2, -1)))
+        base, steps = log_gamma(mode + 1), y - mode[..., None]
+        # XLA stores a quotient, where it would work out a difference again for each derivative.
+        slopes = (log_gamma(y + 1) - base[..., None]) / jnp.where(steps == 0, 1.0, steps)
+
+        def psi(theta: Array) -> Array:
+            terms = weights * jnp.exp(steps * (theta[..., None] - self.nu * slopes))
+            return theta * mode - self.nu * base + jnp.log(terms.sum(axis=-1))
+
+        return psi
+
+    def _psi_for(self, mu: Array) -> Callable[[Array], Array]:
+        return self._sum_near(self._newton_start(mu))
 
     def log_base(self, y: Array) -> Array:
         return -self.nu * log_gamma(y + 1.0)
@@ -61,12 +78,14 @@ class ConwayMaxwellPoisson(LogMeanCounts):
         high = center + reach + depth + 2
         for _ in range(3):
             high = jnp.maximum((high - center + depth) / (jnp.log(high) - theta / nu), center + 2)
-        low = jnp.floor(jnp.maximum(center - reach, 0.0))[..., None]
+        low = jnp.floor(jnp.maximum(center - reach - 1, 0.0))[..., None]
         first = low + quadrature.ORDER
         growth = jnp.maximum(high[..., None] + 2, first + 4 * quadrature.ORDER) / first
         # Panels lengthen by a fixed ratio, but none is shorter than what is summed exactly.
         steps = np.arange(5.0)
-        edges = jnp.maximum(jnp.round(first * growth ** (steps / 4)), first + quadrature.ORDER * steps)
+        edges = jnp.maximum(
+            jnp.round(first * jnp.exp(jnp.log(growth) * steps / 4)), first + quadrature.ORDER * steps
+        )
         return jnp.concatenate([low, edges], axis=-1), jnp.floor(center)
 
     def _density(self, theta: Array, n: Array | None) -> Density:
@@ -75,8 +94,13 @@ class ConwayMaxwellPoisson(LogMeanCounts):
         return super()._density(theta, n)._replace(log_density=log_density, layout=self._layout(theta))
 
     def _newton_start(self, mu: Array) -> Array:
-        # Exact for the Poisson, for the geometric, and as mu nears 0.
-        return self.nu * jnp.log1p(mu) + jax.nn.log_sigmoid(jnp.log(mu))
+        # Exact for the Poisson and the geometric. The last term gives the next order at both ends of mu.
+        nu, share = self.nu, mu / (1 + mu)
+        return (
+            nu * jnp.log1p(mu)
+            + jax.nn.log_sigmoid(jnp.log(mu))
+            + (1 - nu) * nu * share / (2.4 + nu * (0.84 + 2 * mu))
+        )
 
     def guess(self, y: ArrayLike, n: ArrayLike | None = None) -> dict[str, Array]:
         mean = nan_average(y)

@@ -188,6 +188,10 @@ class ExponentialFamily(Distribution):
         """Where Newton's method starts. It need only be in the domain."""
         return self.domain.example(mu.shape)
 
+    def _psi_for(self, mu: Array) -> Callable[[Array], Array]:
+        """ψ as Newton's method calls it. It need only hold near the theta whose mean is `mu`."""
+        return self.psi
+
     def _minimize(self, objective: Callable[[Array], Array], mu: Array) -> Array:
         """The theta that minimises ψ(θ) − θ·mu."""
         domain, start = self.domain, self._newton_start(mu)
@@ -236,7 +240,8 @@ def _log_normalizer(family: ExponentialFamily, theta: Array) -> Array:
 
 @eqx.filter_jit
 def _invert(family: ExponentialFamily, mu: Array) -> Array:
-    return family._minimize(lambda theta: family.psi(theta) - _inner(theta, mu), mu)
+    psi = family._psi_for(mu)
+    return family._minimize(lambda theta: psi(theta) - _inner(theta, mu), mu)
 
 
 def _inner(theta: Array, statistic: Array) -> Any:

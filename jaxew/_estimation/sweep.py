@@ -51,7 +51,8 @@ def _by_chunk(
     size = length = len(block.y)
     # A pass without gaps holds fewer arrays.
     cells = hardware.sizes().chunk_cells * (2 if block.is_gapless else 1)
-    while size % 2 == 0 and size > 16 and size * copies * block.y[0].size > cells:
+    per_step = copies * model._family._breadth * block.y[0].size
+    while size % 2 == 0 and size > 16 and size * per_step > cells:
         size //= 2
 
     def mask(values: Values, y: Array, u: Inputs, live: Array) -> Steps:

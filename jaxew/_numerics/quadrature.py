@@ -53,18 +53,31 @@ def panel_rule(left: Array, right: Array, discrete: bool) -> tuple[Array, Array]
     left, right = left[..., None], right[..., None]
     half = (right - left - discrete) / 2
     # Each node is measured from the nearer end, as the other may be so large that it rounds this one away.
-    nodes = jnp.where(_NODES < 0, left + half * (1 + _NODES), right - discrete - half * (1 - _NODES))
-    terms = _SUM_TERMS.astype(half.dtype)
+    is_early = _NODES < 0
+    offsets = np.where(is_early, 1 + _NODES, _NODES - 1)
     if not discrete:
-        return nodes, half * terms[0]
-    few, index = right - left <= ORDER, np.arange(ORDER)
-    half = jnp.where(few, ORDER, half)
-    weights = terms[-1]
-    for term in terms[-2::-1]:
-        weights = weights / half**2 + term
-    weights = half * weights + (np.abs(_NODES) == 1) / 2
-    exact = jnp.maximum(jnp.minimum(left + index, right - 1), left)
-    return jnp.where(few, exact, nodes), jnp.where(few, left + index < right, weights)
+        nodes = jnp.where(is_early, left, right) + half * offsets.astype(half.dtype)
+        return nodes, half * _SUM_TERMS[0].astype(half.dtype)
+    index, counts = np.arange(ORDER), np.arange(ORDER + 1)[:, None]
+    few, is_count = right - left <= ORDER, jnp.maximum(jnp.ceil(right - left), 0) == counts.T[0]
+    last, shrink = jnp.where(few, left, right - 1), 1 / jnp.where(few, ORDER, half) ** 2
+    half = jnp.where(few, 0.0, half)
+    return (
+        _combined(
+            [left, last, half, is_count],
+            [is_early, ~is_early, offsets, np.minimum(index, np.maximum(counts - 1, 0))],
+        ),
+        _combined(
+            [is_count, ~few, *(half * shrink**k for k in range(len(_SUM_TERMS)))],
+            [index < counts, (np.abs(_NODES) == 1) / 2, _SUM_TERMS],
+        ),
+    )
+
+
+def _combined(factors: list[Array], rows: list[np.ndarray]) -> Array:
+    """Σ factor·row as a product of matrices, as XLA is several times slower along so short an axis."""
+    stacked = jnp.concatenate(factors, axis=-1)
+    return jnp.matmul(stacked, np.vstack(rows).astype(stacked.dtype), precision="highest")
 
 
 def to_support(support: Line, z: Array) -> Array:
