@@ -8,6 +8,7 @@ it; derivatives of the density go backward, which gives all of them for the pric
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -105,20 +106,35 @@ def path(model: Model, values: Values, block: Block, read: Callable[..., Any], *
     return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), lax.optimization_barrier(rows))
 
 
-def _reaching_state(model: Model, values: Values, block: Block) -> set[str]:
-    """The parameters that the recursion reads, found by walking its computation backward."""
+def _sources(jaxpr: Any, given: list[set[str]]) -> list[set[str]]:
+    """The names that each result may depend on, from those of the first arguments."""
+    known = dict(zip(jaxpr.invars, given, strict=False))
 
-    def one_step(values: Values, row: Block) -> State:
+    def of(*variables: Any) -> set[str]:
+        return set().union(*(known.get(var, ()) for var in variables if not isinstance(var, Literal)))
+
+    for equation in jaxpr.eqns:
+        known |= dict.fromkeys(equation.outvars, of(*equation.invars))
+    return [of(var) for var in jaxpr.outvars]
+
+
+def _state_sources(model: Model, values: Values, block: Block) -> Any:
+    """For each array of the state, the parameters that can reach it."""
+
+    def first(values: Values, row: Block) -> State:
+        return assign(model, values).init(jax.tree.map(lambda a: a[0], row.inputs))
+
+    def following(values: Values, state: State, row: Block) -> State:
         bound = assign(model, values)
-        step = jax.tree.map(lambda a: a[0], row.steps(bound))
-        return scan.after(bound, bound.advance(bound.init(step.inputs), step.inputs), step)
+        return scan.stepped(bound, state, jax.tree.map(lambda a: a[0], row.steps(bound)))[0]
 
-    jaxpr = jax.make_jaxpr(one_step)(*jax.tree.map(lambda a: a[0], (values, block.by_series()))).jaxpr
-    needed = {var for var in jaxpr.outvars if not isinstance(var, Literal)}
-    for equation in reversed(jaxpr.eqns):
-        if needed.intersection(equation.outvars):
-            needed.update(var for var in equation.invars if not isinstance(var, Literal))
-    return {name for name, var in zip(sorted(values), jaxpr.invars, strict=False) if var in needed}
+    own, row = jax.tree.map(lambda a: a[0], (values, block.by_series()))
+    start, state = jax.make_jaxpr(first, return_shape=True)(own, row)
+    step, names = jax.make_jaxpr(following)(own, state, row), [{name} for name in sorted(values)]
+    before, sources = None, _sources(start.jaxpr, names)
+    while sources != before:
+        before, sources = sources, list(map(set.union, sources, _sources(step.jaxpr, names + sources)))
+    return jax.tree.structure(state).unflatten(sources)
 
 
 def _add_products(totals: Any, value: Array, parts: list[Array]) -> Any:
@@ -146,17 +162,23 @@ def scores(
     directions holds that many `copies` of each array, so its chunks are shorter.
     """
     width = len(block.start)
-    reaching = _reaching_state(model, values, block)
+    sources = _state_sources(model, values, block)
+    reaching = set().union(*jax.tree.leaves(sources))
     moving = {name: values[name] for name in names if name in reaching}
+    # An array that no parameter reaches, such as a window of regressors, has no slopes to carry.
+    moves = jax.tree.map(lambda own: not own.isdisjoint(names), sources)
     carried, rebuild = ravel_pytree([moving[name][0] for name in moving])
     basis = jax.vmap(lambda row: dict(zip(moving, rebuild(row), strict=True)))(jnp.eye(len(carried)))
 
     def pushed(function: Callable[..., Any], state: State, slopes: State) -> tuple[Any, Any]:
         """`function(values, state)`, and its derivative along each carried parameter."""
+        varied = None if state is None else eqx.filter(state, moves)
 
         def along(direction: Values, slope: State) -> tuple[Any, Any]:
             direction = jax.tree.map(lambda d, v: jnp.broadcast_to(d, v.shape), direction, moving)
-            return jax.jvp(lambda m, s: function(values | m, s), (moving, state), (direction, slope))
+            return jax.jvp(
+                lambda m, s: function(values | m, eqx.combine(s, state)), (moving, varied), (direction, slope)
+            )
 
         return jax.vmap(along, out_axes=(None, 0), axis_size=len(carried))(basis, slopes)
 
@@ -180,12 +202,13 @@ def scores(
                 parts[name] += (weight * slope[own]).sum(axis=tuple(range(3, slope.ndim)))
         listed = list(parts.values())
         each = jnp.moveaxis(jnp.concatenate(listed), 0, -1)
-        return (state, slopes, _add_products(totals, value, listed)), each
+        return (state, eqx.filter(slopes, moves), _add_products(totals, value, listed)), each
 
     state, slopes = pushed(lambda v, _: initial_state(model, v, block), None, None)
     nothing = [jnp.zeros((values[name][0].size, 1, width)) for name in names]
     zeros = _add_products(None, jnp.zeros((1, width)), nothing)
-    (_, _, totals), each = _by_chunk(model, values, block, visit, (state, slopes, zeros), copies)
+    first = state, eqx.filter(slopes, moves), zeros
+    (_, _, totals), each = _by_chunk(model, values, block, visit, first, copies)
     value, gradient, products = totals
     if isinstance(products, list):
         indices = range(len(products))

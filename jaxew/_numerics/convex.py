@@ -68,7 +68,7 @@ def search(task: Task, start: Array) -> Solution:
         value, gradient, hessian = expanded(task, point)
         hessian = hessian if task.metric is None else hessian + _DAMPING * task.metric
         if task.nonsmooth is None:
-            step = quadratic.descent_step(gradient / task.unit, hessian / task.unit)
+            step = quadratic.search_step(gradient / task.unit, hessian / task.unit)
             decrement, inactive = -jnp.sum(gradient * step), jnp.ones(len(point), bool)
         else:
             target, inactive = quadratic.minimize(point, gradient, hessian, task.nonsmooth)

@@ -88,6 +88,23 @@ def descent_step(gradient: Array, hessian: Array) -> Array:
     )
 
 
+def search_step(gradient: Array, hessian: Array) -> Array:
+    """`descent_step`, with no eigenvalues where the curvature is plainly positive. It has no reverse mode."""
+    if len(gradient) == 1:
+        return descent_step(gradient, hessian)
+    scaled, factors = unit_diagonal(hessian)
+    factor = _cholesky(scaled)
+    step = -factors * linalg.cho_solve((factor, True), factors * gradient)
+    is_plain = jnp.all(jnp.diagonal(factor) > floats().eps ** 0.125)
+    # Under `vmap` a `cond` takes both branches, but a loop is skipped if no member needs it. XLA would
+    # lift the eigenvalues out of a loop that they did not depend on.
+    return lax.while_loop(
+        lambda carry: ~carry[1],
+        lambda carry: (descent_step(gradient, jnp.where(carry[1], 0.0, hessian)), jnp.array(True)),
+        (step, is_plain),
+    )[0]
+
+
 def _with_kinks(point: Array, gradient: Array, hessian: Array, kinks: Kinks) -> Move:
     """An active-set method: solve with the signs fixed, stop where one changes, and free what is pushed."""
     scaled, factors = unit_diagonal(hessian)

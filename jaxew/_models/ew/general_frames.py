@@ -4,6 +4,7 @@ Sums can then no longer stand for the past. Each step maximises Σ_j [θ_j·stat
 a window of rows, where θ_j is what theta gives at x_j. That is Definition 2 for any link.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -53,6 +54,18 @@ def _weighted(rows: Rows, weights: Any) -> Rows:
     return Rows(rows.statistic * along_time(weights, rows.statistic), rows.weight * weights, rows.x)
 
 
+def _through_predictors(task: convex.Task, total: Callable[[Array], Array], x: Array) -> convex.Task:
+    """The task for `total(x @ point)`, a sum with a term for each row, whose derivatives are products."""
+    columns = x.T
+
+    def expand(point: Array) -> tuple[Array, Array, Array]:
+        at = point @ columns
+        (value, slopes), (_, bends) = jax.jvp(jax.value_and_grad(total), (at,), (jnp.ones_like(at),))
+        return value, columns @ slopes, (columns * bends) @ x
+
+    return task._replace(smooth=lambda point: total(x @ point), expand=expand)
+
+
 class GeneralFrames(Weighted, RowWindow, DirectPaths):
     _window: int = note(_FIRST_WINDOW)  # type: ignore[misc]
 
@@ -82,19 +95,10 @@ class GeneralFrames(Weighted, RowWindow, DirectPaths):
         def smooth(point: Array) -> Array:
             return jax.vmap(lambda row: loss(dist._at(point.reshape(start.shape), row.x), row))(rows).sum()
 
-        def expand(point: Array) -> tuple[Array, Array, Array]:
-            def one(predictor: Array, row: Rows) -> tuple[Array, Array, Array]:
-                pair = jax.value_and_grad(lambda a: loss((dist.dist, dist.dist.link(a)), row))
-                (value, slope), (_, bend) = jax.jvp(pair, (predictor,), (jnp.ones_like(predictor),))
-                return value, slope, bend
-
-            values, slopes, bends = jax.vmap(one)(dist.intercept + rows.x @ point, rows)
-            return values.sum(), slopes @ rows.x, (rows.x.T * bends) @ rows.x
-
-        unit = lax.stop_gradient(jnp.where(total > 0, total, 1.0))
-        task = convex.Task(
-            smooth, unit=unit, is_convex=False, expand=expand if isinstance(dist, Regression) else None
-        )
+        task = convex.Task(smooth, unit=lax.stop_gradient(jnp.where(total > 0, total, 1.0)), is_convex=False)
+        if isinstance(dist, Regression):
+            each = jax.vmap(lambda a, row: loss((dist.dist, dist.dist.link(dist.intercept + a)), row))
+            task = _through_predictors(task, lambda predictors: each(predictors, rows).sum(), rows.x)
         if self.prior is not None:
             task = with_smooth(task, lambda point: -jnp.sum(self.prior(point.reshape(start.shape))))
         point, found, is_definite = convex.minimize(task, start.ravel())
