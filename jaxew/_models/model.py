@@ -130,7 +130,7 @@ class Model(eqx.Module):
     @property
     def _breadth(self) -> int:
         """About how many numbers a pass holds for each number of y."""
-        return 1
+        return self._family._breadth
 
     def _support_given(self, n: Any) -> Constraint:
         """Where the sum of n units lies."""
