@@ -36,8 +36,7 @@ class ConwayMaxwellPoisson(LogMeanCounts):
     _breadth = 5 * quadrature.ORDER
 
     def psi(self, theta: Array) -> Array:
-        theta = jnp.maximum(theta, -1e30)  # a count that is always 0 has theta = −inf
-        return self._sum_near(theta)(theta)
+        return self._sum_near(jnp.maximum(theta, -1e30))(theta)
 
     def _sum_near(self, near: Array) -> Callable[[Array], Array]:
         """ψ as a sum over the terms that matter at `near`. Finding those costs more than summing them."""
@@ -50,6 +49,7 @@ class ConwayMaxwellPoisson(LogMeanCounts):
         slopes = (log_gamma(y + 1) - base[..., None]) / jnp.where(steps == 0, 1.0, steps)
 
         def psi(theta: Array) -> Array:
+            theta = jnp.maximum(theta, -1e30)  # a count that is always 0 has theta = −inf
             terms = weights * jnp.exp(steps * (theta[..., None] - self.nu * slopes))
             return theta * mode - self.nu * base + jnp.log(terms.sum(axis=-1))
 
@@ -78,14 +78,14 @@ class ConwayMaxwellPoisson(LogMeanCounts):
         high = center + reach + depth + 2
         for _ in range(3):
             high = jnp.maximum((high - center + depth) / (jnp.log(high) - theta / nu), center + 2)
+        # One more count covers a theta near this one, however small the variance.
         low = jnp.floor(jnp.maximum(center - reach - 1, 0.0))[..., None]
         first = low + quadrature.ORDER
         growth = jnp.maximum(high[..., None] + 2, first + 4 * quadrature.ORDER) / first
         # Panels lengthen by a fixed ratio, but none is shorter than what is summed exactly.
         steps = np.arange(5.0)
-        edges = jnp.maximum(
-            jnp.round(first * jnp.exp(jnp.log(growth) * steps / 4)), first + quadrature.ORDER * steps
-        )
+        ratios = jnp.exp(jnp.log(growth) * steps / 4)
+        edges = jnp.maximum(jnp.round(first * ratios), first + quadrature.ORDER * steps)
         return jnp.concatenate([low, edges], axis=-1), jnp.floor(center)
 
     def _density(self, theta: Array, n: Array | None) -> Density:
@@ -94,13 +94,11 @@ class ConwayMaxwellPoisson(LogMeanCounts):
         return super()._density(theta, n)._replace(log_density=log_density, layout=self._layout(theta))
 
     def _newton_start(self, mu: Array) -> Array:
-        # Exact for the Poisson and the geometric. The last term gives the next order at both ends of mu.
-        nu, share = self.nu, mu / (1 + mu)
-        return (
-            nu * jnp.log1p(mu)
-            + jax.nn.log_sigmoid(jnp.log(mu))
-            + (1 - nu) * nu * share / (2.4 + nu * (0.84 + 2 * mu))
-        )
+        # Exact for the Poisson, for the geometric, and as mu nears 0.
+        nu = self.nu
+        rough = nu * jnp.log1p(mu) + jax.nn.log_sigmoid(jnp.log(mu))
+        # The next order at both ends of mu. In full, it could leave a huge nu no variance to go by.
+        return rough + jnp.maximum((1 - nu) * nu * mu / (1 + mu) / (2.4 + nu * (0.84 + 2 * mu)), -2.0)
 
     def guess(self, y: ArrayLike, n: ArrayLike | None = None) -> dict[str, Array]:
         mean = nan_average(y)

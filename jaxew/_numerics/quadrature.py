@@ -58,19 +58,15 @@ def panel_rule(left: Array, right: Array, discrete: bool) -> tuple[Array, Array]
     if not discrete:
         nodes = jnp.where(is_early, left, right) + half * offsets.astype(half.dtype)
         return nodes, half * _SUM_TERMS[0].astype(half.dtype)
+    # A sum of few terms looks up its nodes and weights by their count.
     index, counts = np.arange(ORDER), np.arange(ORDER + 1)[:, None]
-    few, is_count = right - left <= ORDER, jnp.maximum(jnp.ceil(right - left), 0) == counts.T[0]
+    few, has_count = right - left <= ORDER, jnp.maximum(jnp.ceil(right - left), 0) == counts[:, 0]
     last, shrink = jnp.where(few, left, right - 1), 1 / jnp.where(few, ORDER, half) ** 2
-    half = jnp.where(few, 0.0, half)
+    half, exact = jnp.where(few, 0.0, half), np.minimum(index, np.maximum(counts - 1, 0))
+    powers = [half * shrink**k for k in range(len(_SUM_TERMS))]
     return (
-        _combined(
-            [left, last, half, is_count],
-            [is_early, ~is_early, offsets, np.minimum(index, np.maximum(counts - 1, 0))],
-        ),
-        _combined(
-            [is_count, ~few, *(half * shrink**k for k in range(len(_SUM_TERMS)))],
-            [index < counts, (np.abs(_NODES) == 1) / 2, _SUM_TERMS],
-        ),
+        _combined([has_count, left, last, half], [exact, is_early, ~is_early, offsets]),
+        _combined([has_count, ~few, *powers], [index < counts, (np.abs(_NODES) == 1) / 2, _SUM_TERMS]),
     )
 
 

@@ -107,6 +107,15 @@ def test_conway_maxwell_sums(nu, theta):
     assert_allclose(inverses(dist, np.full(3, law.mean()), np.array(0.0))[0], theta, rtol=1e-7)
 
 
+@pytest.mark.parametrize("nu", [1e-3, 0.1, 3.0, 100.0, 1e4])
+def test_conway_maxwell_inverts_means_far_from_its_start(nu):
+    for mu in ([0.3, 1.0, 2.0], [4.0, 30.0, 1000.0]):
+        theta = inverses(jx.ConwayMaxwellPoisson(nu), np.array(mu), np.array(0.0))[0]
+        counts = np.arange(40_000)
+        weights = special.softmax(theta[:, None] * counts - nu * special.gammaln(counts + 1), axis=1)
+        assert_allclose(np.asarray(weights) @ counts, mu, rtol=1e-8)
+
+
 def test_conway_maxwell_at_a_billion_is_the_poisson():
     dist = jx.ConwayMaxwellPoisson(1.0)
     assert_allclose(moments(dist, np.array(np.log(1e9)))[:2], 1e9, rtol=1e-5)

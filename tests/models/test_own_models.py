@@ -50,6 +50,27 @@ def case(request):
     return cls, y, jx.fit_many(cls(), y[:, :490])
 
 
+class Delayed(jx.Model):
+    """The gain takes three steps to reach the mean, and nothing reaches the last observation."""
+
+    dist: jx.Distribution = jx.GaussianMean(1.0)
+    gain: float | None = jx.param(C.real, start=0.1)
+
+    def init(self, u):
+        return (jnp.zeros(()),) * 4
+
+    def absorb(self, state, y, u):
+        return y, self.gain * state[0], state[1], state[2]
+
+    def law(self, state, u):
+        return jx.Law(self.dist, state[3])
+
+
+def test_a_parameter_that_reaches_part_of_the_state_late():
+    y = np.random.default_rng(0).normal(size=60)
+    assert_allclose(jx.fit(Delayed(), y).params["gain"], y[4:] @ y[:-4] / (y[:-4] @ y[:-4]), rtol=1e-4)
+
+
 def test_it_is_short(case):
     assert len(inspect.getsource(case[0]).splitlines()) < 15
 
@@ -305,7 +326,10 @@ def mistaken(**methods):
         ({"inputs": "x"}, r"Mine\.inputs must be a tuple"),
         ({"guess": lambda self, y: {"center": y.mean()}}, r"Mine\.guess must start center .* nan.*nanmean"),
         ({"init": lambda self, u: jnp.log(-self.center)}, r"Mine\.init gives a state that is not finite"),
-        ({"absorb": lambda self, mean, y, u: self.gain / (0 * mean)}, r"Mine\.absorb gives .* not finite at step 1 "),
+        (
+            {"absorb": lambda self, mean, y, u: self.gain / (0 * mean)},
+            r"Mine\.absorb gives .* not finite at step 1 ",
+        ),
         (
             {"law": lambda self, mean, u: jx.Law(jx.Geometric(), mean)},
             r"Mine\.law gives theta = 4.975 at step 1 .* outside",
