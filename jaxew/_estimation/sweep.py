@@ -134,7 +134,7 @@ def _state_sources(model: Model, values: Values, block: Block) -> Any:
     before, sources = None, _sources(start.jaxpr, names)
     while sources != before:
         before, sources = sources, list(map(set.union, sources, _sources(step.jaxpr, names + sources)))
-    return jax.tree.structure(state).unflatten(sources)
+    return jax.tree.unflatten(jax.tree.structure(state), sources)
 
 
 def _add_products(totals: Any, value: Array, parts: list[Array]) -> Any:
