@@ -8,6 +8,7 @@ it; derivatives of the density go backward, which gives all of them for the pric
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -40,13 +41,19 @@ def _everywhere(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _by_chunk(
-    model: Model, values: Values, block: Block, visit: Callable[[Any, Steps], tuple[Any, Any]], carry: Any
+    model: Model,
+    values: Values,
+    block: Block,
+    visit: Callable[[Any, Steps], tuple[Any, Any]],
+    carry: Any,
+    copies: int = 1,
 ) -> tuple[Any, Any]:
     """Like `lax.scan` over time, except that `visit` takes a chunk of steps."""
     size = length = len(block.y)
     # A pass without gaps holds fewer arrays.
     cells = hardware.sizes().chunk_cells * (2 if block.is_gapless else 1)
-    while size % 2 == 0 and size > 16 and size * block.y[0].size > cells:
+    per_step = copies * model._family._breadth * block.y[0].size
+    while size % 2 == 0 and size > 16 and size * per_step > cells:
         size //= 2
 
     def mask(values: Values, y: Array, u: Inputs, live: Array) -> Steps:
@@ -99,53 +106,79 @@ def path(model: Model, values: Values, block: Block, read: Callable[..., Any], *
     return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), lax.optimization_barrier(rows))
 
 
-def _reaching_state(model: Model, values: Values, block: Block) -> set[str]:
-    """The parameters that the recursion reads, found by walking its computation backward."""
+def _sources(jaxpr: Any, given: list[set[str]]) -> list[set[str]]:
+    """The names that each result may depend on, from those of the first arguments."""
+    known = dict(zip(jaxpr.invars, given, strict=False))
 
-    def one_step(values: Values, row: Block) -> State:
+    def of(*variables: Any) -> set[str]:
+        return set().union(*(known.get(var, ()) for var in variables if not isinstance(var, Literal)))
+
+    for equation in jaxpr.eqns:
+        known |= dict.fromkeys(equation.outvars, of(*equation.invars))
+    return [of(var) for var in jaxpr.outvars]
+
+
+def _state_sources(model: Model, values: Values, block: Block) -> Any:
+    """For each array of the state, the parameters that can reach it."""
+
+    def first(values: Values, row: Block) -> State:
+        return assign(model, values).init(jax.tree.map(lambda a: a[0], row.inputs))
+
+    def following(values: Values, state: State, row: Block) -> State:
         bound = assign(model, values)
-        step = jax.tree.map(lambda a: a[0], row.steps(bound))
-        return scan.after(bound, bound.advance(bound.init(step.inputs), step.inputs), step)
+        return scan.stepped(bound, state, jax.tree.map(lambda a: a[0], row.steps(bound)))[0]
 
-    jaxpr = jax.make_jaxpr(one_step)(*jax.tree.map(lambda a: a[0], (values, block.by_series()))).jaxpr
-    needed = {var for var in jaxpr.outvars if not isinstance(var, Literal)}
-    for equation in reversed(jaxpr.eqns):
-        if needed.intersection(equation.outvars):
-            needed.update(var for var in equation.invars if not isinstance(var, Literal))
-    return {name for name, var in zip(sorted(values), jaxpr.invars, strict=False) if var in needed}
+    own, row = jax.tree.map(lambda a: a[0], (values, block.by_series()))
+    start, state = jax.make_jaxpr(first, return_shape=True)(own, row)
+    step, names = jax.make_jaxpr(following)(own, state, row), [{name} for name in sorted(values)]
+    before, sources = None, _sources(start.jaxpr, names)
+    while sources != before:
+        before, sources = sources, list(map(set.union, sources, _sources(step.jaxpr, names + sources)))
+    return jax.tree.unflatten(jax.tree.structure(state), sources)
 
 
-def _add_products(totals: Any, value: Array, scores: list[Array]) -> Any:
-    if len(scores) <= _UNROLLED:
-        products: Any = [[(a * b).sum(axis=0) for b in scores[: i + 1]] for i, a in enumerate(scores)]
+def _add_products(totals: Any, value: Array, parts: list[Array]) -> Any:
+    """`parts` has each parameter's scores, [entry, time, series]."""
+    gradient: Any
+    products: Any
+    if sum(map(len, parts)) <= _UNROLLED:
+        rows = [row for part in parts for row in part]
+        gradient = [row.sum(axis=0) for row in rows]
+        products = [[(a * b).sum(axis=0) for b in rows[: i + 1]] for i, a in enumerate(rows)]
     else:
-        stacked = jnp.stack(scores)
+        stacked = jnp.concatenate(parts)
+        gradient = jnp.concatenate([part.sum(axis=1) for part in parts]).T
         products = jnp.einsum("itb,jtb->bij", stacked, stacked)
-    sums = value.sum(axis=0), [score.sum(axis=0) for score in scores], products
+    sums = value.sum(axis=0), gradient, products
     return sums if totals is None else jax.tree.map(jnp.add, totals, sums)
 
 
 def scores(
-    model: Model, values: Values, names: tuple[str, ...], block: Block, constant: bool
+    model: Model, values: Values, names: tuple[str, ...], block: Block, constant: bool, copies: int = 1
 ) -> tuple[Totals, Array]:
     """Totals with respect to the named parameters, flattened in that order, and the scores [T, series, p].
 
-    XLA drops whichever of the two the caller leaves unused.
+    XLA drops whichever of the two the caller leaves unused. A caller that differentiates the pass along many
+    directions holds that many `copies` of each array, so its chunks are shorter.
     """
     width = len(block.start)
-    reaching = _reaching_state(model, values, block)
-    entries = [(name, i) for name in names for i in range(values[name][0].size)]
-    carried = [entry for entry in entries if entry[0] in reaching]
+    sources = _state_sources(model, values, block)
+    reaching = set().union(*jax.tree.leaves(sources))
     moving = {name: values[name] for name in names if name in reaching}
-    rebuild = ravel_pytree([moving[name][0] for name in moving])[1]
+    # An array that no parameter reaches, such as a window of regressors, has no slopes to carry.
+    moves = jax.tree.map(lambda own: not own.isdisjoint(names), sources)
+    carried, rebuild = ravel_pytree([moving[name][0] for name in moving])
     basis = jax.vmap(lambda row: dict(zip(moving, rebuild(row), strict=True)))(jnp.eye(len(carried)))
 
     def pushed(function: Callable[..., Any], state: State, slopes: State) -> tuple[Any, Any]:
         """`function(values, state)`, and its derivative along each carried parameter."""
+        varied = None if state is None else eqx.filter(state, moves)
 
         def along(direction: Values, slope: State) -> tuple[Any, Any]:
             direction = jax.tree.map(lambda d, v: jnp.broadcast_to(d, v.shape), direction, moving)
-            return jax.jvp(lambda m, s: function(values | m, s), (moving, state), (direction, slope))
+            return jax.jvp(
+                lambda m, s: function(values | m, eqx.combine(s, state)), (moving, varied), (direction, slope)
+            )
 
         return jax.vmap(along, out_axes=(None, 0), axis_size=len(carried))(basis, slopes)
 
@@ -161,20 +194,24 @@ def scores(
             lambda v, s: loops.run(model, v, block, s, steps), state, slopes
         )
         value, (direct, by_state) = _everywhere(density)(values, predicted, steps)
-        columns = {(name, i): direct[name].reshape(*value.shape, -1)[..., i] for name, i in entries}
-        for j, entry in enumerate(carried):
-            for weight, slope in zip(
-                jax.tree.leaves(by_state), jax.tree.leaves(predicted_slopes), strict=True
-            ):
-                columns[entry] += (weight * slope[j]).sum(axis=tuple(range(2, weight.ndim)))
-        listed = list(columns.values())
-        return (state, slopes, _add_products(totals, value, listed)), jnp.stack(listed, axis=-1)
+        parts = {name: jnp.moveaxis(direct[name].reshape(*value.shape, -1), -1, 0) for name in names}
+        start = 0
+        for name in moving:
+            own = slice(start, start := start + len(parts[name]))
+            for weight, slope in zip(*map(jax.tree.leaves, (by_state, predicted_slopes)), strict=True):
+                parts[name] += (weight * slope[own]).sum(axis=tuple(range(3, slope.ndim)))
+        listed = list(parts.values())
+        each = jnp.moveaxis(jnp.concatenate(listed), 0, -1)
+        return (state, eqx.filter(slopes, moves), _add_products(totals, value, listed)), each
 
     state, slopes = pushed(lambda v, _: initial_state(model, v, block), None, None)
-    nothing = jnp.zeros((1, width))
-    zeros = _add_products(None, nothing, [nothing] * len(entries))
-    (_, _, (value, gradient, products)), each = _by_chunk(model, values, block, visit, (state, slopes, zeros))
+    nothing = [jnp.zeros((values[name][0].size, 1, width)) for name in names]
+    zeros = _add_products(None, jnp.zeros((1, width)), nothing)
+    first = state, eqx.filter(slopes, moves), zeros
+    (_, _, totals), each = _by_chunk(model, values, block, visit, first, copies)
+    value, gradient, products = totals
     if isinstance(products, list):
-        indices = range(len(entries))
+        indices = range(len(products))
         products = jnp.array([[products[max(i, j)][min(i, j)] for j in indices] for i in indices]).T
-    return Totals(value, jnp.stack(gradient, axis=-1), products), each
+        gradient = jnp.stack(gradient, axis=-1)
+    return Totals(value, gradient, products), each
