@@ -57,15 +57,3 @@ def _function(usual: Elementwise, plain: Elementwise, inverse_slope: Elementwise
 #: `jnp.log` to a relative error of 5e-16, and `jnp.log1p` to one of 1e-14.
 log = _function(jnp.log, _plain_log, lambda x: x)
 log1p = _function(jnp.log1p, _plain_log1p, lambda x: 1 + x)
-
-
-def wright_omega(x: Array) -> Array:
-    """The w with w + log w = x, which is Lambert's W of eˣ. It never forms a large eˣ."""
-    near = jnp.maximum(x, -40.0)
-    softplus = jnp.maximum(near, 0.0) + log1p(jnp.exp(-jnp.abs(near)))
-    w = softplus * (1 - log1p(softplus) / (2 + softplus))  # Winitzki's approximation, good to 2%
-    for _ in range(2):  # Fritsch, Shafer and Crowley's iteration, of fourth order
-        error = (near - w - log(w)) / (1 + w)
-        bend = error / (2 * (1 + w) * (1 + 2 * error / 3))
-        w = w * (1 + error * (1 - bend) / (1 - 2 * bend))
-    return jnp.where(x < -40, jnp.exp(jnp.minimum(x, 0.0)), w)

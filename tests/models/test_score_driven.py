@@ -12,7 +12,6 @@ from scipy import optimize, special, stats
 import jaxew as jx
 from jaxew._distributions.integrals import quick_jit
 from jaxew._models.score_driven import proximal
-from jaxew._numerics.logarithm import wright_omega
 from tests.samples import c, nan, put, r, z
 
 BOTH = pytest.mark.parametrize("kind", [jx.ProPar, jx.GAS])
@@ -21,11 +20,6 @@ X = np.c_[z[:40], z[40:80]]
 
 def slope(function, at, step=1e-5):
     return (function(at + step) - function(at - step)) / (2 * step)
-
-
-def test_wright_omega(x64):
-    x = np.r_[-np.geomspace(700, 1e-3, 300), 0, np.geomspace(1e-3, 1e300, 300)]
-    assert_allclose(jax.jit(wright_omega)(x), special.wrightomega(x), rtol=2e-14)
 
 
 CLOSED = [
