@@ -33,8 +33,8 @@ def pytest_configure(config):
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.config.update("jax_traceback_in_locations_limit", 0)
-    if "JAX_DISABLE_MOST_OPTIMIZATIONS" not in os.environ:
-        # Most programs run for far less time than it takes to optimise their machine code.
+    # Most programs run for far less time than it takes to optimise their machine code.
+    if os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1") == "1":
         jax.config.update("jax_disable_most_optimizations", True)
     # Tracing makes millions of objects, and at Python's default a tenth of the time goes on collecting them.
     gc.set_threshold(200_000, 50, 1000)

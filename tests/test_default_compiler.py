@@ -26,7 +26,8 @@ np.savez(
 def test_a_panel_is_fitted_updated_and_forecast(tmp_path):
     y = simulated(jx.EW(jx.GaussianVariance(), 0.8, 0.8, 1.0), 256, 250)
     np.save(tmp_path / "y.npy", y)
-    env = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    options = "XLA_FLAGS", "JAX_DISABLE_MOST_OPTIMIZATIONS"
+    env = {name: value for name, value in os.environ.items() if name not in options}
     subprocess.run(
         [sys.executable, "-c", JOB, tmp_path / "y.npy", tmp_path / "found.npz"], check=True, env=env
     )

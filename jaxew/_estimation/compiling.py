@@ -37,6 +37,8 @@ def _effort(shared: Any, shapes: tuple[Any, ...]) -> str:
         return "least" if is_small else "quick"
     if is_small and not window_of(model):
         return "small"
+    if all(math.prod(shape) <= SMALL or shape[0] == 1 for shape in shapes) and not window_of(model):
+        return "quick"  # one long series
     return "quick" if isinstance(model, ForecastFormulas | Sampler) else "usual"
 
 
