@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxew._distributions.parameters import Values, assign, replace
@@ -71,9 +72,9 @@ def _observations(data: Block) -> tuple[Array, Array]:
 
 class GaussNewton(Objective):
     # The Fisher information needs less correction than an outer product, and its last step lands closer.
-    optimiser = Scoring(tolerance=3e-5, last_step=0.1, memory=2, restarts=True)
+    optimiser = Scoring(tolerance=np.float64(3e-5), last_step=np.float64(0.1), memory=2, restarts=True)
     # This leaves most log-likelihoods within 0.001 of their maxima.
-    rough_optimiser = Scoring(tolerance=1e-2, last_step=0.5, memory=1, restarts=True)
+    rough_optimiser = Scoring(tolerance=np.float64(1e-2), last_step=np.float64(0.5), memory=2, restarts=True)
     # Most maxima are on a bound, so that says little of the other starts.
     rivals = 2
 

@@ -150,10 +150,12 @@ def _heads_for_known(start: Start, best: Optimum, step: Array) -> Array:
 
 
 class Scoring(Optimiser):
+    """Searches share the program of a step if they differ only in thresholds that are NumPy's floats."""
+
     #: The squared distance to the maximum, in standard errors, from which it takes its last step unseen.
-    tolerance: float = eqx.field(static=True)
+    tolerance: Any
     #: The longest such step.
-    last_step: float = eqx.field(static=True)
+    last_step: Any
     #: How many steps correct the curvature.
     memory: int = eqx.field(static=True)
     #: The share of a coordinate's curvature that it keeps, at least, for the next step.
@@ -162,15 +164,14 @@ class Scoring(Optimiser):
     restarts: bool = eqx.field(static=True, default=False)
     max_rounds: int = eqx.field(static=True, default=60)
     #: A search gives up if this many times the gain that it expects would leave it short of a known maximum.
-    #: It is an array, so that the program of a step is the same for any.
     hope: Any = np.float64(np.inf)
 
     uses_derivatives = True
 
     @property
-    def _tolerance(self) -> float:
+    def _tolerance(self) -> Array:
         """No tighter than rounding in the gradient allows."""
-        return max(self.tolerance, 1e10 * float(floats().eps) ** 2)
+        return jnp.maximum(self.tolerance, 1e10 * float(floats().eps) ** 2)
 
     def init(self, start: Start) -> _State:
         z, xp = start.z, namespace(start.z)
