@@ -97,8 +97,10 @@ class Slab:
         *others, data = rows
         lanes = np.arange(len(self.members)) if lanes is None else lanes
         results, done, is_host = [], 0, not hardware.sizes().is_accelerator
+        # Narrow blocks are slower for each series, so they must leave some of a wide one's work undone.
+        tail = min(3 * self.tail_width, self.width - self.tail_width)
         while done < len(lanes):
-            width = self.tail_width if len(lanes) - done <= 3 * self.tail_width else self.width
+            width = self.tail_width if len(lanes) - done <= tail else self.width
             index: Any = slice(done, done + width)
             if done + width > len(lanes):
                 index = np.minimum(np.arange(done, done + width), len(lanes) - 1)
