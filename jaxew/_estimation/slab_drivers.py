@@ -1,5 +1,6 @@
 """The drivers for a slab of series. One loops on the host, and the other leaves that to the device."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -57,25 +58,31 @@ def _step(shared: tuple[Optimiser, _Layout], columns: Any) -> Array:
 
 
 class _Refilled:
-    """Gathers a block of time-major data by rewriting only the series that have changed since the last."""
+    """Gathers blocks of time-major data by rewriting only the series that have changed since the last round.
 
-    def __init__(self, width: int) -> None:
-        self._series = np.full(width, -1)
-        self._block: Block | None = None
+    Each call of a round has a block of its own, since the call before it may still be reading.
+    """
 
-    def __call__(self, data: Block, series: Any) -> Block:
+    def __init__(self) -> None:
+        self._blocks: dict[int, tuple[np.ndarray, Block]] = {}
+
+    def next_round(self) -> Callable[[Block, Any], Block]:
+        places = itertools.count()
+        return lambda data, series: self._refill(next(places), data, series)
+
+    def _refill(self, place: int, data: Block, series: Any) -> Block:
         wanted = np.arange(series.start, series.stop) if isinstance(series, slice) else series
-        if len(wanted) != len(self._series) or len(wanted) == 1:
+        if len(wanted) == 1:
             return gathered(data, series)
-        changed = np.flatnonzero(wanted != self._series)
-        if self._block is None or 2 * len(changed) > len(wanted):
-            self._block = gathered(data, wanted)
+        held, block = self._blocks.get(place, (wanted[:0], data))
+        if len(held) != len(wanted) or 2 * len(changed := np.flatnonzero(wanted != held)) > len(wanted):
+            block = gathered(data, wanted)
         else:
-            for own, every in zip(jax.tree.leaves(self._block), jax.tree.leaves(data), strict=True):
+            for own, every in zip(jax.tree.leaves(block), jax.tree.leaves(data), strict=True):
                 axis = int(every.ndim > 1)
                 own[(slice(None),) * axis + (changed,)] = every.take(wanted[changed], axis)
-        self._series = wanted
-        return self._block
+        self._blocks[place] = wanted, block
+        return block
 
 
 @dataclass(frozen=True)
@@ -148,11 +155,11 @@ class HostDriver(Driver):
         return result
 
     def _rounds(self, optimiser: Optimiser, start: Any, state: Any, lanes: np.ndarray) -> Optimum:
-        shape, size, refilled = state.trial.shape[1:], state.trial[0].size, _Refilled(self.slab.width)
+        shape, size, refilled = state.trial.shape[1:], state.trial[0].size, _Refilled()
 
         def ask(trial: np.ndarray, lanes: np.ndarray) -> Any:
             if optimiser.uses_derivatives:
-                return self._evaluate(trial, lanes, True, False, refilled).totals
+                return self._evaluate(trial, lanes, True, False, refilled.next_round()).totals
             return self._values_at(trial, lanes)
 
         # A search's column begins with its trial and whether it is done. Every model with as many parameters

@@ -132,6 +132,27 @@ def accelerator(monkeypatch):
     )
 
 
+def test_no_block_is_rewritten_while_its_call_may_be_running(monkeypatch):
+    """XLA reads NumPy's memory after a call returns. Rival starts put one series in neighbouring blocks."""
+    plain, is_intact = blocks.Slab.map, []
+
+    def watched(slab, kernel, *arguments, **options):
+        given = []
+
+        def noting(shared, *rows):
+            given.extend((a, a.copy()) for a in jax.tree.leaves(rows[-1]) if isinstance(a, np.ndarray))
+            return kernel(shared, *rows)
+
+        results = plain(slab, noting, *arguments, **options)
+        is_intact.extend(np.array_equal(*pair, equal_nan=True) for pair in given)
+        return results
+
+    monkeypatch.setattr(blocks.Slab, "map", watched)
+    monkeypatch.setattr(hardware, "_CPU", hardware._CPU._replace(widths=(1, 4)))
+    jx.fit_many(POISSON, MANY[:40])
+    assert len(is_intact) > 100 and all(is_intact)
+
+
 def test_an_accelerators_sizes_follow_its_memory():
     small, large = (hardware.accelerator_sizes(gigabytes * 2**30) for gigabytes in (4, 80))
     assert large.block_cells == 16 * small.block_cells and 8 * large.block_cells <= 80 * 2**30 / 64
