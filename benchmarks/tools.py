@@ -1,7 +1,6 @@
 """What the benchmarks share."""
 
 import os
-import resource
 import sys
 import time
 from collections.abc import Callable
@@ -55,7 +54,8 @@ def variance_panel(count: int, length: int) -> np.ndarray:
 
 
 def peak_gigabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    # Not ru_maxrss, which starts from the peak of the parent process.
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
 
 
 def simulate(dist: Any, alpha: Any, lam: Any, center: float, count: int, length: int) -> np.ndarray:

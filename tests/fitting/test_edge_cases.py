@@ -394,15 +394,16 @@ def test_a_fit_that_cannot_converge_warns():
     assert fit.status == "not_converged" and np.isnan(fit.stderr["lam"])
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="the unit of ru_maxrss depends on the system")
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_memory_follows_the_number_of_observations():
     script = """
-import resource, numpy as np, jaxew as jx
+import numpy as np, jaxew as jx
 g = np.random.default_rng(0)
 model = jx.EW(jx.Poisson(), lam=0.9)
 fits = jx.fit_many(model, [g.poisson(3, 10**6)] + [g.poisson(3, 20)] * 10**4, method="two_step")
 assert len(fits.filter().mean[0]) == 10**6 and np.isfinite(fits.log_likelihood).all()
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+# Not ru_maxrss, which starts from the peak of the parent process.
+print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 """
     assert int(subprocess.check_output([sys.executable, "-c", script])) < 2 * 1024**2
 
