@@ -97,7 +97,7 @@ class Slab:
         *others, data = rows
         lanes = np.arange(len(self.members)) if lanes is None else lanes
         results, done, is_host = [], 0, not hardware.sizes().is_accelerator
-        # Narrow blocks are slower for each series, so they must leave some of a wide one's work undone.
+        # A narrow block costs more for each series, so use them only where they total less than a wide one.
         tail = min(3 * self.tail_width, self.width - self.tail_width)
         while done < len(lanes):
             width = self.tail_width if len(lanes) - done <= tail else self.width
