@@ -85,6 +85,9 @@ class Poisson(ClosedForm, Natural):
     def sample(self, key: Array, theta: Any, n: Any = None) -> Array:
         return sampling.poisson(key, units(n) * self.mu(theta))
 
+    def _sample_with_mu(self, key: Array, theta: Array, mu: Array, n: Array | None) -> Array:
+        return sampling.poisson(key, units(n) * mu)
+
 
 class LogMeanCounts(Natural):
     """Counts whose state is the log of their mean, where theta is not."""
@@ -147,12 +150,17 @@ class NegativeBinomial(ClosedForm, LogMeanCounts):
         return Count(dispersion * mean, size=units(n) / dispersion)
 
     def sample(self, key: Array, theta: Any, n: Any = None) -> Array:
+        return self._draws(key, units(n) * self.mu(theta), n)
+
+    def _sample_with_mu(self, key: Array, theta: Array, mu: Array, n: Array | None) -> Array:
+        return self._draws(key, units(n) * mu, n)
+
+    def _draws(self, key: Array, mean: Array, n: Array | None) -> Array:
         mixing_key, key = jax.random.split(key)
-        mean = units(n) * self.mu(theta)
         # Past this shape the mixing is lost in rounding.
         shape = jnp.minimum(units(n) / self.dispersion, floats().eps ** -2)
         shape = jnp.broadcast_to(jnp.where(shape > 0, shape, 1.0), mean.shape)
-        return sampling.poisson(key, mean * jnp.exp(sampling.log_gamma_variate(mixing_key, shape)) / shape)
+        return sampling.poisson(key, mean * jnp.exp(sampling.log_gamma_variate(mixing_key, shape)) * (1 / shape))
 
     def _theta_ndim(self, theta: Array) -> int:
         return 0

@@ -96,6 +96,10 @@ class ExponentialFamily(Distribution):
         mean = self._mean_from_mu(self.mu(theta))
         return super().mean(theta) if mean is None else mean
 
+    def _sample_with_mu(self, key: Array, theta: Array, mu: Array, n: Array | None) -> Array:
+        """`sample`, where ψ′(θ) is at hand too."""
+        return self.sample(key, theta, **with_n(n))
+
     def _kernel_formula(self, y: Array, theta: Array, n: Array | None) -> Array:
         """θ·h − nψ. A family replaces this or `_log_formula` where the terms would cancel."""
         statistic = self.h(y)

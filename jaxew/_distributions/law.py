@@ -86,4 +86,6 @@ class Law(eqx.Module):
         return self.dist._shortfall(q, self.theta, **with_n(self.n))
 
     def sample(self, key: Array) -> Array:
+        if self._unit_mu is not None and isinstance(self.dist, ExponentialFamily):
+            return self._where_known(self.dist._sample_with_mu(key, self.theta, self._unit_mu, self.n))
         return self._where_known(self.dist.sample(key, self.theta, **with_n(self.n)))

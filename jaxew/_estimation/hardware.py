@@ -146,5 +146,9 @@ def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 def aligned_copy(array: np.ndarray) -> np.ndarray:
     copy = aligned(array.shape, array.dtype)
-    copy[...] = array
+    if array.ndim < 2 or array.strides[1] < 2**12:
+        copy[...] = array
+    else:  # NumPy transposes long rows three times as fast a few at a time
+        for first in range(0, array.shape[1], 16):
+            copy[:, first : first + 16] = array[:, first : first + 16]
     return copy

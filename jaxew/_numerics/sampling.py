@@ -17,6 +17,8 @@ from jaxew._numerics.precision import floats
 
 # From this rate on, draws from the expansion of the Poisson quantile have a cdf that is right to 1e-5.
 _LARGE_RATE = 30.0
+# Giles (2016), "Algorithm 955": at the normal quantile z it is λ + Σ p_k(z) λ^(1 − k/2), with rows as below.
+_POISSON_QUANTILE = (1.0,), (1 / 3, 1 / 6), (-1 / 36, -1 / 72), (-8 / 405, 7 / 810, 1 / 270)
 # Below that rate, this many groups of this many counts hold all but 1e-14 of the probability.
 _GROUP = 9
 # Gamma draws are made at a shape this much larger, where the expansion's cdf is right to 3e-6.
@@ -42,6 +44,11 @@ def open_uniform(key: Array, shape: tuple[int, ...]) -> Array:
 def representable(draws: Array) -> Array:
     """Positive draws, kept from rounding to 0 or infinity, where h would not be finite."""
     return jnp.clip(draws, floats().tiny, floats().max)
+
+
+def _stored(*shared: Array) -> Array:
+    """The same arrays, as a matrix product. XLA would otherwise work them out again for each series."""
+    return jnp.tensordot(jnp.eye(len(shared)), jnp.stack(shared), 1, precision="highest")
 
 
 def _first_accepted(key: Array, attempts: int, propose: Callable[[Array], tuple[Array, Array]]) -> Array:
@@ -76,14 +83,11 @@ def _small_poisson_quantile(level: Array, rate: Array) -> Array:
 @jax.jit
 def poisson(key: Array, rate: Array) -> Array:
     """Poisson draws, as floats, by inversion. JAX's sampler has the wrong variance from a rate of 1e7."""
-    rate, level = lax.stop_gradient(rate), open_uniform(key, rate.shape)
-    # Giles (2016), "Algorithm 955": the normal expansion of the Poisson quantile.
-    z, root = special.ndtri(level), jnp.sqrt(rate)
-    correction = polynomial([-8 / 405, 7 / 810, 1 / 270], z**2) - root * z * polynomial(
-        [1 / 36, 1 / 72], z**2
-    )
-    large = jnp.floor(rate + root * z + polynomial([1 / 3, 1 / 6], z**2) + correction / rate)
-    return jnp.where(rate < _LARGE_RATE, _small_poisson_quantile(level, rate), jnp.maximum(large, 0))
+    rate, level = lax.optimization_barrier(lax.stop_gradient(rate)), open_uniform(key, rate.shape)
+    (level, z), root = _stored(level, special.ndtri(level)), jnp.sqrt(rate)
+    terms = [z ** (k % 2) * polynomial(row, z**2) for k, row in enumerate(_POISSON_QUANTILE, 1)]
+    large = jnp.floor(rate + root * terms[0] + terms[1] + (root * terms[2] + terms[3]) / rate)
+    return jnp.where((rate >= 0) & (rate < _LARGE_RATE), _small_poisson_quantile(level, rate), jnp.maximum(large, 0))
 
 
 @jax.jit

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.scipy import special
 
 from jaxew._numerics.logarithm import log
@@ -88,7 +90,33 @@ log1p_over.defjvps(
 )
 
 
-@jax.jit
+def _slopes_forward(function: Callable[..., Array]) -> Callable[..., Array]:
+    """An elementwise function whose slopes are worked out in forward mode, whatever the caller's mode.
+
+    Reverse mode would go back, for each step of a series, through all the work that its steps share.
+    """
+
+    @partial(jax.jit, static_argnums=0)
+    def with_slope(place: int, *arguments: Array) -> tuple[Array, Array]:
+        def of(x: Array) -> Array:
+            return function(*arguments[:place], x, *arguments[place + 1 :])
+
+        return jax.jvp(of, (arguments[place],), (jnp.ones_like(arguments[place]),))
+
+    def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Any]:
+        change = 0.0
+        for place, tangent in enumerate(tangents):
+            if not isinstance(tangent, SymbolicZero):
+                value, slope = with_slope(place, *primals)
+                change += slope * tangent
+        return value, change
+
+    wrapped = jax.custom_jvp(jax.jit(function))
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+@_slopes_forward
 def log_rising(count: Array, step: Array) -> Array:
     """log of (1)(1 + step)...(1 + (count − 1) step), smooth through step = 0.
 
@@ -109,17 +137,10 @@ def log_rising(count: Array, step: Array) -> Array:
     )
 
 
-@jax.custom_jvp
+@_slopes_forward
 def log_student_constant(df: Array) -> Array:
     """The log density of Student's t at 0, which stays accurate as it nears the Gaussian's."""
     return log_rising(jnp.full(jnp.shape(df), 0.5), 2 / df) - math.log(2 * math.pi) / 2
-
-
-@log_student_constant.defjvp
-def _log_student_constant_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # One slope serves every step of a series, where reverse mode would go back through it all for each.
-    value, slope = jax.jvp(log_student_constant.fun, primals, (jnp.ones_like(primals[0]),))
-    return value, slope * tangents[0]
 
 
 def log_bessel_i0(square: Array) -> Array:

@@ -306,6 +306,8 @@ class Forecast:
         others = np.flatnonzero(~is_gaussian)
 
         def fill(members: np.ndarray, time: int, drawn: np.ndarray) -> None:
+            if is_scalar and not time:
+                return
             ordered = namespace(drawn).sort(drawn, axis=-1)
             found = of_draws(ordered, q)
             result[members, time] = np.where(along_time(np.isnan(ordered[..., -1]), found), np.nan, found)
