@@ -80,12 +80,13 @@ def is_note(field: dataclasses.Field) -> bool:
 
 
 def _walk(module: eqx.Module, path: tuple[str, ...]) -> Iterator[Slot]:
-    fields = dataclasses.fields(module)
-    for field in fields:
+    # A module's own `getattr` is ten times as slow.
+    fields = [(field, object.__getattribute__(module, field.name)) for field in dataclasses.fields(module)]
+    for field, value in fields:
         if _KEY in field.metadata:
-            yield Slot((*path, field.name), field.metadata[_KEY], getattr(module, field.name))
-    for field in fields:
-        if isinstance(child := getattr(module, field.name), eqx.Module):
+            yield Slot((*path, field.name), field.metadata[_KEY], value)
+    for field, child in fields:
+        if isinstance(child, eqx.Module):
             yield from _walk(child, (*path, field.name))
 
 

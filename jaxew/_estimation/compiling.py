@@ -2,6 +2,7 @@
 
 import functools
 import math
+import threading
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -47,12 +48,15 @@ def _launch(program: Any, *arguments: Any) -> Any:
     return program(*arguments)
 
 
-def _program(function: Callable[..., Any], shapes: tuple[Any, ...], rest: Any, is_outermost: bool) -> Any:
+def _program(function: Callable[..., Any], shared: Any, own: Any, is_outermost: bool) -> Any:
+    """`shared` and `own` have the shapes and the rest of the first argument, and of the others."""
+    count = len(shared[0])
+
     def traced(*arrays: Any) -> Any:
-        return function(*programs.joined(arrays, rest))
+        return function(programs.joined(arrays[:count], shared[1]), *programs.joined(arrays[count:], own[1]))
 
     traced.__name__ = function.__name__
-    options = _OPTIONS[_effort(programs.joined(map(np.empty, shapes), rest)[0], shapes)]
+    options = _OPTIONS[_effort(programs.joined(map(np.empty, shared[0]), shared[1]), shared[0] + own[0])]
     return jax.jit(traced, compiler_options=options if is_outermost else None)
 
 
@@ -61,11 +65,17 @@ def kernel(function: F) -> F:
 
     Its first argument is a model, what has one, or an optimiser, or a tuple that starts with one.
     """
+    latest = threading.local()
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        arrays, shapes, rest = programs.split(arguments)
+    def call(shared: Any, *arguments: Any) -> Any:
+        # A model is slow to take apart, and a loop gives the same one at every call.
+        known = getattr(latest, "known", None)
+        known = known if known and known[0] is shared else (shared, programs.split(shared))
+        first, own = known[1], programs.split(arguments)
+        arrays = first[0] + own[0]
         is_outermost = not any(isinstance(array, jax.core.Tracer) for array in arrays)
-        return _launch(programs.kept(_program, function, shapes, rest, is_outermost), *arrays)
+        latest.known = known if is_outermost else None
+        return _launch(programs.kept(_program, function, first[1:], own[1:], is_outermost), *arrays)
 
     return cast(F, call)

@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from jaxew._estimation import hardware
 from jaxew._estimation.blocks import gathered, take
-from jaxew._estimation.objective import Evaluation, Objective, evaluate
+from jaxew._estimation.compiling import kernel
+from jaxew._estimation.objective import Evaluation, Objective
 from jaxew._estimation.optimiser import Optimiser, Optimum
 from jaxew._estimation.panel import Block
 from jaxew._models.parametrisation import Base
@@ -63,6 +64,12 @@ def finite(values: Any) -> Any:
     return xp.where(xp.isfinite(values), values, -np.inf)
 
 
+@kernel
+def _evaluate(shared: tuple[Objective, bool], z: Array, base: Base, data: Block) -> Evaluation:
+    """As a kernel, a pass is traced once for all its uses."""
+    return shared[0].evaluate(z, base, data, derivatives=shared[1])
+
+
 class TracedDriver(Driver):
     """Inside a trace. One `lax.while_loop` runs all the searches, as many at a time as there are series."""
 
@@ -73,7 +80,7 @@ class TracedDriver(Driver):
         return kernel(shared, rows, self.data)
 
     def evaluated(self, z: Array) -> Evaluation:
-        return evaluate((self.objective, False, True), z, self.base, self.data)
+        return _evaluate((self.objective, False), z, self.base, self.data)
 
     def values_at(self, points: Array, active: Any) -> Array:
         count, room = points.shape[1], hardware.sizes().block_cells // self.data.y.size
@@ -85,7 +92,7 @@ class TracedDriver(Driver):
     def _stepped(self, optimiser: Optimiser, start: Any, state: Any) -> Any:
         seen: Any
         if optimiser.uses_derivatives:
-            seen = evaluate((self.objective, True, False), state.trial, self.base, self.data).totals
+            seen = _evaluate((self.objective, True), state.trial, self.base, self.data).totals
         else:
             seen = self.values_at(state.trial, True)
         searches_last = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), (start, state, seen))

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxew._distributions.parameters import Values, assign, replace
-from jaxew._estimation.compiling import kernel
 from jaxew._estimation.panel import Block
 from jaxew._estimation.scoring import Scoring, Totals
 from jaxew._models.abilities import has_kinks
@@ -99,11 +98,3 @@ class Objective(Record):
             return flatten(values, names), values
 
         return jax.vmap(jax.jacfwd(one, has_aux=True))(z, base, data.by_series())
-
-
-@kernel
-def evaluate(shared: tuple[Objective, bool, bool], z: Array, base: Base, data: Block) -> Evaluation:
-    """The flags ask for the derivatives, and for the parameters."""
-    objective, derivatives, values = shared
-    found = objective.evaluate(z, base, data, derivatives=derivatives)
-    return found if values else Evaluation(found.totals, None, None)

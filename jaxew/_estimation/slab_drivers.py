@@ -1,9 +1,9 @@
 """The drivers for a slab of series. One loops on the host, and the other leaves that to the device."""
 
 import itertools
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -15,44 +15,27 @@ from jaxew._estimation import hardware
 from jaxew._estimation.blocks import Slab, gathered, put, slabs_of_length, take
 from jaxew._estimation.compiling import SMALL, kernel
 from jaxew._estimation.drivers import POPULATION, Driver, TracedDriver, finite
-from jaxew._estimation.objective import Evaluation, Objective, evaluate
+from jaxew._estimation.objective import Evaluation, Objective
 from jaxew._estimation.optimiser import Optimiser, Optimum
+from jaxew._estimation.packing import Layout, Packed, table_of
 from jaxew._estimation.panel import Block
 from jaxew._models.abilities import window_of
 from jaxew._models.parametrisation import Base
 
 
-@dataclass(frozen=True)
-class _Layout:
-    """A pytree of arrays as the columns of one. Each array of a call costs more than a step's arithmetic."""
-
-    structure: Any
-    #: For each leaf, its shape without the leading axis, and whether it holds flags.
-    leaves: tuple[tuple[tuple[int, ...], bool], ...]
-
-    @classmethod
-    def of(cls, tree: Any) -> "_Layout":
-        leaves, structure = jax.tree.flatten(tree)
-        return cls(structure, tuple((leaf.shape[1:], leaf.dtype == bool) for leaf in leaves))
-
-    def unpacked(self, columns: Any) -> Any:
-        """From [number, search] to leaves that end in the axis of searches."""
-        leaves, end = [], 0
-        for shape, is_flag in self.leaves:
-            leaf = columns[end : (end := end + math.prod(shape))].reshape(*shape, -1)
-            leaves.append(leaf > 0 if is_flag else leaf)
-        return self.structure.unflatten(leaves)
-
-
-def _packed(tree: Any) -> np.ndarray:
-    return np.concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(tree)], axis=1)
+@kernel
+def _pass(shared: tuple[Objective, Layout, bool, bool], table: Array, data: Block) -> Packed:
+    """From a table of points and their bases. The flags ask for the derivatives, and for the parameters."""
+    objective, layout, derivatives, values = shared
+    found = objective.evaluate(*layout.unpacked(table), data, derivatives=derivatives)
+    return Packed.of(found if values else Evaluation(found.totals, None, None))
 
 
 @kernel
-def _step(shared: tuple[Optimiser, _Layout], columns: Any) -> Array:
+def _step(shared: tuple[Optimiser, Layout], columns: Any) -> Array:
     """From columns of the state, the start and what was seen, to columns of the next state."""
     optimiser, layout = shared
-    state, start, seen = layout.unpacked(columns)
+    state, start, seen = layout.unpacked(columns, transposed=True)
     leaves = jax.tree.leaves(optimiser.step(start, state, seen))
     return jnp.concatenate([leaf.reshape(-1, columns.shape[1]) for leaf in leaves])
 
@@ -72,8 +55,6 @@ class _Refilled:
 
     def _refill(self, place: int, data: Block, series: Any) -> Block:
         wanted = np.arange(series.start, series.stop) if isinstance(series, slice) else series
-        if len(wanted) == 1:
-            return gathered(data, series)
         held, block = self._blocks.get(place, (wanted[:0], data))
         if len(held) != len(wanted) or 2 * len(changed := np.flatnonzero(wanted != held)) > len(wanted):
             block = gathered(data, wanted)
@@ -115,20 +96,27 @@ class HostDriver(Driver):
             self._blocks[key] = gathered(data, series)
         return self._blocks[key]
 
-    def _evaluate(
-        self, z: np.ndarray, lanes: np.ndarray, derivatives: bool, values: bool, gather: Any = None
-    ) -> Evaluation:
-        slab = self.slab if derivatives else self.slab.light
+    @cached_property
+    def _base_table(self) -> np.ndarray:
+        return table_of(self.base)
+
+    def _passes(self, *, derivatives: bool) -> Callable[..., Packed]:
+        """A function of points, their lanes, and how to gather data. It gives derivatives or parameters."""
+        slab, flags = (self.slab, (True, False)) if derivatives else (self.slab.light, (False, True))
         # Where compiling is most of the cost, one program serves every purpose.
         if self.slab.width * self.slab.length <= SMALL // 2 and not window_of(self.objective.model):
-            slab, derivatives, values = self.slab, True, True
-        shared = self.objective, derivatives, values
-        return slab.map(
-            evaluate, shared, z, take(self.base, lanes), self.data, lanes=lanes, gather=gather or self._gather
-        )
+            slab, flags = self.slab, (True, True)
+        no_points = np.empty((0, len(self.objective.parametrisation.owners)))
+        shared = self.objective, Layout.of((no_points, self.base)), *flags
+
+        def run(z: np.ndarray, lanes: np.ndarray, gather: Any = self._gather) -> Packed:
+            table = np.concatenate([z, self._base_table[lanes]], axis=1)
+            return slab.map(_pass, shared, table, self.data, lanes=lanes, gather=gather)
+
+        return run
 
     def evaluated(self, z: np.ndarray) -> Evaluation:
-        return self._evaluate(z, self.lanes, False, True)
+        return self._passes(derivatives=False)(z, self.lanes).tree
 
     def _values_at(self, points: np.ndarray, lanes: np.ndarray) -> np.ndarray:
         count, driver = points.shape[1], self
@@ -136,8 +124,8 @@ class HostDriver(Driver):
             wide = next(slabs_of_length(lanes.repeat(count), self.slab.length, self.data.y[:, 0].size))
             driver = replace(self, slab=replace(wide, tail_width=wide.width))
         # A point at a time, as series that lie side by side need no gathering.
-        found = driver._evaluate(np.concatenate(points.swapaxes(0, 1)), np.tile(lanes, count), False, True)
-        return finite(found.totals.value.reshape(count, -1).T)
+        found = driver._passes(derivatives=False)(np.concatenate(points.swapaxes(0, 1)), np.tile(lanes, count))
+        return finite(found.tree.totals.value.reshape(count, -1).T)
 
     def values_at(self, points: np.ndarray, active: np.ndarray) -> np.ndarray:
         values = np.full(points.shape[:2], -np.inf)
@@ -156,24 +144,27 @@ class HostDriver(Driver):
 
     def _rounds(self, optimiser: Optimiser, start: Any, state: Any, lanes: np.ndarray) -> Optimum:
         shape, size, refilled = state.trial.shape[1:], state.trial[0].size, _Refilled()
+        passes = self._passes(derivatives=True)
 
-        def ask(trial: np.ndarray, lanes: np.ndarray) -> Any:
+        def ask(trial: np.ndarray, lanes: np.ndarray) -> Packed:
             if optimiser.uses_derivatives:
-                return self._evaluate(trial, lanes, True, False, refilled.next_round()).totals
-            return self._values_at(trial, lanes)
+                return passes(trial, lanes, refilled.next_round() if self.slab.width > 1 else self._gather)
+            return Packed.of(self._values_at(trial, lanes))
 
-        # A search's column begins with its trial and whether it is done. Every model with as many parameters
-        # shares the program of a step.
-        every = _packed((state, start))
+        # A search's column begins with its trial and whether it is done, and ends with what it has seen.
+        # Every model with as many parameters shares the program of a step.
+        every = table_of((state, start))
         width, kept = hardware.step_width(len(lanes), self.slab.width, every.shape[1]), every.shape[1]
         running = np.arange(min(len(lanes), max(width, self.slab.width)))
-        seen, begun = ask(state.trial[running], lanes[running]), len(running)
-        layout, live = _Layout.of((state, start, seen)), _packed((every[running], seen)).T.copy()
+        seen, begun = ask(state.trial[running], lanes[running]).tree, len(running)
+        seen = seen.totals if optimiser.uses_derivatives else seen
+        shared = optimiser, Layout.of((state, start, seen))
+        live = hardware.aligned_copy(table_of((every[running], seen)).T)
         while True:
             for first in range(0, len(running), width):
                 part = live[:, first : min(first + width, len(running))]
                 full = part if part.shape[1] == width else part.take(range(width), 1, mode="wrap")
-                stepped = np.asarray(_step((optimiser, layout), full))
+                stepped = np.asarray(_step(shared, full))
                 part[: len(stepped)] = stepped[:, : part.shape[1]]
             done = np.flatnonzero(live[size, : len(running)])
             every[running[done]] = live[:kept, done].T
@@ -187,8 +178,8 @@ class HostDriver(Driver):
                 running[empty[: len(last)]], live[:, empty[: len(last)]] = running[last], live[:, last]
                 running = running[:left]
             trial = live[:size, : len(running)].T.reshape(-1, *shape)
-            live[kept:, : len(running)] = _packed(ask(trial, lanes[running])).T
-        return jax.tree.map(lambda a: np.moveaxis(a, -1, 0), _Layout.of(state).unpacked(every.T).best)
+            live[kept:, : len(running)] = ask(trial, lanes[running]).table.T[: len(live) - kept]
+        return Layout.of(state).unpacked(every).best
 
 
 @kernel
