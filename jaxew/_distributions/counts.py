@@ -160,7 +160,9 @@ class NegativeBinomial(ClosedForm, LogMeanCounts):
         # Past this shape the mixing is lost in rounding.
         shape = jnp.minimum(units(n) / self.dispersion, floats().eps ** -2)
         shape = jnp.broadcast_to(jnp.where(shape > 0, shape, 1.0), mean.shape)
-        return sampling.poisson(key, mean * jnp.exp(sampling.log_gamma_variate(mixing_key, shape)) * (1 / shape))
+        return sampling.poisson(
+            key, mean * jnp.exp(sampling.log_gamma_variate(mixing_key, shape)) * (1 / shape)
+        )
 
     def _theta_ndim(self, theta: Array) -> int:
         return 0

@@ -1,4 +1,4 @@
-"""Compiling a kernel that is called thousands of times, each for a millisecond."""
+"""Compiling kernels, each with as much effort as its running time repays."""
 
 import functools
 import math
@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
-from jaxew._estimation.hardware import stop_if_abandoned
+from jaxew._estimation.hardware import cores, stop_if_abandoned
 from jaxew._estimation.optimiser import Optimiser
 from jaxew._models.abilities import ForecastFormulas, Sampler, window_of
 from jaxew._numerics import programs
@@ -30,14 +30,14 @@ _OPTIONS = {
 SMALL = 2**11
 
 
-def _effort(shared: Any, shapes: tuple[Any, ...]) -> str:
+def _effort(shared: Any, shapes: tuple[Any, ...], is_repeated: bool) -> str:
     first = shared[0] if isinstance(shared, tuple) else shared
     model = getattr(first, "model", first)
     is_small = all(math.prod(shape) <= SMALL for shape in shapes)
     if isinstance(first, Optimiser):  # a step has no loop over time
         return "least" if is_small else "quick"
     if is_small and not window_of(model):
-        return "small"
+        return "small" if is_repeated else "least"
     if all(math.prod(shape) <= SMALL or shape[0] == 1 for shape in shapes) and not window_of(model):
         return "quick"  # one long series
     return "quick" if isinstance(model, ForecastFormulas | Sampler) else "usual"
@@ -48,7 +48,9 @@ def _launch(program: Any, *arguments: Any) -> Any:
     return program(*arguments)
 
 
-def _program(function: Callable[..., Any], shared: Any, own: Any, is_outermost: bool) -> Any:
+def _program(
+    function: Callable[..., Any], shared: Any, own: Any, is_repeated: bool, is_outermost: bool
+) -> Any:
     """`shared` and `own` have the shapes and the rest of the first argument, and of the others."""
     count = len(shared[0])
 
@@ -56,11 +58,13 @@ def _program(function: Callable[..., Any], shared: Any, own: Any, is_outermost: 
         return function(programs.joined(arrays[:count], shared[1]), *programs.joined(arrays[count:], own[1]))
 
     traced.__name__ = function.__name__
-    options = _OPTIONS[_effort(programs.joined(map(np.empty, shared[0]), shared[1]), shared[0] + own[0])]
+    effort = _effort(programs.joined(map(np.empty, shared[0]), shared[1]), shared[0] + own[0], is_repeated)
+    # XLA compiles a program in 32 parts, which only costs time where there are not the cores for them.
+    options = _OPTIONS[effort] | {"xla_cpu_parallel_codegen_split_count": cores()}
     return jax.jit(traced, compiler_options=options if is_outermost else None)
 
 
-def kernel(function: F) -> F:
+def kernel(function: F, *, is_repeated: bool = False) -> F:
     """`filter_jit` with less to do at each call, for a function whose results are all arrays.
 
     Its first argument is a model, what has one, or an optimiser, or a tuple that starts with one.
@@ -76,6 +80,13 @@ def kernel(function: F) -> F:
         arrays = first[0] + own[0]
         is_outermost = not any(isinstance(array, jax.core.Tracer) for array in arrays)
         latest.known = known if is_outermost else None
-        return _launch(programs.kept(_program, function, first[1:], own[1:], is_outermost), *arrays)
+        return _launch(
+            programs.kept(_program, function, first[1:], own[1:], is_repeated, is_outermost), *arrays
+        )
 
     return cast(F, call)
+
+
+def repeated_kernel(function: F) -> F:
+    """A kernel that is called round after round, so that even a small one is worth optimising."""
+    return kernel(function, is_repeated=True)

@@ -4,6 +4,8 @@ The estimating equations are the scores in the search's coordinates and, in the 
 of the sample moments. A coordinate on a bound is held still. The delta method then gives the parameters.
 """
 
+from collections.abc import Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,13 +14,14 @@ import numpy as np
 from jax import Array
 
 from jaxew._distributions.parameters import Values, assign, slots
-from jaxew._estimation import hardware, starts
+from jaxew._estimation import differences, hardware, starts
 from jaxew._estimation.blocks import Slab, block_of, joined, slabs, take
 from jaxew._estimation.compiling import kernel
-from jaxew._estimation.estimator import Estimates
+from jaxew._estimation.estimator import Estimates, search_slabs
 from jaxew._estimation.objective import Objective, flatten
 from jaxew._estimation.panel import Block, Panel
 from jaxew._estimation.problem import Problem
+from jaxew._estimation.slab_drivers import driver_of
 from jaxew._estimation.status import has_converged
 from jaxew._models import scan
 from jaxew._models.coordinates import Box
@@ -27,29 +30,49 @@ from jaxew._numerics.sets import Interval
 
 # A unitless coordinate whose squared scores sum to less than this has no effect on the likelihood.
 _NO_INFORMATION = 1e-12
+# With more parameters than this, differences cost more passes than the search did.
+_DIFFERENCED = 12
+
+
+class _Point(NamedTuple):
+    """The estimates in the search's coordinates."""
+
+    #: By parameter.
+    coordinates: dict[str, Any]
+    boxes: dict[str, Box]
+    #: The derivative of the searched and then the moment parameters with respect to the coordinates.
+    jacobian: Any
 
 
 class _Parts(NamedTuple):
-    #: Minus the derivative of the scores with respect to the coordinates, and then the moments.
-    hessian: Any
+    point: _Point
     #: The outer product of the estimating equations.
     outer: Any
-    #: The derivative of the searched and then the moment parameters with respect to the coordinates.
-    jacobian: Any
-    #: Which coordinates carry units, by parameter.
-    linear: dict[str, Any]
-    #: Which coordinates are on a bound.
-    on_bound: Any
+    #: Minus the derivative of the scores with respect to the coordinates, and then the moments.
+    hessian: Any
+
+
+def _as_vectors(objective: Objective, point: _Point, count: int) -> tuple[Objective, Any, Box]:
+    names, nothing = objective.parametrisation.searched, np.zeros((count, 0))
+    box = Box(*(joined([nothing, *(point.boxes[name][i] for name in names)], 1) for i in range(3)))
+    return objective.shaped(point.coordinates), joined([nothing, *map(point.coordinates.get, names)], 1), box
 
 
 @kernel
-def _parts(objective: Objective, base: Base, block: Block) -> _Parts:
-    own, data = objective.parametrisation, objective.prepared(block)
+def _point(objective: Objective, base: Base, block: Block) -> _Point:
+    own = objective.parametrisation
     coordinates = jax.vmap(own.encode)(*base)
-    boxes, nothing = jax.vmap(own.box)(base.values, coordinates), jnp.zeros((len(block.y), 0))
-    objective, z = objective.shaped(coordinates), joined([nothing, *map(coordinates.get, own.searched)], 1)
-    box = Box(*(joined([nothing, *(boxes[name][i] for name in own.searched)], 1) for i in range(3)))
-    slopes, equations = objective.curvature(z, base, data, box)
+    point = _Point(coordinates, jax.vmap(own.box)(base.values, coordinates), None)
+    objective, z, _ = _as_vectors(objective, point, len(block.y))
+    names, data = own.searched + own.moments, objective.prepared(block)
+    return point._replace(jacobian=objective.jacobian(names, z, base, data)[0])
+
+
+@kernel
+def _exact_parts(objective: Objective, base: Base, block: Block) -> _Parts:
+    own, point = objective.parametrisation, _point(objective, base, block)
+    objective, z, box = _as_vectors(objective, point, len(block.y))
+    slopes, equations = objective.curvature(jnp.asarray(z), base, objective.prepared(block), box)
 
     def moment_errors(values: Values, row: Block) -> Array:
         bound = assign(own.model, values)
@@ -59,10 +82,7 @@ def _parts(objective: Objective, base: Base, block: Block) -> _Parts:
 
     if own.moments:
         equations = jnp.concatenate([equations, jax.vmap(moment_errors)(base.values, block)], axis=-1)
-    jacobian = objective.jacobian(own.searched + own.moments, z, base, data)[0]
-    linear = {name: boxes[name].linear for name in boxes}
-    on_bound = (z < box.low + 1e-9) | (z > box.high - 1e-9)
-    return _Parts(-slopes.mT, equations.mT @ equations, jacobian, linear, on_bound)
+    return _Parts(point, equations.mT @ equations, -slopes.mT)
 
 
 def _data_scales(problem: Problem, slab: Slab, block: Block) -> Values:
@@ -107,7 +127,9 @@ def _sandwich(parts: _Parts, held: np.ndarray) -> np.ndarray:
     is_maximum[is_maximum] = (np.linalg.eigvalsh(hessian[is_maximum]) > 0).all(axis=1)
     hessian[~is_maximum] = np.eye(size)
     inverse = np.linalg.inv(hessian) * own[:, :, None] * own[:, None]
-    response = parts.jacobian @ np.concatenate([inverse, -inverse @ parts.hessian[:, :, size:]], axis=-1)
+    response = parts.point.jacobian @ np.concatenate(
+        [inverse, -inverse @ parts.hessian[:, :, size:]], axis=-1
+    )
     response[:, response.shape[1] - (total - size) :, size:] += np.eye(total - size)
     covariance = response @ outer @ response.mT
     return np.where(is_maximum[:, None, None], (covariance + covariance.mT) / 2, np.nan)
@@ -121,11 +143,13 @@ def _held(
     first, idle = problem.parametrisation.at(take(values, 0)), problem.parametrisation.at(values).idle
     squares = np.einsum("nii->ni", parts.outer)
     for name in problem.searched:
-        linear = parts.linear[name].reshape(len(squares), -1)
+        z, (low, high, linear) = jax.tree.map(
+            lambda a: a.reshape(len(a), -1), (parts.point.coordinates[name], parts.point.boxes[name])
+        )
         own = slice(start, start := start + linear.shape[1])
         # Where each entry is a coordinate, those that are not on a bound keep their errors.
         by_entry = isinstance(first.constraint(name), Interval)
-        on_bound = parts.on_bound[:, own]
+        on_bound = (z < low + 1e-9) | (z > high - 1e-9)
         at_edge = on_bound | ~on_bound.any(axis=1, keepdims=True) if by_entry else True
         still = squares[:, own] <= np.where(linear, 0.0, _NO_INFORMATION)
         still |= (edges[name][:, None] != 0) & at_edge
@@ -147,19 +171,40 @@ def covariance(problem: Problem, panel: Panel, estimates: Estimates) -> np.ndarr
     sizes = {name: estimates.values[name][0].size for name in names}
     owners = np.repeat(np.array(names, str), list(sizes.values()))
     result = np.full((len(panel), len(owners), len(owners)), np.nan)
-    members = np.flatnonzero(has_converged(estimates.status))
     if not names or not problem.model._family._has_law:
         return result
-    unknown = unidentified(problem, estimates)
+    objective, unknown = problem.objective, unidentified(problem, estimates)
+    is_open = has_converged(estimates.status)
 
-    def sandwiches(slab: Slab) -> np.ndarray:
+    def sandwiches(slab: Slab, *, exact: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Also which of them are accurate."""
         values, edges, lost = take((estimates.values, estimates.edges, unknown), slab.members)
-        block = block_of(problem.model, panel, slab)
-        parts = slab.map(_parts, problem.objective, Base(values, _data_scales(problem, slab, block)), block)
-        held, blank = _held(problem, parts, values, edges, lost, sizes)
-        return np.where(blank[:, :, None] | blank[:, None], np.nan, _sandwich(parts, held))
+        block, is_accurate = block_of(problem.model, panel, slab), np.ones(len(slab.members), bool)
+        base = Base(values, _data_scales(problem, slab, block))
+        if exact:
+            parts = slab.map(_exact_parts, objective, base, block)
+            held, blank = _held(problem, parts, values, edges, lost, sizes)
+        else:
+            point = slab.map(_point, objective, base, block)
+            shaped, z, box = _as_vectors(objective, point, len(slab.members))
+            driver = driver_of(shaped, base, slab, block)
+            parts = _Parts(point, driver.totals_at(z).information, None)
+            held, blank = _held(problem, parts, values, edges, lost, sizes)
+            squares = np.einsum("nii->ni", parts.outer)
+            slopes, is_accurate = differences.hessian(
+                lambda z: driver.totals_at(z).gradient, z, box, squares, held
+            )
+            parts = parts._replace(hessian=-slopes)
+        return np.where(blank[:, :, None] | blank[:, None], np.nan, _sandwich(parts, held)), is_accurate
 
-    for slab, part in hardware.each(sandwiches, slabs(panel, members, cost=len(owners))):
-        result[slab.members] = part
+    def fill(every: Iterable[Slab], *, exact: bool) -> None:
+        for slab, (part, is_accurate) in hardware.each(partial(sandwiches, exact=exact), every):
+            result[slab.members], is_open[slab.members] = part, ~is_accurate
+
+    # Differences take longer to run than the exact Hessian, so they are for series that are fitted alone.
+    if objective.sums_scores and not (problem.moments or objective.has_kinks) and len(owners) <= _DIFFERENCED:
+        searched = search_slabs(problem.model, panel, np.flatnonzero(is_open))
+        fill((slab for slab in searched if slab.width == 1), exact=False)
+    fill(slabs(panel, np.flatnonzero(is_open), cost=len(owners)), exact=True)
     order = np.concatenate([np.flatnonzero(owners == name) for name in problem.estimated])
     return result[:, order][:, :, order]

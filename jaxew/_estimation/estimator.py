@@ -1,6 +1,6 @@
 """The estimator: any model, on every series of a panel."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -14,10 +14,11 @@ from jaxew._estimation.objective import Objective
 from jaxew._estimation.panel import Block, Panel
 from jaxew._estimation.problem import Problem
 from jaxew._estimation.search import Found, Search
-from jaxew._estimation.slab_drivers import DeviceDriver, HostDriver
+from jaxew._estimation.slab_drivers import driver_of
 from jaxew._estimation.starts import Starts
 from jaxew._estimation.status import CODE, Status, has_converged
 from jaxew._models.abilities import Diagnosed, RowWindow, sized, window_of
+from jaxew._models.model import Model
 from jaxew._models.steps import State
 
 _LONG_RUN = 2**20
@@ -74,6 +75,10 @@ def estimate(
     return resized(problem, estimates, length)
 
 
+def search_slabs(model: Model, panel: Panel, members: np.ndarray, **options: Any) -> Iterator[Slab]:
+    return slabs(panel, members, model._breadth, kept=3 * model._breadth**2, **options)
+
+
 def fit_panel(
     problem: Problem,
     panel: Panel,
@@ -84,10 +89,10 @@ def fit_panel(
     members = np.flatnonzero(panel.nobs)
     report(len(panel) - len(members))
     estimates = None
-    breadth, plan = problem.model._breadth, plan or Plan({})
+    plan = plan or Plan({})
     for slab, part in hardware.each(
         lambda slab: _fit_slab(problem, panel, slab, plan._replace(presets=take(plan.presets, slab.members))),
-        slabs(panel, members, breadth, kept=3 * breadth**2, width=plan.width, least_length=plan.least_length),
+        search_slabs(problem.model, panel, members, width=plan.width, least_length=plan.least_length),
     ):
         estimates = estimates or invalid(part, len(panel))
         put(estimates, slab.members, part)
@@ -185,9 +190,7 @@ def has_point(estimates: Estimates) -> np.ndarray:
 def search_of(objective: Objective, slab: Slab, block: Block, first: Starts) -> Search:
     """The search of every series of a slab."""
     objective, z, box = first.as_vectors(objective)
-    lanes = np.arange(len(slab.members))
-    driver = DeviceDriver if hardware.sizes().is_accelerator else HostDriver
-    return Search(driver(objective, first.base, objective.prepared(block), slab, lanes), z, box)
+    return Search(driver_of(objective, first.base, slab, block), z, box)
 
 
 def _estimated(problem: Problem, slab: Slab, block: Block, plan: Plan, outline: Estimates) -> Estimates:

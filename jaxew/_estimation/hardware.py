@@ -16,6 +16,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 # Past this many, threads mostly wait for Python's lock.
 _MOST_THREADS = 16
+_FEW_SERIES = 32
 # What an accelerator that does not report its memory is taken to have.
 _ASSUMED_BYTES = 2**31
 _WORKER = threading.local()
@@ -66,6 +67,12 @@ def step_width(count: int, width: int, size: int) -> int:
     return min(4 if width == 1 or count <= 16 else 64 if width <= 64 else max(width, 256), most)
 
 
+def cores() -> int:
+    """How many are worth using, of those that the process may use."""
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(count, _MOST_THREADS)
+
+
 def _threads() -> int:
     if given := os.environ.get("JAXEW_THREADS"):
         if not given.isdecimal() or not int(given):
@@ -74,8 +81,7 @@ def _threads() -> int:
     # A caller in a thread of its own, as on a Dask worker, is already sharing out the cores.
     if threading.current_thread() is not threading.main_thread():
         return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(cores, _MOST_THREADS)
+    return cores()
 
 
 def workers() -> list[Any]:
@@ -119,6 +125,13 @@ def each(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[tupl
     finally:
         abandoned.set()
         pool.shutdown(cancel_futures=True)
+
+
+def side_by_side(jobs: Iterable[Callable[[], Result]], series: int) -> list[Result]:
+    """Each job's result. For a few series the jobs mostly compile, and run at once. More fill the cores."""
+    if series > _FEW_SERIES:
+        return [job() for job in jobs]
+    return [result for _, result in each(lambda job: job(), jobs)]
 
 
 def stop_if_abandoned() -> None:

@@ -50,6 +50,8 @@ class Objective(Record):
     rough_optimiser: ClassVar[Scoring]
     #: How many starts besides the best and the static fit are worth a search, or None for any number.
     rivals: ClassVar[int | None] = None
+    #: Whether the information is the outer product of the scores, which a sandwich needs too.
+    sums_scores: ClassVar[bool] = False
 
     @abc.abstractmethod
     def prepared(self, block: Block) -> Block:

@@ -28,6 +28,7 @@ def _secants(gradient: Callable[[Array], Array], z: Array, box: Box, squares: Ar
 
 class OuterProduct(Objective):
     optimiser = rough_optimiser = Scoring(tolerance=1e-7, last_step=1e-2, memory=4, fade=0.3)
+    sums_scores = True
 
     def prepared(self, block: Block) -> Block:
         return block.by_time()

@@ -1,6 +1,7 @@
 """Choosing among candidate models, or weighing them. Each pair of a series and a candidate is one search."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ from jaxew._distributions.parameters import Values, assign
 from jaxew._estimation import estimator, sweep
 from jaxew._estimation.blocks import put, slabs, take
 from jaxew._estimation.estimator import Estimates, Plan
-from jaxew._estimation.hardware import float64
+from jaxew._estimation.hardware import float64, side_by_side
 from jaxew._estimation.panel import Panel
 from jaxew._estimation.problem import Problem
 from jaxew._estimation.status import CODE, Status, has_converged
@@ -62,18 +63,21 @@ class _Comparison:
         edges = {name: self.every.edges[name] for name in found.edges}
         put(self.every._replace(values=values, edges=edges), cells, found)
 
-    def fit_all(self, group: Group) -> None:
+    def fit_all(self, groups: list[Group]) -> None:
         """Search once for each candidate that the data allow."""
         is_positive = self.panel.reduce(np.fmin, self.panel.y, np.nan) > 0
-        series, own = np.nonzero(
-            is_positive[:, None] | np.logical_not(needs_positive(assign(group.model, group.presets)))
-        )
-        found = self._fit(group, series, take(group.presets, own))
-        self._keep((series, group.positions[own]), found)
-        examples = take(found.values, 0 * group.positions) | group.presets
-        self.counts[group.positions] = Problem.of(group.model, "mle", Inputs()).parametrisation.count(
-            examples
-        )
+
+        def fitted(group: Group) -> tuple[tuple[np.ndarray, ...], Estimates]:
+            allows_any = np.logical_not(needs_positive(assign(group.model, group.presets)))
+            series, own = np.nonzero(is_positive[:, None] | allows_any)
+            return (series, group.positions[own]), self._fit(group, series, take(group.presets, own))
+
+        results = side_by_side([partial(fitted, group) for group in groups], len(self.panel))
+        for group, (cells, found) in zip(groups, results, strict=True):
+            self._keep(cells, found)
+            parametrisation = Problem.of(group.model, "mle", Inputs()).parametrisation
+            examples = take(found.values, 0 * group.positions) | group.presets
+            self.counts[group.positions] = parametrisation.count(examples)
 
     def _aicc(self, counted: np.ndarray) -> np.ndarray:
         nobs = self.panel.nobs[:, None]
@@ -135,8 +139,7 @@ def _combined(problem: Problem, panel: Panel, every: Estimates, best: Estimates)
 
 def _selected(problem: Problem, selector: Selector, panel: Panel) -> Estimates:
     comparison, groups = _Comparison(selector, panel), selector._groups()
-    for group in groups:
-        comparison.fit_all(group)
+    comparison.fit_all(groups)
     comparison.release(groups)
     comparison.refine(groups)
     every, table = comparison.every, comparison.table()

@@ -13,25 +13,27 @@ from jax import Array
 
 from jaxew._estimation import hardware
 from jaxew._estimation.blocks import Slab, gathered, put, slabs_of_length, take
-from jaxew._estimation.compiling import SMALL, kernel
+from jaxew._estimation.compiling import SMALL, repeated_kernel
 from jaxew._estimation.drivers import POPULATION, Driver, TracedDriver, finite
 from jaxew._estimation.objective import Evaluation, Objective
 from jaxew._estimation.optimiser import Optimiser, Optimum
 from jaxew._estimation.packing import Layout, Packed, table_of
 from jaxew._estimation.panel import Block
+from jaxew._estimation.scoring import Totals
 from jaxew._models.abilities import window_of
 from jaxew._models.parametrisation import Base
 
 
-@kernel
+@repeated_kernel
 def _pass(shared: tuple[Objective, Layout, bool, bool], table: Array, data: Block) -> Packed:
     """From a table of points and their bases. The flags ask for the derivatives, and for the parameters."""
     objective, layout, derivatives, values = shared
-    found = objective.evaluate(*layout.unpacked(table), data, derivatives=derivatives)
+    z, base = layout.unpacked(table)
+    found = objective.evaluate(z, base, data, derivatives=derivatives)
     return Packed.of(found if values else Evaluation(found.totals, None, None))
 
 
-@kernel
+@repeated_kernel
 def _step(shared: tuple[Optimiser, Layout], columns: Any) -> Array:
     """From columns of the state, the start and what was seen, to columns of the next state."""
     optimiser, layout = shared
@@ -118,13 +120,19 @@ class HostDriver(Driver):
     def evaluated(self, z: np.ndarray) -> Evaluation:
         return self._passes(derivatives=False)(z, self.lanes).tree
 
+    def totals_at(self, z: np.ndarray) -> Totals:
+        """The objective and its derivatives at a point for each series."""
+        return self._passes(derivatives=True)(z, self.lanes).tree.totals
+
     def _values_at(self, points: np.ndarray, lanes: np.ndarray) -> np.ndarray:
         count, driver = points.shape[1], self
         if count >= POPULATION:
             wide = next(slabs_of_length(lanes.repeat(count), self.slab.length, self.data.y[:, 0].size))
             driver = replace(self, slab=replace(wide, tail_width=wide.width))
         # A point at a time, as series that lie side by side need no gathering.
-        found = driver._passes(derivatives=False)(np.concatenate(points.swapaxes(0, 1)), np.tile(lanes, count))
+        found = driver._passes(derivatives=False)(
+            np.concatenate(points.swapaxes(0, 1)), np.tile(lanes, count)
+        )
         return finite(found.tree.totals.value.reshape(count, -1).T)
 
     def values_at(self, points: np.ndarray, active: np.ndarray) -> np.ndarray:
@@ -182,7 +190,7 @@ class HostDriver(Driver):
         return Layout.of(state).unpacked(every).best
 
 
-@kernel
+@repeated_kernel
 def _maximised(
     shared: tuple[Objective, Optimiser], start: Any, active: Array, base: Base, data: Block
 ) -> Optimum:
@@ -200,3 +208,9 @@ class DeviceDriver(HostDriver):
             own = *take((start, active), rows), take(self.base, lanes), self.data
             put(result, rows, self.slab.map(_maximised, (self.objective, optimiser), *own, lanes=lanes))
         return result
+
+
+def driver_of(objective: Objective, base: Base, slab: Slab, block: Block) -> HostDriver:
+    """The driver of every series of a slab, for the device at hand."""
+    driver = DeviceDriver if hardware.sizes().is_accelerator else HostDriver
+    return driver(objective, base, objective.prepared(block), slab, np.arange(len(slab.members)))

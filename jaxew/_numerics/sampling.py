@@ -87,7 +87,9 @@ def poisson(key: Array, rate: Array) -> Array:
     (level, z), root = _stored(level, special.ndtri(level)), jnp.sqrt(rate)
     terms = [z ** (k % 2) * polynomial(row, z**2) for k, row in enumerate(_POISSON_QUANTILE, 1)]
     large = jnp.floor(rate + root * terms[0] + terms[1] + (root * terms[2] + terms[3]) / rate)
-    return jnp.where((rate >= 0) & (rate < _LARGE_RATE), _small_poisson_quantile(level, rate), jnp.maximum(large, 0))
+    return jnp.where(
+        (rate >= 0) & (rate < _LARGE_RATE), _small_poisson_quantile(level, rate), jnp.maximum(large, 0)
+    )
 
 
 @jax.jit

@@ -312,8 +312,11 @@ class Forecast:
             found = of_draws(ordered, q)
             result[members, time] = np.where(along_time(np.isnan(ordered[..., -1]), found), np.nan, found)
 
-        if self._horizon > 1 or not is_scalar:
-            self._simulate(fill, others)
-        if is_scalar and len(others):
+        def fill_first() -> None:
             result[others, 0] = self._by_formula(forecaster.first_step, of_law, (q,))[others]
+
+        jobs: list[Callable[[], None]] = [fill_first] if is_scalar else []
+        if self._horizon > 1 or not is_scalar:
+            jobs.insert(0, lambda: self._simulate(fill, others))
+        hardware.side_by_side(jobs if len(others) else [], len(self._batch))
         return self._with_points(result, spread=True)

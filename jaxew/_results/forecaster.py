@@ -15,7 +15,7 @@ from jaxew._distributions.base import units
 from jaxew._distributions.parameters import Values, assign
 from jaxew._estimation import hardware
 from jaxew._estimation.blocks import Slab, slabs_of_length, take
-from jaxew._estimation.compiling import kernel
+from jaxew._estimation.compiling import kernel, repeated_kernel
 from jaxew._models import scan
 from jaxew._models.abilities import ForecastFormulas, Moments, Sampler, widened
 from jaxew._models.model import Model
@@ -127,7 +127,7 @@ def first_step(shared: tuple[Model, Callable[..., Any], tuple[Any, ...]], origin
     return jax.vmap(one)(origin)
 
 
-@kernel
+@repeated_kernel
 def _simulated_step(
     model: Model, quantity: Any, key: Array, time: Any, values: Values, states: State, u: Inputs
 ) -> tuple[State, Array]:
@@ -150,12 +150,12 @@ def _sampler(model: Model, draws: int, values: Values, states: State) -> Sampler
     return jax.vmap(lambda v, state: _bound(model, v)._sampler(state, draws), out_axes=-2)(values, states)
 
 
-@kernel
+@repeated_kernel
 def _noise(key: Array, draws: int, time: Any) -> Array:
     return jax.random.normal(jax.random.fold_in(key, time), (_STRIDE, draws))
 
 
-@kernel
+@repeated_kernel
 def _sampled_steps(sampler: Sampler, noise: Array) -> tuple[Sampler, Array]:
     return sampler.advanced(noise)
 

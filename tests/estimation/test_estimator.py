@@ -8,7 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize, signal, special, stats
 
 import jaxew as jx
+from jaxew._estimation import covariance, differences
 from jaxew._estimation.outer_product import OuterProduct
+from jaxew._models.coordinates import Box
 from tests.families import CASES
 from tests.samples import LEVEL, POISSON, SPREAD_COUNTS, USABLE, VARIANCE, c, r, simulated, t, z
 
@@ -203,3 +205,44 @@ def test_a_profile_holds_one_entry_of_a_vector_centre():
     # With nothing moving this is the textbook profile for a Gaussian mean.
     half_width = y.std() * np.sqrt(np.expm1(stats.chi2.ppf(0.95, 1) / len(y)))
     assert_allclose(limits - y.mean(), [-half_width, half_width], rtol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("model", "y", "is_exact"),
+    [
+        (SPREAD_COUNTS, c * c, False),
+        (jx.GAS(jx.StudentTScale()), r, False),
+        # Rounding in so large a level spoils the differences.
+        (LEVEL, 1e9 + REVERTING, True),
+    ],
+)
+def test_a_lone_series_has_the_errors_of_the_exact_hessian(model, y, is_exact, monkeypatch):
+    calls, curvature = [], covariance._exact_parts
+    monkeypatch.setattr(covariance, "_exact_parts", lambda *given: calls.append(1) or curvature(*given))
+    found = jx.fit(model, y).cov_params
+    assert bool(calls) == is_exact
+    monkeypatch.setattr(covariance, "_DIFFERENCED", 0)
+    expected = jx.fit(model, y).cov_params
+    scale = np.sqrt(np.outer(*[np.diag(expected)] * 2))
+    assert calls and np.isfinite(scale).any(axis=None)
+    assert_allclose(found / scale, expected / scale, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "flaw",
+    [
+        lambda z: 1e-6 * (z > 3e-6),
+        lambda z: 1e-9 * np.sin(1e9 * z),
+        lambda z: 1e6 * z**3,
+        lambda z: np.where(z < 0, np.nan, 0.0),
+    ],
+    ids=["a kink", "noise", "a long step", "NaN"],
+)
+@pytest.mark.parametrize("size", [1, 3])
+def test_differences_know_when_they_are_wrong(flaw, size):
+    matrix, z = -(np.eye(size) + 0.3), np.zeros((1, size))
+    around = z, Box(z - 1, z + 1, z > 0), z + 1, z > 0
+    found, is_accurate = differences.hessian(lambda z: z @ matrix, *around)
+    assert is_accurate
+    assert_allclose(found[0], matrix)
+    assert not differences.hessian(lambda z: z @ matrix + flaw(z), *around)[1]
