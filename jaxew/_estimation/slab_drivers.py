@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxew._distributions.parameters import Values
 from jaxew._estimation import hardware
 from jaxew._estimation.blocks import Slab, gathered, put, slabs_of_length, take
-from jaxew._estimation.compiling import SMALL, repeated_kernel
+from jaxew._estimation.compiling import SMALL, kernel, repeated_kernel
 from jaxew._estimation.drivers import POPULATION, Driver, TracedDriver, finite
 from jaxew._estimation.objective import Evaluation, Objective
 from jaxew._estimation.optimiser import Optimiser, Optimum
@@ -31,6 +32,11 @@ def _pass(shared: tuple[Objective, Layout, bool, bool], table: Array, data: Bloc
     z, base = layout.unpacked(table)
     found = objective.evaluate(z, base, data, derivatives=derivatives)
     return Packed.of(found if values else Evaluation(found.totals, None, None))
+
+
+@kernel
+def _values(objective: Objective, point: tuple[Array, Base], data: Block) -> Values:
+    return objective.values(*point, data)
 
 
 @repeated_kernel
@@ -99,14 +105,18 @@ class HostDriver(Driver):
         return self._blocks[key]
 
     @cached_property
+    def _is_small(self) -> bool:
+        """Where compiling is most of the cost, one program serves every purpose."""
+        return self.slab.width * self.slab.length <= SMALL // 2 and not window_of(self.objective.model)
+
+    @cached_property
     def _base_table(self) -> np.ndarray:
         return table_of(self.base)
 
     def _passes(self, *, derivatives: bool) -> Callable[..., Packed]:
         """A function of points, their lanes, and how to gather data. It gives derivatives or parameters."""
         slab, flags = (self.slab, (True, False)) if derivatives else (self.slab.light, (False, True))
-        # Where compiling is most of the cost, one program serves every purpose.
-        if self.slab.width * self.slab.length <= SMALL // 2 and not window_of(self.objective.model):
+        if self._is_small:
             slab, flags = self.slab, (True, True)
         no_points = np.empty((0, len(self.objective.parametrisation.owners)))
         shared = self.objective, Layout.of((no_points, self.base)), *flags
@@ -118,7 +128,9 @@ class HostDriver(Driver):
         return run
 
     def evaluated(self, z: np.ndarray) -> Evaluation:
-        return self._passes(derivatives=False)(z, self.lanes).tree
+        if self._is_small or self.objective.parametrisation.concentrated:
+            return self._passes(derivatives=False)(z, self.lanes).tree
+        return Evaluation(None, self.map(_values, self.objective, (z, take(self.base, self.lanes))), {})
 
     def totals_at(self, z: np.ndarray) -> Totals:
         """The objective and its derivatives at a point for each series."""

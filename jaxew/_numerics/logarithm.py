@@ -42,7 +42,8 @@ def _function(usual: Elementwise, plain: Elementwise, inverse_slope: Elementwise
     def on_cpu(x: Array) -> Array:
         # The long formula would only add to the compilation of a lone series' program.
         is_lone = x.size < 8 or (x.shape[-1] == 1 and x.size <= 2**11)
-        return usual(x) if is_lone or x.dtype != np.float64 else plain(x)
+        # Fused with what comes before it, it is a chain too long for the processor to overlap.
+        return usual(x) if is_lone or x.dtype != np.float64 else plain(lax.optimization_barrier(x))
 
     primitive = Primitive(f"vectorised_{usual.__name__}")
     primitive.def_impl(usual)
