@@ -21,7 +21,7 @@ _ASSUMES = {
     **dict.fromkeys(("_log_formula", "_kernel_formula"), ("h", "psi", "log_base")),
     **dict.fromkeys(("_state_kernel", "_information"), (*DENSITY, "link")),
     "_psi_for": ("psi",),
-    "_sample_with_mu": (*DENSITY, "sample"),
+    "_sample_with_mu": (*DENSITY, "sample", "theta", "mu"),
     "quantile": (*DENSITY, "cdf"),
     "_shortfall": (*DENSITY, "cdf", "quantile"),
 }

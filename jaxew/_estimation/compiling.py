@@ -75,11 +75,12 @@ def kernel(function: F, *, is_repeated: bool = False) -> F:
     def call(shared: Any, *arguments: Any) -> Any:
         # A model is slow to take apart, and a loop gives the same one at every call.
         known = getattr(latest, "known", None)
-        known = known if known and known[0] is shared else (shared, programs.split(shared))
-        first, own = known[1], programs.split(arguments)
+        first = known[1] if known and known[0] is shared else programs.split(shared)
+        # JAX's arrays may be traced, or large.
+        latest.known = None if any(isinstance(array, jax.Array) for array in first[0]) else (shared, first)
+        own = programs.split(arguments)
         arrays = first[0] + own[0]
         is_outermost = not any(isinstance(array, jax.core.Tracer) for array in arrays)
-        latest.known = known if is_outermost else None
         return _launch(
             programs.kept(_program, function, first[1:], own[1:], is_repeated, is_outermost), *arrays
         )

@@ -48,7 +48,7 @@ class Driver(abc.ABC):
 
     @abc.abstractmethod
     def evaluated(self, z: Any) -> Evaluation:
-        """The objective and the parameters at a point for each series."""
+        """The parameters at a point for each series. The objective may be left out."""
 
     @abc.abstractmethod
     def values_at(self, points: Any, active: Any) -> Any:

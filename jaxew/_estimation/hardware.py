@@ -5,7 +5,7 @@ import os
 import queue
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
@@ -74,6 +74,8 @@ def cores() -> int:
 
 
 def _threads() -> int:
+    if hasattr(_WORKER, "abandoned"):  # threads of a worker's own would not hear of an interrupt
+        return 1
     if given := os.environ.get("JAXEW_THREADS"):
         if not given.isdecimal() or not int(given):
             raise ValueError(f"JAXEW_THREADS must be a whole number of at least 1, but it is {given!r}")
@@ -98,6 +100,17 @@ def float64() -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def _pool(count: int) -> Iterator[ThreadPoolExecutor]:
+    abandoned = threading.Event()
+    pool = ThreadPoolExecutor(count, "jaxew", setattr, (_WORKER, "abandoned", abandoned))
+    try:
+        yield pool
+    finally:
+        abandoned.set()
+        pool.shutdown(cancel_futures=True)
+
+
 def each(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[tuple[Item, Result]]:
     """Each item with its result, in order. The work is done in float64, by all the workers at once."""
     items, chosen = list(items), jax.config.jax_default_device  # type: ignore[attr-defined]
@@ -118,20 +131,23 @@ def each(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[tupl
     if len(devices) < 2:
         yield from map(one, items)
         return
-    abandoned = threading.Event()
-    pool = ThreadPoolExecutor(len(devices), "jaxew", setattr, (_WORKER, "abandoned", abandoned))
-    try:
+    with _pool(len(devices)) as pool:
         yield from pool.map(one, items)
-    finally:
-        abandoned.set()
-        pool.shutdown(cancel_futures=True)
 
 
-def side_by_side(jobs: Iterable[Callable[[], Result]], series: int) -> list[Result]:
-    """Each job's result. For a few series the jobs mostly compile, and run at once. More fill the cores."""
-    if series > _FEW_SERIES:
+def side_by_side(jobs: Sequence[Callable[[], Result]], series: int) -> list[Result]:
+    """Each job's result. For a few series they mostly compile, so other threads take all but the first."""
+    if series > _FEW_SERIES or min(len(jobs), _threads()) < 2 or len(_devices()) > 1:
         return [job() for job in jobs]
-    return [result for _, result in each(lambda job: job(), jobs)]
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def aside(job: Callable[[], Result]) -> Result:
+        with float64(), jax.default_device(chosen):
+            return job()
+
+    with _pool(_threads() - 1) as pool:
+        others = pool.map(aside, jobs[1:])
+        return [jobs[0](), *others]
 
 
 def stop_if_abandoned() -> None:

@@ -130,7 +130,8 @@ class HostDriver(Driver):
     def evaluated(self, z: np.ndarray) -> Evaluation:
         if self._is_small or self.objective.parametrisation.concentrated:
             return self._passes(derivatives=False)(z, self.lanes).tree
-        return Evaluation(None, self.map(_values, self.objective, (z, take(self.base, self.lanes))), {})
+        values = self.map(_values, self.objective, (z, take(self.base, self.lanes)))
+        return Evaluation(Totals(None), values, {})
 
     def totals_at(self, z: np.ndarray) -> Totals:
         """The objective and its derivatives at a point for each series."""

@@ -241,3 +241,13 @@ def test_a_quantile_may_take_x():
 
     frame, theta = Scaled()._at(jnp.array(-0.5), jnp.array([3.0]))
     assert_allclose(tails(frame, theta).quantile, stats.expon.ppf(LEVELS, scale=6))
+
+
+@pytest.mark.parametrize(("base", "arguments"), [(jx.Poisson, ()), (jx.NegativeBinomial, (0.1,))])
+def test_draws_follow_a_subclasss_own_theta(base, arguments):
+    class Floored(base):
+        def theta(self, mu):
+            return super().theta(jnp.maximum(mu, 5.0))
+
+    y = jx.EW(Floored(*arguments), 0.0, 0.9, 1.0).simulate(jax.random.key(0), 2000)
+    assert abs(y.mean() - 5) < 0.25

@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 import threading
+import weakref
 from collections import Counter
 
 import jax
@@ -71,6 +72,34 @@ def test_an_interrupt_stops_the_other_threads(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         list(hardware.each(work, [True, False]))
     assert not finished
+
+
+def test_jobs_run_side_by_side_and_stop_together(monkeypatch):
+    monkeypatch.setenv("JAXEW_THREADS", "2")
+    started, finished, double = threading.Event(), [], compiling.kernel(lambda x: 2 * x)
+
+    def first():
+        assert started.wait(120) and threading.current_thread() is threading.main_thread()
+        raise KeyboardInterrupt
+
+    def work(_):
+        started.set()
+        for _ in range(10**6):
+            double(np.ones(1))
+        finished.append(True)
+
+    with pytest.raises(KeyboardInterrupt):
+        hardware.side_by_side([first, lambda: list(hardware.each(work, [1, 2]))], 1)
+    assert not finished
+
+
+def test_a_kernel_keeps_no_array_of_jaxs():
+    array = jax.numpy.ones(3)
+    alive = weakref.ref(array)
+    double = compiling.kernel(lambda x: 2 * x)
+    double(array).block_until_ready()
+    del array
+    assert alive() is None
 
 
 def test_work_is_shared_among_devices():
