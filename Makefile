@@ -1,5 +1,7 @@
 # Each target sets up what it needs in .venv. `make PYTHON=python3.13 test` picks the interpreter.
 PYTHON ?= python3
+# The newest JAX needs a later Python than the oldest that jaxew supports.
+NEWEST_PYTHON ?= python3.13
 VENV ?= .venv
 BIN := $(VENV)/bin
 
@@ -24,6 +26,7 @@ notebooks: $(VENV)/has-notebooks
 	$(BIN)/python notebooks/run.py
 
 bench: $(VENV)/has-bench
+	$(MAKE) PYTHON=$(NEWEST_PYTHON) VENV=.venv-newest .venv-newest/has-bench
 	$(BIN)/python -m benchmarks
 
 # The demo, the command and the README's example must run from the wheel alone, away from the checkout.

@@ -2,38 +2,28 @@
 
 import argparse
 import os
-import platform
 import re
 import subprocess
 import sys
-from importlib.metadata import version
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 PAGE = ROOT / "docs" / "benchmarks.md"
 # The page lists the benchmarks: each table lies between a comment with its command and a closing one.
 BLOCK = re.compile(r"<!-- run: (.+?) -->\n.*?<!-- end -->", re.DOTALL)
-PACKAGES = "jax", "arch", "statsforecast", "statsmodels", "polars", "cvxpy", "scikit-learn"
+# A name that starts with "newest" runs here, where `make bench` installs the newest JAX.
+NEWEST = ROOT / ".venv-newest" / "bin" / "python"
 
 
-def output(*arguments: str) -> str:
+def output(name: str) -> str:
+    python = NEWEST if name.startswith("newest ") else sys.executable
+    command = python, "-m", *f"benchmarks.{name.removeprefix('newest ')}".split()
     # A cache of compiled programs would flatter the first calls.
     env = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    done = subprocess.run([sys.executable, *arguments], cwd=ROOT, env=env, stdout=subprocess.PIPE, text=True)
+    done = subprocess.run(command, cwd=ROOT, env=env, stdout=subprocess.PIPE, text=True)
     if done.returncode:
         raise RuntimeError(done.stdout)
     return done.stdout.strip()
-
-
-def machine() -> str:
-    info = Path("/proc/cpuinfo")
-    named = re.search(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
-    devices = output("-c", "import jax; print(jax.local_device_count(), jax.devices()[0].device_kind)")
-    packages = ", ".join(f"{name} {version(name)}" for name in PACKAGES)
-    return (
-        f"Processor: {named[1] if named else platform.processor()}, {os.cpu_count()} cores. JAX's devices: "
-        f"{devices}. Python {platform.python_version()},\n{packages}."
-    )
 
 
 def write(name: str, table: str) -> None:
@@ -52,8 +42,8 @@ def main() -> None:
         parser.error(f"there is no benchmark {unknown.pop()!r}; there are {known}")
     for name in names:
         try:
-            table = machine() if name == "machine" else output("-m", *f"benchmarks.{name}".split())
-        except RuntimeError as error:
+            table = output(name)
+        except (RuntimeError, FileNotFoundError) as error:
             print(f"{name} failed:\n{error}", flush=True)
             failed.append(name)
         else:
