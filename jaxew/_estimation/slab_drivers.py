@@ -223,7 +223,14 @@ class DeviceDriver(HostDriver):
         return result
 
 
+@kernel
+def _prepared(objective: Objective, block: Block) -> Block:
+    return objective.prepared(block)
+
+
 def driver_of(objective: Objective, base: Base, slab: Slab, block: Block) -> HostDriver:
     """The driver of every series of a slab, for the device at hand."""
-    driver = DeviceDriver if hardware.sizes().is_accelerator else HostDriver
-    return driver(objective, base, objective.prepared(block), slab, np.arange(len(slab.members)))
+    lanes = np.arange(len(slab.members))
+    if hardware.sizes().is_accelerator:
+        return DeviceDriver(objective, base, _prepared(objective, block), slab, lanes)
+    return HostDriver(objective, base, objective.prepared(block), slab, lanes)
