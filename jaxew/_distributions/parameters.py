@@ -80,7 +80,7 @@ def is_note(field: dataclasses.Field) -> bool:
 
 
 def _walk(module: eqx.Module, path: tuple[str, ...]) -> Iterator[Slot]:
-    # A module's own `getattr` is ten times as slow.
+    # A module's own `getattr` is slow, and every fit walks its model many times.
     fields = [(field, object.__getattribute__(module, field.name)) for field in dataclasses.fields(module)]
     for field, value in fields:
         if _KEY in field.metadata:

@@ -33,8 +33,8 @@ def hessian(
     def change(shift: np.ndarray) -> np.ndarray:
         return np.where(held, 0.0, gradient(z + shift) - gradient(z - shift)) / 2
 
-    identity, least_squares = np.eye(z.shape[1]), np.where(box.linear, 0.0, 1.0)
-    reach = representable(np.where(held, 0.0, _STEP / np.sqrt(np.maximum(squares, least_squares))))
+    identity, floor = np.eye(z.shape[1]), np.where(box.linear, 0.0, 1.0)
+    reach = representable(np.where(held, 0.0, _STEP / np.sqrt(np.maximum(squares, floor))))
     has_room = (z - reach >= box.low) & (z + reach <= box.high)
     reach = np.where(has_room, reach, 0.0)
     slopes = (
@@ -50,5 +50,5 @@ def hessian(
         np.abs(scaled - scaled.mT).max(axis=(1, 2)),
         np.abs(miss / root).max(axis=1) / np.where(held, np.inf, root * reach).min(axis=1),
     )
-    least = np.abs(np.linalg.eigvalsh(np.where(np.isfinite(error)[:, None, None], scaled, 0.0))).min(axis=1)
-    return (slopes + slopes.mT) / 2, error < _TOLERANCE * least
+    eigenvalues = np.linalg.eigvalsh(np.where(np.isfinite(error)[:, None, None], scaled, 0.0))
+    return (slopes + slopes.mT) / 2, error < _TOLERANCE * np.abs(eigenvalues).min(axis=1)

@@ -7,8 +7,8 @@ from typing import Any
 import equinox as eqx
 import jax
 
+from jaxew._estimation.blocks import joined
 from jaxew._numerics.record import Record
-from jaxew._numerics.sets import namespace
 
 
 @dataclass(frozen=True)
@@ -38,8 +38,7 @@ class Layout:
 
 def table_of(tree: Any) -> Any:
     """The leaves side by side, [row, number], in NumPy or JAX."""
-    leaves = jax.tree.leaves(tree)
-    return namespace(*leaves).concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1)
+    return joined(jax.tree.leaves(tree), 1)
 
 
 class Packed(Record):

@@ -17,14 +17,13 @@ from jaxew._numerics.precision import floats
 
 # From this rate on, draws from the expansion of the Poisson quantile have a cdf that is right to 1e-5.
 _LARGE_RATE = 30.0
-# Giles (2016), "Algorithm 955": at the normal quantile z it is λ + Σ p_k(z) λ^(1 − k/2), with rows as below.
-_POISSON_QUANTILE = (1.0,), (1 / 3, 1 / 6), (-1 / 36, -1 / 72), (-8 / 405, 7 / 810, 1 / 270)
 # Below that rate, this many groups of this many counts hold all but 1e-14 of the probability.
 _GROUP = 9
+# Giles (2016), "Algorithm 955": at the normal quantile z, the Poisson quantile is λ + Σ p_k(z) λ^(1 − k/2).
+_POISSON_QUANTILE = (1.0,), (1 / 3, 1 / 6), (-1 / 36, -1 / 72), (-8 / 405, 7 / 810, 1 / 270)
 # Gamma draws are made at a shape this much larger, where the expansion's cdf is right to 3e-6.
 _BOOST = 6
 # log(Gamma(a)/a) at the normal quantile z is x = Σ p_k(z) a^(−k/2), which solves x″ + z x′ = a (eˣ − 1) x′².
-# Row k has the coefficients of p_k, whose powers are odd or even as k is.
 _LOG_GAMMA_QUANTILE = (
     (1.0,),
     (-1 / 3, -1 / 6),
@@ -44,6 +43,11 @@ def open_uniform(key: Array, shape: tuple[int, ...]) -> Array:
 def representable(draws: Array) -> Array:
     """Positive draws, kept from rounding to 0 or infinity, where h would not be finite."""
     return jnp.clip(draws, floats().tiny, floats().max)
+
+
+def _terms(rows: tuple[tuple[float, ...], ...], z: Array) -> list[Array]:
+    """Each p_k(z). Row k has the coefficients of p_k, whose powers are odd or even as k is."""
+    return [z ** (k % 2) * polynomial(row, z**2) for k, row in enumerate(rows, 1)]
 
 
 def _stored(*shared: Array) -> Array:
@@ -85,7 +89,7 @@ def poisson(key: Array, rate: Array) -> Array:
     """Poisson draws, as floats, by inversion. JAX's sampler has the wrong variance from a rate of 1e7."""
     rate, level = lax.optimization_barrier(lax.stop_gradient(rate)), open_uniform(key, rate.shape)
     (level, z), root = _stored(level, special.ndtri(level)), jnp.sqrt(rate)
-    terms = [z ** (k % 2) * polynomial(row, z**2) for k, row in enumerate(_POISSON_QUANTILE, 1)]
+    terms = _terms(_POISSON_QUANTILE, z)
     large = jnp.floor(rate + root * terms[0] + terms[1] + (root * terms[2] + terms[3]) / rate)
     return jnp.where(
         (rate >= 0) & (rate < _LARGE_RATE), _small_poisson_quantile(level, rate), jnp.maximum(large, 0)
@@ -101,7 +105,7 @@ def log_gamma_variate(key: Array, shape: Array) -> Array:
     """
     first, *levels = open_uniform(key, (_BOOST + 1, *shape.shape))
     z = special.ndtri(first)
-    terms = [z ** (k % 2) * polynomial(row, z**2) for k, row in enumerate(_LOG_GAMMA_QUANTILE, 1)]
+    terms = _terms(_LOG_GAMMA_QUANTILE, z)
     spread = lax.rsqrt(shape + _BOOST)
     weights = [spread**k for k in range(1, len(terms) + 1)] + [1 / (shape + k) for k in range(_BOOST)]
     both = jnp.stack([*terms, *map(jnp.log, levels)]), jnp.stack(weights)
