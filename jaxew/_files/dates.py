@@ -10,6 +10,7 @@ from jaxew._files.date_formats import format_of, month_of
 from jaxew._files.masks import masks_of
 from jaxew._options import option
 from jaxew._tables.errors import quoted
+from jaxew._tables.zones import in_local_time
 
 #: The text of each field of some dates, by its directive in `date_formats`.
 Fields = dict[str, np.ndarray]
@@ -180,7 +181,7 @@ def _check_order(column: _Column, times: np.ndarray) -> None:
 
 
 def _zoned(times: np.ndarray, zones: np.ndarray) -> pd.DatetimeIndex:
-    """The times at their offset from UTC, or in UTC if the offsets differ."""
+    """The times in a zone that has their offsets from UTC."""
     if (zones == "").all():
         return pd.DatetimeIndex(times)
     if (zones == "").any():
@@ -191,7 +192,7 @@ def _zoned(times: np.ndarray, zones: np.ndarray) -> pd.DatetimeIndex:
     if shifts.hasnans:
         raise BadDate(shifts.isna()[which].argmax(), "is not a date")
     instants = pd.DatetimeIndex(times + shifts.as_unit("us").asi8[which], tz="UTC")
-    return instants.tz_convert(pd.Timestamp(epochs[0]).tz) if shifts.nunique() == 1 else instants
+    return in_local_time(instants, -shifts.as_unit("s").asi8[which])
 
 
 def _whole_numbers(texts: np.ndarray, is_whole: np.ndarray, heading: str, notes: list[str]) -> pd.Index:
@@ -236,6 +237,13 @@ def parse(texts: np.ndarray, heading: str, order: str | None, notes: list[str]) 
     if 2 * ((wrong | (heading.lower() in ("step", "t"))) & is_numeral).sum() > len(texts):
         has_fraction = np.array([bool(text.partition(".")[2].strip("0")) for text in texts])
         return _whole_numbers(texts, is_numeral & ~has_fraction, heading, notes)
+    weeks = column.numbers("V")
+    if wrong.any() and len(texts) > 1 and (weeks > 0).all() and np.isin(weeks[wrong], (53, 54)).all():
+        notes.append(
+            f"{quoted(texts[wrong.argmax()])} is not an ISO week, so the weeks have no dates, and are "
+            f"numbered as {100 * years[0] + weeks[0]} is"
+        )
+        return pd.Index(100 * years.astype(np.int64) + weeks)
     if wrong.any():
         advice = f" in the order {chosen!r}; {option('date_order')} gives another"
         raise BadDate(wrong.argmax(), f"is not a date{advice if column.first[wrong.argmax()] >= 0 else ''}")
