@@ -2,22 +2,25 @@
 
 import contextlib
 import logging
+import os
 import sys
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from tqdm import tqdm
 
+from jaxew._cli.messages import warn
 from jaxew._files import source
 from jaxew._files.layouts import ParsedTable, parse_layout
 from jaxew._files.options import Options
-from jaxew._files.parquet import Parquet
+from jaxew._files.parquet import Parquet, read_piece
 from jaxew._tables.errors import DataError, import_extra
 
 HEAD_ROWS = 100_000
-_PARTITION_ROWS = 2_000_000
+_FEWEST_ROWS, _PARTITION_ROWS = 100_000, 2_000_000
 _TIMEOUT_SECONDS = 10
 
 
@@ -28,6 +31,8 @@ def _frames() -> Any:
 @contextlib.contextmanager
 def connected(address: str) -> Iterator[Any]:
     distributed = import_extra("dask.distributed", "--scheduler", "dask")
+    # Or this process, and each worker that it starts, would reserve 75% of a GPU's memory.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     with contextlib.ExitStack() as stack:
         if address == "local":
             options: dict[str, Any] = {
@@ -37,8 +42,11 @@ def connected(address: str) -> Iterator[Any]:
             }
             # Even with no dashboard, the scheduler would want port 8787, which another may have.
             options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
-            # The workers share this terminal, and their warnings come through the client as well.
-            cluster = distributed.LocalCluster(env={"PYTHONWARNINGS": "ignore"}, **options)
+            # The workers share this terminal, and their warnings come through the client. Python reads this
+            # as it starts, which is before Dask applies `env`. It also quiets the process that frees the
+            # semaphores of a worker that had to be killed.
+            os.environ.setdefault("PYTHONWARNINGS", "ignore")
+            cluster = distributed.LocalCluster(env={"TQDM_DISABLE": "1"}, **options)
             address = stack.enter_context(cluster)
         try:
             client = stack.enter_context(distributed.Client(address, timeout=_TIMEOUT_SECONDS))
@@ -53,22 +61,34 @@ def connected(address: str) -> Iterator[Any]:
             ) from None
 
 
+def _partition(piece: Any, names: list[Any], types: dict[Any, Any]) -> pd.DataFrame:
+    return read_piece(piece, names).astype(types)
+
+
 def lazy_parquet(path: str, options: Options) -> tuple[ParsedTable, Any] | None:
     """For long Parquet that needs no parsing: its first rows, and all of it for the workers to read."""
     if hasattr(path, "shown") or options.missing or not source.is_parquet(Path(path)):
         return None
-    with contextlib.ExitStack() as stack, contextlib.suppress(DataError):
-        file = Path(path) if Path(path).is_dir() else stack.enter_context(open(path, "rb"))
-        head = Parquet(file, options).head(HEAD_ROWS)
-        parsed, frame = parse_layout(head), _frames().read_parquet(str(Path(path).resolve()), index=False)
-        used = [parsed.id, parsed.time, *parsed.values, *parsed.inputs]
-        if not set(used) <= set(frame.columns) & set(head.frame.columns):
+    with contextlib.suppress(DataError):
+        parquet = Parquet(Path(path), options)
+        head = parquet.head(HEAD_ROWS)
+        parsed, found = parse_layout(head), head.frame.dtypes
+        names = [parsed.id, parsed.time, *parsed.values, *parsed.inputs]
+        if not (
+            set(names) <= set(parquet.names) & set(found.index)
+            and all(found[name].kind in "biuf" for name in names[2:])
+            and found[parsed.time].kind == parsed.frame[parsed.time].dtype.kind
+        ):
             return None
-        is_typed = all(head.frame[name].dtype.kind in "biuf" for name in used[2:])
-        is_typed &= head.frame[parsed.time].dtype.kind == parsed.frame[parsed.time].dtype.kind
-        # Dask would read 007 in the name of a folder as 7.
-        is_typed &= (frame.dtypes[parsed.id] == "category") == (head.frame[parsed.id].dtype == "category")
-        return (parsed, frame) if is_typed else None
+        # Whole numbers become floats where one is missing, and each file has categories of its own.
+        types: dict[Any, Any] = dict.fromkeys(names[2:], float)
+        if found[parsed.id] == "category":
+            types[parsed.id] = found[parsed.id].categories.dtype
+        for note in dict.fromkeys(parsed.notes):
+            warn(f"{path}: {note}")
+        read = partial(_partition, names=names, types=types)
+        pieces, meta = parquet.pieces(_FEWEST_ROWS, _PARTITION_ROWS), head.frame[names][:0].astype(types)
+        return parsed, _frames().from_map(read, pieces, meta=meta, enforce_metadata=False)
     return None
 
 

@@ -1,7 +1,9 @@
 """Parquet, through pyarrow. Columns keep their types, and those of text are read as in a CSV."""
 
 import contextlib
+import json
 from collections.abc import Generator, Iterator, Sequence
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -31,9 +33,19 @@ def _guarded() -> Iterator[None]:
         raise DataError(f"it is not a Parquet file, or is cut short or damaged ({error})") from error
 
 
+def _in_stored_types(table: Any) -> Any:
+    """Without pandas' notes of its dtypes, which may be Arrow-backed, or narrower than another file's."""
+    if not (notes := table.schema.pandas_metadata):
+        return table
+    for column in notes["columns"]:
+        if not column["numpy_type"].startswith("period"):
+            column["numpy_type"] = "object"
+    return table.replace_schema_metadata({"pandas": json.dumps(notes)})
+
+
 def _as_frame(table: Any) -> pd.DataFrame:
     """With the index that pandas stored as the first columns, unless it only numbered the rows."""
-    frame = table.to_pandas(date_as_object=False)
+    frame = _in_stored_types(table).to_pandas(date_as_object=False)
     index = frame.index
     is_numbering = index.names == [None] and index.dtype.kind in "iu"
     if is_numbering and (not len(index) or index[0] == 0 or not index.is_monotonic_increasing):
@@ -44,26 +56,51 @@ def _as_frame(table: Any) -> pd.DataFrame:
     return pd.concat([keys, frame.reset_index(drop=True)], axis=1)
 
 
+def _runs(sizes: list[int], total: int) -> list[list[int]]:
+    """Neighbouring positions whose sizes come to about `total`."""
+    places = (np.cumsum(sizes) - np.divide(sizes, 2)) // total
+    return [list(run) for _, run in groupby(range(len(sizes)), places.__getitem__)]
+
+
+def read_piece(piece: Any, names: list[str]) -> pd.DataFrame:
+    """Some columns of one of `Parquet.pieces`."""
+    with _guarded():
+        return _as_frame(piece.to_table(columns=names, use_threads=False))[names]
+
+
 class Parquet:
-    """A file, or a folder of them."""
+    """An open file, or the path of a file or of a folder of them."""
 
     def __init__(self, source: Any, options: Options) -> None:
-        arrow = import_extra("pyarrow", "a Parquet file", "parquet")
-        datasets, self._options = import_extra("pyarrow.dataset", "a Parquet file", "parquet"), options
+        arrow, datasets = (
+            import_extra(name, "a Parquet file", "parquet") for name in ("pyarrow", "pyarrow.dataset")
+        )
+        from jaxew._files import parquet_folder
+
+        self._options, self._notes, self.size = options, list[str](), 0
         with _guarded():
             if not isinstance(source, Path):
                 self._data = datasets.ParquetFileFormat().make_fragment(arrow.PythonFile(source, "r"))
-                self.size = 0
                 return
-            found = datasets.dataset(source, format="parquet", partitioning="hive")
-            if not found.files:
-                raise DataError("it is a folder with no Parquet files")
-            # Keys in the names of folders are read as text, or 007 would become 7.
-            stored = next(found.get_fragments()).physical_schema.names
-            keys = arrow.schema([(name, arrow.string()) for name in found.schema.names if name not in stored])
-            partitioning = datasets.partitioning(keys, flavor="hive")
-            self._data = datasets.dataset(source, format="parquet", partitioning=partitioning)
-            self.size = sum(Path(file).stat().st_size for file in found.files)
+            if source.is_dir():
+                self._data, self._notes = parquet_folder.dataset(source.resolve())
+            else:
+                self._data = datasets.dataset(source.resolve(), format="parquet")
+            self.names = self._data.schema.names
+            self.size = sum(Path(file).stat().st_size for file in self._data.files)
+
+    def pieces(self, fewest: int, most: int) -> list[Any]:
+        """A path's rows as datasets of roughly so many: large files are cut, and small ones joined."""
+        data, cut, sizes = self._data, [], []
+        for file in data.get_fragments():
+            rows = [group.num_rows for group in file.row_groups]
+            for groups in _runs(rows, most):
+                cut.append(file.subset(row_group_ids=groups))
+                sizes.append(sum(rows[group] for group in groups))
+        return [
+            type(data)([cut[i] for i in run], data.schema, data.format, data.filesystem)
+            for run in _runs(sizes, fewest)
+        ]
 
     def count_rows(self) -> int:
         with _guarded():
@@ -71,7 +108,7 @@ class Parquet:
 
     def head(self, rows: int = _SAMPLE) -> "TypedTable":
         with _guarded():
-            return TypedTable(_as_frame(self._data.head(rows, use_threads=False)), self._options)
+            return TypedTable(_as_frame(self._data.head(rows, use_threads=False)), self._options, self._notes)
 
     def column(self, name: str) -> Generator[pd.Series]:
         with _guarded():
@@ -81,7 +118,7 @@ class Parquet:
     def table(self) -> "TypedTable":
         check_bytes(self.size)
         with _guarded():
-            return TypedTable(_as_frame(self._data.to_table(use_threads=False)), self._options)
+            return TypedTable(_as_frame(self._data.to_table(use_threads=False)), self._options, self._notes)
 
 
 def _texts(values: Any) -> list[str]:
@@ -92,10 +129,10 @@ def _texts(values: Any) -> list[str]:
 
 
 class TypedTable(Table):
-    def __init__(self, frame: pd.DataFrame, options: Options) -> None:
+    def __init__(self, frame: pd.DataFrame, options: Options, notes: list[str]) -> None:
         if not frame.size:
             raise DataError("it has no rows of data")
-        self.frame, self.options, self.notes = frame, options, []
+        self.frame, self.options, self.notes = frame, options, list(notes)
         self.names = [" ".join(str(name).split()) for name in frame.columns]
         self._is_text = np.zeros(frame.shape[1], bool)
         self.kinds = np.array(
