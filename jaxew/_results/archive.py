@@ -3,8 +3,10 @@
 import io
 import json
 import math
+import struct
 import zipfile
 import zlib
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +44,23 @@ def _array(content: bytes) -> np.ndarray:
     return np.frombuffer(content, dtype, math.prod(shape), stream.tell()).reshape(shape)
 
 
+def _check_members(path: Path, archive: zipfile.ZipFile) -> None:
+    names = archive.namelist()
+    if _HEADER not in names:
+        raise ValueError("it is a zip file, but not a saved fit")
+    for name, count in Counter(names).items():
+        if count > 1 or not (name == _HEADER or name.endswith(".npy")):
+            raise ValueError(
+                f"it is damaged: its member {name!r} is {'repeated' if count > 1 else 'unknown'}"
+            )
+    # `zipfile` ignores the count at a zip's end, so a wrong length in the directory would hide members.
+    with path.open("rb") as file:
+        file.seek(max(file.seek(0, io.SEEK_END) - 2**17, 0))
+        (count,) = struct.unpack_from("<6xH", file.read().rpartition(b"PK\x05\x06")[2])
+    if count > len(names):
+        raise ValueError("it is damaged: a member is missing")
+
+
 def read(path: Path) -> tuple[Any, dict[str, np.ndarray]]:
     """The header and the arrays, or a ValueError with the cause."""
     size = path.stat().st_size
@@ -52,11 +71,8 @@ def read(path: Path) -> tuple[Any, dict[str, np.ndarray]]:
                 raise ValueError(
                     f"it unpacks to {size:,} bytes, and the limit is {MAX_FILE_BYTES:,}; save it in parts"
                 )
-            if _HEADER not in archive.namelist():
-                raise ValueError("it is a zip file, but not a saved fit")
+            _check_members(path, archive)
             names = [name for name in archive.namelist() if name != _HEADER]
-            if unknown := [name for name in names if not name.endswith(".npy")]:
-                raise ValueError(f"it is damaged: its member {unknown[0]!r} is unknown")
             arrays = {name.removesuffix(".npy"): _array(archive.read(name)) for name in names}
             return json.loads(archive.read(_HEADER)), arrays
     except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, OSError) as error:

@@ -1,6 +1,8 @@
 """A fit's ids and clock as JSON, and back."""
 
 import datetime
+import json
+import re
 from typing import Any
 
 import numpy as np
@@ -8,12 +10,26 @@ import pandas as pd
 
 from jaxew._results.description import describe, rebuild
 from jaxew._tables.clock import Clock
+from jaxew._tables.errors import import_extra
 
 
 def describe_ids(ids: pd.Index) -> dict[str, Any]:
+    """Ids that would not come back as they are cannot be saved."""
+    try:
+        described = _described_ids(ids)
+        is_plain = ids.inferred_type in ("string", "integer") and isinstance(ids.dtype, np.dtype)
+        if is_plain or rebuild_ids(json.loads(json.dumps(described))).tolist() == ids.tolist():
+            return described
+    except (ValueError, TypeError, AttributeError, NotImplementedError):
+        pass
+    odd = next((one for one in ids if not isinstance(one, str | int | float)), ids[0])
+    raise ValueError(f"ids such as {odd!r} cannot be saved: fit with numbers or text in their place")
+
+
+def _described_ids(ids: pd.Index) -> dict[str, Any]:
     if isinstance(ids, pd.CategoricalIndex):
         return {
-            "categories": describe_ids(ids.categories),
+            "categories": _described_ids(ids.categories),
             "ordered": bool(ids.ordered),
             "codes": ids.codes.tolist(),
         }
@@ -27,8 +43,27 @@ def rebuild_ids(described: dict[str, Any]) -> pd.Index:
         return pd.CategoricalIndex(
             pd.Categorical.from_codes(described["codes"], categories, described["ordered"])
         )
-    ids = pd.Index(rebuild(described["values"], {}), dtype=object, tupleize_cols=False)
-    return ids.astype(described["dtype"])
+    values, dtype = rebuild(described["values"], {}), described["dtype"]
+    if dtype.endswith("[pyarrow]"):
+        arrow = import_extra("pyarrow", "a fit whose ids have an Arrow type", "parquet")
+        typed = _arrow_array(arrow, values, dtype.removesuffix("[pyarrow]"))
+        return pd.Index(pd.arrays.ArrowExtensionArray(typed))
+    return pd.Index(values, dtype=object, tupleize_cols=False).astype(dtype)
+
+
+def _arrow_array(arrow: Any, values: list[Any], name: str) -> Any:
+    """The values in the type of this name. Arrow prints types that have arguments, but does not read them."""
+    if found := re.fullmatch(r"dictionary<values=(.+), indices=(\w+), ordered=([01])>", name):
+        places = arrow.array(range(len(values)), found[2])
+        labels = _arrow_array(arrow, values, found[1])
+        return arrow.DictionaryArray.from_arrays(places, labels, ordered=found[3] == "1")
+    if found := re.fullmatch(r"(decimal\d+)\((\d+), (-?\d+)\)", name):
+        return arrow.array(values, getattr(arrow, found[1])(int(found[2]), int(found[3])))
+    if found := re.fullmatch(r"fixed_size_binary\[(\d+)]", name):
+        return arrow.array(values, arrow.binary(int(found[1])))
+    if found := re.fullmatch(r"timestamp\[(\w+), tz=(.+)]", name):
+        return arrow.array(values, arrow.timestamp(found[1], found[2]))
+    return arrow.array(values, arrow.type_for_alias(name))
 
 
 def describe_clock(clock: Clock) -> dict[str, Any]:

@@ -103,6 +103,7 @@ def _batch(header: dict[str, Any], arrays: dict[str, np.ndarray], types: dict[st
         )
     panel = Panel(arrays["y"], offsets_of(arrays["lengths"]), Inputs(**_under("inputs", arrays)))
     problem = Problem.of(rebuild(header["model"], types), header["method"], panel.inputs)
+    problem.model._check_inputs(panel.inputs)
     columns = Columns(**{key: rebuild(value, {}) for key, value in header["columns"].items()})
     names = Names(**{key: rebuild(value, {}) for key, value in header["names"].items()}, columns=columns)
     data = Dataset(
