@@ -1,15 +1,38 @@
 """The entry point: a user's mistake becomes a message and an exit code."""
 
+import contextlib
 import os
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from jaxew._cli import arguments, cache
 from jaxew._cli.messages import UsageError, print_problem
 from jaxew._options import ON_COMMAND_LINE
 
 FAILED, MISUSED, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
+
+
+class _Stopped(KeyboardInterrupt):
+    """A signal, by its number. Whatever cleans up after Ctrl-C does so after this too."""
+
+
+def _stop(number: int, _: object) -> None:
+    if not isinstance(sys.exception(), _Stopped):  # a second signal must not cut the cleaning up short
+        raise _Stopped(number)
+
+
+@contextlib.contextmanager
+def _stopping_on_signals() -> Iterator[None]:
+    """By default these signals end Python at once, which would leave temporary files."""
+    with contextlib.ExitStack() as stack:
+        for number in signal.Signals if threading.current_thread() is threading.main_thread() else ():
+            # One that is ignored, as under nohup, stays so.
+            if number.name in ("SIGTERM", "SIGHUP") and signal.getsignal(number) == signal.SIG_DFL:
+                stack.callback(signal.signal, number, signal.signal(number, _stop))
+        yield
 
 
 def _described(error: Exception) -> str:
@@ -31,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return int(stop.code or 0)
     token = ON_COMMAND_LINE.set(True)
     try:
-        with warnings.catch_warnings():
+        with _stopping_on_signals(), warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = lambda message, *_, **__: print_problem("warning", message)
             cache.enable()
@@ -39,6 +62,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
             commands.run(given)
             sys.stdout.flush()
+    except _Stopped as stop:
+        return 128 + stop.args[0]
     except KeyboardInterrupt:
         print_problem("error", "interrupted")
         return INTERRUPTED
