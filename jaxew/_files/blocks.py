@@ -286,8 +286,25 @@ class _Finder:
         return start
 
 
+def _is_plain(grid: Grid) -> bool:
+    """Whether every row is data under a header as jaxew writes it, so that no id is a note or a total."""
+    names, rows = list(map(str, grid.texts[grid.row(0)])), np.arange(1, len(grid))
+    is_timed = names[:2] == ["unique_id", "ds"] and names[2:3] != ["y"]
+    if not (is_timed or headings.is_estimates(names)) or not len(rows):
+        return False
+    if grid.lengths(rows).min() < (2 if grid.separator is None else len(names)):
+        return False
+    second = grid.codes[grid.offsets[rows] + 1]
+    kinds = grid.kinds[second]
+    if is_timed:
+        return bool((kinds == DATE).all() or (kinds & NUMBER).all())
+    return bool((kinds == TEXT).all() and "status" not in grid.texts[second])
+
+
 def find(grid: Grid, header: int | None) -> list[Block]:
     """The tables that have data. With the number of a `header` row, just the one under it."""
+    if header in (None, 1) and _is_plain(grid):
+        return [Block(grid, 0, np.arange(1, len(grid)), "", [], [])]
     finder = _Finder(grid, header)
     starts = finder.starts(None if header is None else finder.given_start(header))
     spans = list(zip(starts, [start.top for start in starts[1:]] + [len(finder.rows)], strict=False))

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxew._files.date_formats import format_of, month_of
 from jaxew._files.masks import masks_of
+from jaxew._files.options import NO_TIME
 from jaxew._options import option
 from jaxew._tables.errors import quoted
 from jaxew._tables.zones import in_local_time
@@ -15,7 +16,7 @@ from jaxew._tables.zones import in_local_time
 #: The text of each field of some dates, by its directive in `date_formats`.
 Fields = dict[str, np.ndarray]
 
-_WHOLE = re.compile(r"[-+]?9{1,18}(\.9+)?")
+_WHOLE = re.compile(r"[-+]?9{1,19}(\.9+)?")
 # Digits alone are taken for dates only in these years, so that a count of steps or seconds is not.
 _LIKELY_YEARS = (1600, 2200)
 _LAST_SHORT_YEAR = 2049
@@ -33,6 +34,12 @@ class BadDate(Exception):
 
     def __init__(self, position: Any, cause: str) -> None:
         self.position, self.cause = int(position), cause
+
+    def about(self, texts: Any) -> str:
+        return (
+            f"{quoted(texts[self.position])} {self.cause}. To do without times, and take the steps in the "
+            f"file's order, give {option('time', NO_TIME)}"
+        )
 
 
 def _integers(digits: np.ndarray) -> np.ndarray:
@@ -52,7 +59,7 @@ def _to_datetime(fields: Fields, years: np.ndarray) -> np.ndarray:
         for directive, separator in _ISO_DATE.items():
             texts = texts + separator + fields[directive] if directive in fields else texts
         times = pd.to_datetime(texts.tolist(), format="ISO8601", errors="coerce", cache=False)
-    return np.where(years > 0, times.to_numpy("M8[us]") + cycles * _CYCLE, np.datetime64("NaT"))
+    return np.where(years > 0, times.to_numpy("M8[us]") + cycles * _CYCLE, np.datetime64("NaT", "us"))
 
 
 def _fields(texts: np.ndarray, format: re.Match[str]) -> Fields:
@@ -67,6 +74,7 @@ def _fields(texts: np.ndarray, format: re.Match[str]) -> Fields:
     if "q" in found:
         fields["m"] = _NUMERALS[3 * _integers(fields["q"]) - 2]
     if "f" in found:
+        fields["ns"] = np.strings.ljust(fields["f"], 9, "0").astype("U9")[:, None].view("U3")[:, 2]
         fields["f"] = fields["f"].astype("U6")
     if "p" in found:
         hours, is_late = _integers(fields["H"]), found["p"].lower() == "pm"
@@ -198,7 +206,10 @@ def _zoned(times: np.ndarray, zones: np.ndarray) -> pd.DatetimeIndex:
 def _whole_numbers(texts: np.ndarray, is_whole: np.ndarray, heading: str, notes: list[str]) -> pd.Index:
     if not is_whole.all():
         raise BadDate(is_whole.argmin(), "is not a date or a whole number")
-    numbers = np.array([int(text.partition(".")[0]) for text in texts], np.int64)
+    exact = [int(text.partition(".")[0]) for text in texts]
+    if abs(largest := max(exact, key=abs)) >= 2**63:
+        raise BadDate(exact.index(largest), "is too large for a time")
+    numbers = np.array(exact, np.int64)
     is_dated = re.search("^ds$|dat|day|week|month|quarter", heading, re.IGNORECASE)
     if is_dated and _SERIAL_DAYS[0] < numbers.min() and numbers.max() < _SERIAL_DAYS[1]:
         notes.append(
@@ -258,4 +269,7 @@ def parse(texts: np.ndarray, heading: str, order: str | None, notes: list[str]) 
             f"the two-digit years of dates such as {quoted(texts[is_short.argmax()])} are read as "
             + " to ".join(map(str, np.unique([years[is_short].min(), years[is_short].max()])))
         )
+    nanoseconds = column.numbers("ns").clip(0)
+    if nanoseconds.any() and years.min() > pd.Timestamp.min.year and years.max() < pd.Timestamp.max.year:
+        times = times + nanoseconds.astype("m8[ns]")
     return _zoned(times, column.field("z"))

@@ -13,8 +13,9 @@ from typing import IO
 import numpy as np
 import pandas as pd
 
+from jaxew._files.cell_text import is_verbatim, tidy
 from jaxew._files.encoding import check_western, detect, undecodable
-from jaxew._files.grid import CLOCK, DATE, TEXT, Grid, kind_of, tidy
+from jaxew._files.grid import CLOCK, DATE, TEXT, Grid, kind_of
 from jaxew._files.masks import is_mostly_digits, mask_of
 from jaxew._files.number_formats import NUMBER
 from jaxew._files.options import Options
@@ -41,6 +42,8 @@ def _separator(lines: list[str], options: Options) -> str:
     """The one that leaves the most text in cells that are numbers or dates."""
     if declared := re.fullmatch(r'"?sep=([^"])"?\1*', lines[0], re.IGNORECASE):
         return declared[1]
+    if named := re.match(r'"?unique_id"?([\t;|,])', lines[0]):  # whatever marks the ids below may hold
+        return named[1]
 
     def score(separator: str) -> tuple[int, int, int]:
         rows = [row for line in lines if len(row := _split(line, separator)) > 1]
@@ -119,7 +122,7 @@ class Delimited:
 
     def _check_quotes(self, row: list[str], number: int) -> None:
         """A cell may have several lines, but a stray quote must not swallow rows of data."""
-        for cell in row:
+        for cell in itertools.filterfalse(is_verbatim, row):
             for line in _LINE_END.split(cell)[1:]:
                 parts = line.split(self.separator)
                 is_row = len(parts) >= len(row) and (len(parts) > 1 or self.separator == _NO_SEPARATOR)

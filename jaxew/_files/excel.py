@@ -2,13 +2,29 @@
 
 import datetime
 import io
+import re
 import warnings
+import zipfile
+from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import IO, Any
 
+from jaxew._files.blocks import Block
+from jaxew._files.cell_text import guarded
+from jaxew._files.drift import Moments
 from jaxew._files.grid import Grid
 from jaxew._files.options import Options
 from jaxew._tables.errors import DataError, import_extra, quoted
+
+#: With a quote prefix, this format marks a cell whose text is to be read as it is.
+TEXT_FORMAT = "@"
+#: A cell's row and column, from 0.
+Place = tuple[int, int]
+# What a stored 0 becomes under a format for numbers, times and durations.
+_ZEROS = (0, datetime.time(), datetime.timedelta())
+# xlwt stores empty text for every formula, and for nothing else. From a spreadsheet it is a formula's value.
+_XLWT_AS_AUTHOR = b"\x5c\x00\x70\x00None "
 
 
 def _cell(value: Any, number_format: str | None) -> str | float:
@@ -34,58 +50,99 @@ def _wanted(titles: dict[str, bool], options: Options) -> list[str]:
     return named if isinstance(options.table, str) and named else [t for t, shown in titles.items() if shown]
 
 
-def _xlsx_rows(sheet: Any, blanks: set[tuple[int, int]]) -> Iterator[list[Any]]:
+def _no_value_yet(place: Place) -> str:
+    row, column = place
+    letters = ""
+    while column >= 0:
+        letters, column = chr(ord("A") + column % 26) + letters, column // 26 - 1
+    return (
+        f"row {row + 1}, column {letters}: the formula has no value yet; open the workbook in a spreadsheet, "
+        "recalculate it, and save it again"
+    )
+
+
+def _xlsx_rows(sheet: Any, moments: Moments, blanks: set[Place], zeros: set[Place] | None) -> Iterator[Any]:
+    from openpyxl.utils.escape import unescape
+
     sheet.reset_dimensions()  # some programs state them wrongly, which would cut the sheet short
-    for row in sheet.iter_rows():
-        blanks.update(
-            (c.row, c.column) for c in row if c.value is None and hasattr(c, "row") and c.data_type == "n"
-        )
-        cells = [_cell(cell.value, cell.number_format) for cell in row]
+    for number, row in enumerate(sheet.iter_rows()):
+        cells = []
+        for column, cell in enumerate(row):
+            value, format = cell.value, cell.number_format
+            if value is None and hasattr(cell, "row") and cell.data_type == "n":
+                blanks.add((number, column))
+            elif zeros is not None and value in _ZEROS:
+                zeros.add((number, column))
+            elif format == TEXT_FORMAT and isinstance(value, str) and cell.style_array.quotePrefix:
+                value = guarded(unescape(value))
+            moments.add(number, column, value)
+            cells.append(_cell(value, format))
         while cells and cells[-1] == "":
             cells.pop()
         yield cells
 
 
-def _check_formulas(sheet: Any, blanks: set[tuple[int, int]]) -> None:
-    """A formula that no spreadsheet has worked out yet would read as an empty cell."""
+def _placeholders(sheet: Any, blanks: set[Place], zeros: set[Place]) -> list[Place]:
+    """The formulas that hold 0 for want of a value. One that holds nothing is an error wherever it is."""
     sheet.reset_dimensions()
+    columns = defaultdict(list)
     for row in sheet.iter_rows():
         for cell in row:
-            if cell.data_type == "f" and (cell.row, cell.column) in blanks:
-                raise DataError(
-                    f"sheet {quoted(sheet.title)}, row {cell.row}, column {cell.column_letter}: the formula "
-                    "has no value yet; open the workbook in a spreadsheet, and save it again"
-                )
+            if cell.data_type == "f":
+                columns[cell.column].append(place := (cell.row - 1, cell.column - 1))
+                if place in blanks:
+                    raise DataError(f"sheet {quoted(sheet.title)}, {_no_value_yet(place)}")
+    # A program that works out its formulas' values may well have a 0 among them.
+    unknown = [places for places in columns.values() if zeros.issuperset(places)]
+    return sorted(p for places in unknown if len(places) > 1 or len(unknown) == len(columns) for p in places)
+
+
+def check_formulas(block: Block) -> None:
+    """Refuse a table that has formulas without values. Its row of totals may, as that is not read."""
+    for place in block.grid.placeholders:
+        if (block.header or 0) <= place[0] <= block.rows[-1]:
+            raise DataError(_no_value_yet(place))
 
 
 def _xlsx(file: IO[bytes], options: Options) -> Iterator[Grid]:
     openpyxl = import_extra("openpyxl", "an Excel file", "excel")
     book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+    # From the file itself, as openpyxl has this true by default.
+    is_stale = re.search(rb'fullCalcOnLoad="(1|true)"', zipfile.ZipFile(file).read("xl/workbook.xml"))
     for title in _wanted({sheet.title: sheet.sheet_state == "visible" for sheet in book.worksheets}, options):
-        blanks: set[tuple[int, int]] = set()
-        yield Grid.of(_xlsx_rows(book[title], blanks), options.missing, sheet=title)
-        if blanks:
-            _check_formulas(openpyxl.load_workbook(file, read_only=True)[title], blanks)
+        moments, blanks, zeros = Moments(), set[Place](), set[Place]()
+        rows = _xlsx_rows(book[title], moments, blanks, zeros if is_stale else None)
+        grid = moments.settled(Grid.of(rows, options.missing, sheet=title))
+        if blanks or zeros:
+            formulas = openpyxl.load_workbook(file, read_only=True)[title]
+            grid = replace(grid, placeholders=_placeholders(formulas, blanks, zeros))
+        yield grid
 
 
 def _xls(file: IO[bytes], options: Options) -> Iterator[Grid]:
     xlrd = import_extra("xlrd", "an .xls file", "excel")
-    book = xlrd.open_workbook(file_contents=file.read(), formatting_info=True, logfile=io.StringIO())
+    content = file.read()
+    book = xlrd.open_workbook(file_contents=content, formatting_info=True, logfile=io.StringIO())
+    is_from_xlwt = _XLWT_AS_AUTHOR in content
 
-    def read(cell: Any) -> str | float:
+    def read(sheet: Any, place: Place, moments: Moments) -> str | float:
+        cell = sheet.cell(*place)
         value = cell.value
         if cell.ctype == xlrd.XL_CELL_DATE:
             moment = xlrd.xldate_as_datetime(value, book.datemode)
-            value = moment.time() if value < 1 else moment
+            moments.add(*place, value := moment.time() if value < 1 else moment)
         elif cell.ctype == xlrd.XL_CELL_BOOLEAN:
             value = bool(value)
         elif cell.ctype == xlrd.XL_CELL_ERROR:
             value = xlrd.error_text_from_code[value]
+        elif cell.ctype == xlrd.XL_CELL_TEXT and not value and is_from_xlwt:
+            raise DataError(f"sheet {quoted(sheet.name)}, {_no_value_yet(place)}")
         return _cell(value, book.format_map[book.xf_list[cell.xf_index].format_key].format_str)
 
     for title in _wanted({sheet.name: not sheet.visibility for sheet in book.sheets()}, options):
-        rows = (list(map(read, row)) for row in book.sheet_by_name(title).get_rows())
-        yield Grid.of(rows, options.missing, sheet=title)
+        sheet, moments = book.sheet_by_name(title), Moments()
+        rows = ([read(sheet, (i, j), moments) for j in range(sheet.ncols)] for i in range(sheet.nrows))
+        yield moments.settled(Grid.of(rows, options.missing, sheet=title))
 
 
 def grids(file: IO[bytes], kind: str, options: Options) -> list[Grid]:

@@ -1,8 +1,6 @@
 """Rows of cells of any lengths. Each distinct text is kept and classified once, and cells point to it."""
 
 import functools
-import re
-import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from jaxew._files import number_formats
+from jaxew._files.cell_text import tidy
 from jaxew._files.date_formats import TIME_FORMAT, format_of
-from jaxew._files.masks import mask_of, masks_of
+from jaxew._files.masks import masks_of
 from jaxew._files.number_formats import AMBIGUOUS, NUMBER
 
 # The kinds of cell, in bits that follow those of `number_formats`.
@@ -21,10 +20,6 @@ _MISSING_MARKS = {"na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nu
 _MISSING_MARKS |= {".", "..", "...", "…", "-", "--", "---", "–", "—"}
 # Small enough for a chunk's texts to stay in the processor's cache.
 _CHUNK_CELLS = 2**14
-_SPACES = str.maketrans("\xa0\u2007\u2009\u202f", "    ", "\ufeff\u200b\u200e\u200f")
-_ASCII_NUMERALS = str.maketrans("０１２３４５６７８９．，－＋−–", "0123456789.,-+--")
-# How exports keep a spreadsheet from reading text as a number or a formula.
-_GUARDED = re.compile(r"""="(.*)"|'([-+=@].*)""", re.DOTALL)
 
 
 @functools.lru_cache(maxsize=4096)
@@ -36,19 +31,6 @@ def kind_of(mask: str) -> int:
     if bits := number_formats.classify(mask):
         return bits
     return DATE if format_of(mask) else CLOCK if TIME_FORMAT.fullmatch(mask) else TEXT
-
-
-def tidy(text: str) -> str:
-    """A cell without its padding, and with one spelling for characters that look the same."""
-    if not (text.isascii() and text.isprintable()):
-        text = unicodedata.normalize("NFC", text).translate(_SPACES).strip().strip("\0\x1a")
-        text = text.replace("\0", "\ufffd").replace("\r\n", "\n")
-        numeral = text.translate(_ASCII_NUMERALS)
-        text = numeral if number_formats.classify(mask_of(numeral.strip())) else text
-    text = text.strip()
-    if text.startswith(("=", "'")) and (guarded := _GUARDED.fullmatch(text)):
-        return guarded[2] or guarded[1].strip()
-    return text
 
 
 def _classified(cells: list[Any], missing: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -78,6 +60,8 @@ class Grid:
     #: The delimiter of a text file. In a workbook it is None, and a row may stop at any cell.
     separator: str | None = None
     sheet: str | None = None
+    #: The row and column of each formula that holds 0 for want of a value.
+    placeholders: Sequence[tuple[int, int]] = ()
 
     @classmethod
     def of(cls, rows: Iterable[Sequence[Any]], missing: Sequence[str], **origin: Any) -> "Grid":

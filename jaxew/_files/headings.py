@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from jaxew._files.date_formats import month_of
 from jaxew._options import option
 from jaxew._tables.errors import DataError, listed, quoted
 
@@ -25,6 +26,9 @@ SUM = re.compile(r"(grand |sub)?(totals?|totale|totaal|sum|summe|gesamt\w*):?", 
 TOTAL = re.compile(rf"({SUM.pattern}|average|avg|mean|median|min|max|count)\b", re.I)
 _CODES = re.compile("(.+_)?id|sku")
 _LABELS = re.compile("series|name|key|item|product|part|store|shop|symbol|ticker")
+_WORDS = re.compile(r"[0-9]+(?:st|nd|rd|th)\b|[0-9]+|[^\W\d_]+")
+# The third column of a forecast, a backtest or a path.
+_RESULTS = re.compile(r"forecast|cutoff|component|(mean|theta|mu|cov)(\[.*)?", re.DOTALL)
 
 
 def key(name: str) -> str:
@@ -35,6 +39,15 @@ def key(name: str) -> str:
 def plain(name: str) -> str:
     """The key without a remark in brackets, as in "Date (MM/DD/YYYY)"."""
     return key(re.split(r"[(\[]", name, maxsplit=1)[0])
+
+
+def stem(name: str) -> str:
+    """The name with # for each number or month, as in "Sales #"."""
+    return _WORDS.sub(lambda word: "#" if word[0][0].isdigit() or month_of(word[0]) else word[0], name)
+
+
+def _with_stem(names: list[str], pattern: str) -> list[int]:
+    return [position for position, name in enumerate(names) if key(stem(name)) == key(pattern)]
 
 
 def part(name: str) -> str:
@@ -56,6 +69,16 @@ def is_label(name: str) -> bool:
     return is_code(name) or bool(_LABELS.fullmatch(key(name)))
 
 
+def is_result(names: list[str]) -> bool:
+    """Whether this is the header of one of jaxew's own tables of steps."""
+    return len(names) > 2 and names[:2] == ["unique_id", "ds"] and bool(_RESULTS.fullmatch(names[2]))
+
+
+def is_estimates(names: list[str]) -> bool:
+    """Whether this is the header of jaxew's own table of fits, whose columns are not steps."""
+    return names[:2] == ["unique_id", "status"] and "log_likelihood" in names
+
+
 def are_periods(names: list[str]) -> bool:
     """Whether whole numbers across a header count periods: 1, 2, 3, years, or months such as 202001."""
     if not names or not all(re.fullmatch("[0-9]{1,8}", name) for name in names):
@@ -70,7 +93,10 @@ def are_periods(names: list[str]) -> bool:
 
 
 def positions(names: list[str], wanted: tuple[str, ...], role: str) -> list[int]:
-    """Where the wanted columns are. A name need not have the case or the spaces of the header."""
+    """Where the wanted columns are. A name need not have the case or the spaces of the header.
+
+    A name with # stands for all that have a number or a month in its place.
+    """
     if not wanted:
         return []
     by_key: dict[str, list[int]] = {}
@@ -80,7 +106,9 @@ def positions(names: list[str], wanted: tuple[str, ...], role: str) -> list[int]
     for name in dict.fromkeys(wanted):
         alike = by_key.get(key(name), [])
         matches = [position for position in alike if names[position] == name] or alike
-        if len(matches) != 1:
+        if not matches and "#" in name and (block := _with_stem(names, name)):
+            matches = block
+        elif len(matches) != 1:
             problem = "is there more than once" if matches else "is not there"
             source = "" if role == "inputs" else f" of {option(role)}"
             raise DataError(f"the column {quoted(name)}{source} {problem}; the columns are {listed(names)}")

@@ -1,15 +1,15 @@
 """Long, wide and transposed tables, reshaped to a frame that `fit_many` takes."""
 
 import unicodedata
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from jaxew._files import dates, headings, roles
-from jaxew._files.grid import TEXT
+from jaxew._files import dates, headings, roles, steps_across
+from jaxew._files.grid import CLOCK, DATE, TEXT
 from jaxew._files.number_formats import NUMBER
-from jaxew._files.options import Options
+from jaxew._files.options import NO_TIME, Options
 from jaxew._files.table import Table
 from jaxew._options import option
 from jaxew._tables.errors import DataError, check_size, listed, quoted
@@ -45,6 +45,13 @@ def _with_earlier_names(table: Table) -> Options:
     return options
 
 
+def _is_untimed(table: Table) -> bool:
+    """Whether the caller wants the steps in the file's order. A column of that name comes first."""
+    return [*map(headings.key, table.options.time)] == [NO_TIME] and NO_TIME not in map(
+        headings.key, table.names
+    )
+
+
 def _label(table: Table, columns: list[int], default: str) -> str:
     names = [table.names[column] for column in columns]
     return NAME_JOINER.join(names) if names and not any(map(roles.is_unnamed, names)) else default
@@ -78,16 +85,28 @@ def _ids(table: Table, columns: list[int]) -> tuple[np.ndarray, pd.Index]:
     codes, ids = table.ids(columns[0]) if len(columns) == 1 else (codes, pd.Index(texts.tolist()))
     if ids.has_duplicates:
         raise DataError(f"joined with '/', different ids both become {quoted(ids[ids.duplicated()][0])}")
-    ranks, ids = pd.factorize(ids, sort=True)
+    ids, order = ids.sort_values(return_indexer=True)
     check_size(len(ids), np.bincount(codes).max(), len(codes))
     _note_similar_ids(table, ids)
-    return ranks[codes], ids
+    return order.argsort()[codes], ids
 
 
 def _leave_out(table: Table, columns: list[int], why: str) -> None:
     if columns:
         names = [table.names[column] or f"column {table.column_name(column)}" for column in columns]
         table.notes.append(f"left out, as {why}: {listed(names, 6)}")
+
+
+def _times_across(table: Table, across: list[int], is_dated: bool) -> pd.Index:
+    if _is_untimed(table):
+        return pd.Index(np.arange(len(across)))
+    if not is_dated:
+        return steps_across.times(table, across)
+    names = np.array([table.names[column] for column in across], object)
+    try:
+        return dates.parse(names, "", table.options.date_order, table.notes)
+    except dates.BadDate as bad:
+        raise DataError(f"in the header, {bad.about(names)}") from None
 
 
 def _from_rows(
@@ -98,12 +117,7 @@ def _from_rows(
         raise DataError(
             f"the table has a row for each series, so it has no column for {option('n')} or {option('x')}"
         )
-    names, times = _distinct_names(table, across), pd.Index(np.arange(len(across)))
-    try:
-        if is_dated:
-            times = dates.parse(np.array(names, object), "", table.options.date_order, table.notes)
-    except dates.BadDate as bad:
-        raise DataError(f"in the header, {quoted(names[bad.position])} {bad.cause}") from None
+    names, times = _distinct_names(table, across), _times_across(table, across, is_dated)
     if times.has_duplicates:
         raise DataError(
             f"the header has the time {quoted(names[times.duplicated().argmax()])} more than once"
@@ -132,10 +146,12 @@ class _ColumnRoles:
     time: list[int]
     value: list[int]
     inputs: list[int]
+    #: Those that are neither ids nor observations, whatever they hold.
+    aside: list[int] = field(default_factory=list)
 
     @property
     def free(self) -> list[int]:
-        taken = {*self.id, *self.time, *self.value, *self.inputs}
+        taken = {*self.id, *self.time, *self.value, *self.inputs, *self.aside}
         return [column for column in range(len(self.table.names)) if column not in taken]
 
     @property
@@ -211,6 +227,15 @@ def _wide(parts: _ColumnRoles, times: pd.Index | None) -> ParsedTable:
     )
 
 
+def _carried(parts: _ColumnRoles, column: int) -> pd.Index | np.ndarray:
+    """A column of a long table that has no role."""
+    table = parts.table
+    if column in parts.aside:
+        return table.times([column]) if table.names[column] == "cutoff" else table.other(column)
+    is_numeric = table.kinds[column] in roles.NUMERIC and not table.is_coded(column)
+    return parts.numbers([column])[:, 0] if is_numeric else table.other(column)
+
+
 def _long(parts: _ColumnRoles, times: pd.Index | None) -> ParsedTable:
     table, (codes, ids) = parts.table, _ids(parts.table, parts.id)
     values = parts.value or [column for column in parts.free if headings.key(table.names[column]) == "y"]
@@ -226,20 +251,20 @@ def _long(parts: _ColumnRoles, times: pd.Index | None) -> ParsedTable:
     strict = list(dict.fromkeys(values * is_chosen + parts.inputs))
     columns = dict(zip(_distinct_names(table, strict), parts.numbers(strict).T, strict=True))
     id, time = _label(table, parts.id, "unique_id"), _label(table, parts.time, "ds")
-    for column in parts.free:
+    for column in sorted(parts.free + parts.aside):
         name = table.names[column]
         if column in strict or roles.is_unnamed(name) or name in (*columns, id, time):
             continue
-        is_numeric = table.kinds[column] in roles.NUMERIC and not table.is_coded(column)
         try:
-            columns[name] = parts.numbers([column])[:, 0] if is_numeric else table.other(column)
+            columns[name] = _carried(parts, column)
         except DataError:
             if column in values:
                 raise
             columns[name] = table.other(column)
     if times is None:
         times = pd.Index(pd.Series(codes).groupby(codes).cumcount())
-        if len(columns) > len(strict) or len(values) > 1:
+        is_settled = _is_untimed(table) or headings.is_estimates(table.names)
+        if not is_settled and (len(columns) > len(strict) or len(values) > 1):
             table.notes.append(f"{_IN_FILE_ORDER}; {option('time')} names one")
     frame = pd.DataFrame({id: ids.take(codes), time: times} | columns, copy=False)
     ticks = times.to_numpy() if times.dtype.kind == "i" else times.asi8
@@ -268,24 +293,61 @@ def _times(parts: _ColumnRoles, is_given: bool) -> pd.Index | None:
         return pd.Index(np.arange(len(table)))
 
 
+def _are_patterns(names: tuple[str, ...]) -> bool:
+    return all("#" in name for name in names)
+
+
+def _from_steps_across(parts: _ColumnRoles) -> ParsedTable | None:
+    """A row for each id and no times: the columns are the steps, if there are several."""
+    table = parts.table
+    numeric = [column for column in parts.numeric if not headings.TOTAL.match(table.names[column])]
+    across = parts.value or steps_across.step_columns(table, numeric)
+    across = sorted(across) if _are_patterns(table.options.value) else across
+    if len(across) < 2:
+        return None
+    table.notes.append(
+        f"each id has one row, so its steps are the columns {roles.names_of(table, across[:1])} to "
+        f"{roles.names_of(table, across[-1:])}"
+    )
+    unused = sorted(set(parts.numeric) - set(numeric if parts.value else ()))
+    return _from_rows(table, across, parts.id, unused, is_dated=False)
+
+
+def _set_aside(table: Table, free: list[int]) -> list[int]:
+    """The times that the caller does without, and the labels in jaxew's own results."""
+    names = table.names
+    if _is_untimed(table):
+        timed = [c for c in free if table.kinds[c] in (DATE, CLOCK) or headings.is_time(names[c])]
+        return timed + [c for c in free if timed and headings.part(names[c]) == "minute"]
+    is_own = headings.is_result(names) or headings.is_estimates(names)
+    return [c for c in free if names[c] in ("component", "cutoff", "status", "form")] if is_own else []
+
+
 def parse_layout(table: Table) -> ParsedTable:
     table.options = options = _with_earlier_names(table)
+    is_untimed = _is_untimed(table)
     named = (
-        headings.positions(table.names, getattr(options, role), role)
+        [] if role == "time" and is_untimed else headings.positions(table.names, getattr(options, role), role)
         for role in ("id", "time", "value", "inputs")
     )
     parts = _ColumnRoles(table, *named)
     if both := sorted({*parts.id, *parts.time} & {*parts.value, *parts.inputs} | {*parts.id} & {*parts.time}):
         raise DataError(f"the column {table.column_name(both[0])} is given two roles")
     is_given = bool(parts.time)
-    parts.time = parts.time or roles.clear_time(table, parts.free)
+    parts.id = parts.id or roles.clear_id(table, parts.free)
+    parts.aside = _set_aside(table, parts.free)
+    parts.time = parts.time or ([] if is_untimed else roles.clear_time(table, parts.free))
     if not parts.time and (across := roles.periods_across(table, parts.value or parts.free)):
         others = sorted(set(parts.free) - set(across))
-        return _from_rows(table, across, parts.id or roles.id_of_rows(table, others), others, is_dated=True)
-    parts.time = parts.time or roles.likely_time(table, parts.free)
+        ids = parts.id if options.id else roles.id_of_rows(table, parts.id + others)
+        return _from_rows(table, across, ids, others, is_dated=True)
+    parts.time = parts.time or ([] if is_untimed else roles.likely_time(table, parts.free))
     times = _times(parts, is_given)
     if times is not None and not is_given:
         roles.check_wraparound(table, parts.time, times)
+    is_open = not (parts.id or parts.aside or parts.inputs) and _are_patterns(options.value)
+    if times is None and is_open:
+        parts.id = steps_across.id_column(table, parts.free, parts.value or parts.numeric)
     parts.id = parts.id or roles.id_columns(table, parts.free, times)
     has_years = times is not None and times.dtype.kind == "i" and 1000 < times.min() <= times.max() < 3000
     if (
@@ -297,11 +359,6 @@ def parse_layout(table: Table) -> ParsedTable:
     if not parts.id:
         return _wide(parts, times)
     is_row_each = times is None and len(table.joined(parts.id, ["/{}"] * len(parts.id))[1]) == len(table)
-    totals = [c for c in parts.numeric if headings.TOTAL.match(table.names[c])] if is_row_each else []
-    if is_row_each and len(across := parts.value or [c for c in parts.numeric if c not in totals]) > 1:
-        table.notes.append(
-            f"each id has one row, so its steps are the columns {roles.names_of(table, across[:1])} to "
-            f"{roles.names_of(table, across[-1:])}"
-        )
-        return _from_rows(table, across, parts.id, totals, is_dated=False)
+    if is_row_each and not headings.is_estimates(table.names) and (parsed := _from_steps_across(parts)):
+        return parsed
     return _long(parts, times)

@@ -13,8 +13,10 @@ def mask_of(text: str) -> str:
 
 
 def masks_of(texts: Sequence[str] | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Which mask each text has, and the distinct masks. No text may hold a NUL."""
+    """Which mask each text has, and the distinct masks."""
     masks = mask_of("\0".join(texts)).split("\0") if len(texts) else []
+    if len(masks) > len(texts):  # some hold a NUL
+        masks = [mask_of(text).replace("\0", "\ufffd") for text in texts]
     return pd.factorize(np.array(masks, object))
 
 

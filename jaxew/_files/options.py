@@ -8,6 +8,8 @@ from typing import Any
 import pandas as pd
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
+#: As `time`, it takes the steps in the file's order.
+NO_TIME = "none"
 
 
 def as_names(given: Any) -> tuple[str, ...]:

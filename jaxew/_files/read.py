@@ -92,6 +92,7 @@ def read(source: Any, options: Options, name: str) -> ParsedTable:
             if kind in ("xlsx", "xls"):
                 block = _chosen(excel.grids(file, kind, options), options)
                 name += f", sheet {quoted(block.grid.sheet)}"
+                excel.check_formulas(block)
                 table: Table = TextTable(block, options)
             else:
                 table = (_parquet_table if kind == "parquet" else _text_table)(file, options)
@@ -132,8 +133,9 @@ def read_table(
     Args:
         source: A path or an open file. Its content tells its format.
         id: The column of ids, or several that are joined with "/".
-        time: The column of times, or several, such as a date and a time of day.
-        value: The column of observations, or several.
+        time: The column of times, or several, such as a date and a time of day. "none" takes the steps in
+            the file's order.
+        value: The column of observations, or several. In "Sales #", # stands for any number or month.
         table: Which of several tables: its number from 1, its sheet, or a part of its title.
         header: The header's row, from 1, or 0 if there is none.
         decimal: The decimal mark, "." or ",".

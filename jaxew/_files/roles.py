@@ -10,6 +10,7 @@ from jaxew._files.date_formats import month_of
 from jaxew._files.grid import CLOCK, DATE, EMPTY, MISSING, TEXT, kind_of
 from jaxew._files.masks import is_mostly_digits, mask_of
 from jaxew._files.number_formats import NUMBER
+from jaxew._files.options import NO_TIME
 from jaxew._files.table import Table
 from jaxew._options import option
 from jaxew._tables.errors import DataError, listed, quoted
@@ -39,6 +40,11 @@ def is_unnamed(name: str) -> bool:
 
 def names_of(table: Table, columns: list[int]) -> str:
     return listed([table.names[column] for column in columns])
+
+
+def clear_id(table: Table, free: list[int]) -> list[int]:
+    """The column `unique_id`, whatever its cells look like."""
+    return [column for column in free if headings.key(table.names[column]) == "unique_id"][:1]
 
 
 def _the_one(table: Table, columns: list[int]) -> list[int]:
@@ -99,6 +105,12 @@ def _has_compact_dates(table: Table, column: int) -> bool:
     return len(texts[0]) in (6, 8) and headings.are_periods(texts)
 
 
+def starts_again(numbers: np.ndarray) -> bool:
+    """Whether they run as 11, 12, 1 do, forwards or backwards."""
+    ways = (numbers, numbers[::-1])
+    return len(numbers) > 2 and any((np.diff(own) < 0).sum() == 1 and own[-1] < own[0] for own in ways)
+
+
 def check_wraparound(table: Table, columns: list[int], times: pd.Index) -> None:
     """Refuse months that run 11, 12, 1 with no year, or in one fiscal year: sorting would cut the series."""
     part = table.part(columns[-1])
@@ -108,17 +120,14 @@ def check_wraparound(table: Table, columns: list[int], times: pd.Index) -> None:
         ways = [way * steps for way in (1, -1)]
         wraps = any((own % 12 == size).all() and (own < 0).any() and (own == size).any() for own in ways)
     elif times.dtype.kind == "i" and times.max() in _LAST.get(part, ()):
-        seen = times.unique().to_numpy()
-        wraps = any(
-            (np.diff(own) < 0).sum() == 1 and own[-1] < own[0] and len(own) > 2 for own in (seen, seen[::-1])
-        )
+        wraps = starts_again(times.unique().to_numpy())
     else:
         return
     if wraps:
         raise DataError(
             f"the column {table.column_name(columns[-1])} starts again, and no year turns with it; add a "
-            f"column of dates or, to sort the rows by {names_of(table, columns)} all the same, "
-            f"give {option('time')}"
+            f"column of dates, or keep the file's order with {option('time', NO_TIME)}, or, to sort the rows "
+            f"by {names_of(table, columns)} all the same, give {option('time')}"
         )
 
 
@@ -229,8 +238,6 @@ def _id_where_times_repeat(table: Table, free: list[int], times: pd.Index) -> li
 
 def id_columns(table: Table, free: list[int], times: pd.Index | None) -> list[int]:
     """The column of ids, or none if each column is a series."""
-    if named := [column for column in free if headings.key(table.names[column]) == "unique_id"]:
-        return named[:1]
     if times is not None and times.has_duplicates:
         return _id_where_times_repeat(table, free, times)
     labelled = [

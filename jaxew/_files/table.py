@@ -122,8 +122,10 @@ class Table(abc.ABC):
                 f"time of day, or a year and then columns named {listed(list(_TEMPLATES))}"
             )
         codes, texts = self.joined(columns, templates)
+        # jaxew writes dates in full, so its 202001 is a number.
+        heading = "step" if headings.is_result(self.names) else names[0]
         try:
-            return dates.parse(texts, names[0], self.options.date_order, self.notes).take(codes)
+            return dates.parse(texts, heading, self.options.date_order, self.notes).take(codes)
         except dates.BadDate as bad:
-            row, cause = (codes == bad.position).argmax(), f"{quoted(texts[bad.position])} {bad.cause}"
+            row, cause = (codes == bad.position).argmax(), bad.about(texts)
             raise self.cell_error(row, columns[0], cause) from None

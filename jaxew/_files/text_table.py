@@ -8,7 +8,8 @@ import pandas as pd
 
 from jaxew._files import number_formats
 from jaxew._files.blocks import Block
-from jaxew._files.grid import CLOCK, DATE, EMPTY, MISSING, TEXT, column_kinds, tidy
+from jaxew._files.cell_text import factorized, tidy
+from jaxew._files.grid import CLOCK, DATE, EMPTY, MISSING, TEXT, column_kinds
 from jaxew._files.masks import mask_of
 from jaxew._files.number_formats import AMBIGUOUS, FORMATTED, NUMBER, READS_WITH
 from jaxew._files.options import Options
@@ -77,7 +78,7 @@ class TextTable(Table):
 
     def labels(self, column: int) -> tuple[np.ndarray, np.ndarray]:
         codes, used = pd.factorize(self._codes[:, column])
-        merged, texts = pd.factorize(np.array(list(map(str, self._grid.texts[used])), object))
+        merged, texts = factorized(np.array(list(map(str, self._grid.texts[used])), object))
         return merged[codes], texts
 
     def is_coded(self, column: int) -> bool:

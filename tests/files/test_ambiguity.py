@@ -249,7 +249,7 @@ def test_years_down_and_quarters_across_are_one_series():
 def test_columns_with_no_dates_are_steps_if_each_id_has_one_row():
     with pytest.warns(UserWarning, match="'d_1' to 'd_2'"):
         found = read("item,d_1,d_2\nb,1,2\na,3,4\n", id="item")
-    assert found.to_dict("list") == {"unique_id": [*"aabb"], "ds": [0, 1, 0, 1], "y": [3, 4, 1, 2]}
+    assert found.to_dict("list") == {"unique_id": [*"aabb"], "ds": [1, 2, 1, 2], "y": [3, 4, 1, 2]}
     with pytest.warns(UserWarning, match="'d_1' to 'd_2'|left out.*'Total'"):
         same(read("item,d_1,d_2,Total\nb,1,2,3\na,3,4,7\n", id="item"), found)
 
