@@ -15,7 +15,7 @@ from tqdm import tqdm
 from jaxew._cli.messages import warn
 from jaxew._files import source
 from jaxew._files.layouts import ParsedTable, parse_layout
-from jaxew._files.options import Options
+from jaxew._files.options import NO_TIME, Options
 from jaxew._files.parquet import Parquet, read_piece
 from jaxew._tables.errors import DataError, import_extra
 
@@ -77,6 +77,7 @@ def lazy_parquet(path: str, options: Options) -> tuple[ParsedTable, Any] | None:
         if not (
             set(names) <= set(parquet.names) & set(found.index)
             and all(found[name].kind in "biuf" for name in names[2:])
+            and options.time != (NO_TIME,)
             and found[parsed.time].kind == parsed.frame[parsed.time].dtype.kind
         ):
             return None

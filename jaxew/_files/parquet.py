@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxew._files.blocks import Block
+from jaxew._files.cell_text import factorized
 from jaxew._files.grid import CLOCK, DATE, EMPTY, MISSING, TEXT, Grid, column_kinds
 from jaxew._files.number_formats import NUMBER
 from jaxew._files.options import Options
@@ -125,7 +126,7 @@ def _texts(values: Any) -> list[str]:
     index = pd.Index(values)
     if index.dtype.kind == "f":
         return [repr(value).removesuffix(".0") for value in index.tolist()]
-    return [str(text).replace("\0", "\ufffd") for text in index.astype(str)]
+    return list(map(str, index if index.dtype == object else index.astype(str)))
 
 
 class TypedTable(Table):
@@ -162,7 +163,7 @@ class TypedTable(Table):
     def _factorized(self, column: int) -> tuple[np.ndarray, Any]:
         values = self.frame.iloc[:, column]
         try:
-            return pd.factorize(values)
+            return factorized(values.to_numpy()) if values.dtype == object else pd.factorize(values)
         except (TypeError, NotImplementedError):  # lists and structs
             return pd.factorize(values.map(str))
 
