@@ -5,13 +5,36 @@ NEWEST_PYTHON ?= python3.13
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs notebooks bench wheel-check
+UV := $(BIN)/uv --no-python-downloads
+# These compile little, and touch every dependency.
+QUICK_TESTS := tests/files tests/tables tests/cli/test_commands.py tests/cli/test_scheduler.py \
+	tests/test_api.py tests/test_dask.py tests/results/test_display.py tests/results/test_saving.py \
+	'tests/test_package.py::test_the_examples_run[new-model.md]' \
+	--deselect tests/test_dask.py::test_on_two_worker_processes_of_which_one_is_killed
+
+# Runs them in a throwaway environment, on the Python $(1) with uv's resolution $(2).
+quick_test = away=$$(mktemp -d); trap 'rm -rf "$$away"' EXIT; \
+	$(UV) venv --python "$(1)" "$$away"; \
+	$(UV) pip install --python "$$away" --resolution $(2) --only-binary :all: --editable '.[quick-test]'; \
+	PYTHONDONTWRITEBYTECODE= "$$away/bin/python" -m pytest --numprocesses=2 --dist=loadfile $(QUICK_TESTS)
+
+.PHONY: demo test test-oldest test-newest lint docs notebooks bench wheel-check
 
 demo: $(VENV)/has-plot
 	$(BIN)/python -m jaxew demo
 
 test: $(VENV)/has-test
 	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=8 --dist=loadfile
+
+test-oldest: $(VENV)/has-lint
+	set -e; $(call quick_test,$(BIN)/python,lowest-direct)
+
+# PYENV_VERSION lets pyenv, where it is used, offer a Python that is installed but not selected.
+test-newest: $(VENV)/has-lint
+	set -e; \
+	if python=$$(PYENV_VERSION=$(NEWEST_PYTHON:python%=%) $(UV) python find $(NEWEST_PYTHON)); \
+	then $(call quick_test,$$python,highest); \
+	else echo "test-newest is skipped, as $(NEWEST_PYTHON) is not installed"; fi
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
