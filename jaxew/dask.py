@@ -22,6 +22,7 @@ from jaxew._results.batch import Batch
 from jaxew._results.forecast import checked_horizon
 from jaxew._tables import frames, frequency, reading, regressors
 from jaxew._tables.arrays import Given
+from jaxew._tables.calendars import modal_kind
 from jaxew._tables.clock import Clock, to_ticks
 from jaxew._tables.dataset import Columns
 from jaxew._tables.errors import WARN, DataError, import_extra
@@ -126,7 +127,10 @@ def _like(meta: pd.DataFrame, frame: pd.DataFrame | None) -> pd.DataFrame:
     if frame is None:
         return meta
     if isinstance(frame.dtypes.get(TIME), pd.DatetimeTZDtype) and meta[TIME].dt.tz is None:
-        raise DataError("the times are text with zones: convert them with dask.dataframe.to_datetime first")
+        raise DataError(
+            "the times are text with offsets from UTC: convert them first, as by "
+            "dask.dataframe.to_datetime(times, utc=True).dt.tz_convert('Europe/Paris')"
+        )
     # Each partition has categories of its own.
     return frame.astype({name: dtype for name, dtype in meta.dtypes.items() if dtype != "category"})
 
@@ -182,7 +186,7 @@ class _Request:
     def of_waiting(self, *parts: tuple[Counter[Any], Any]) -> pd.DataFrame | None:
         counts, results = sum((own for own, _ in parts), Counter()), []
         for batch, n, x in (waiting for _, waiting in parts if waiting is not None):
-            clock = replace(batch.data.clock, usual=frequency.modal_step(counts))
+            clock = replace(batch.data.clock, usual=modal_kind(counts))
             results.append(self.frame(replace(batch, data=replace(batch.data, clock=clock)), n, x))
         if not results:
             return None
@@ -203,9 +207,11 @@ class Forecast:
             raise ValueError(f"name must be text that no other column has, but it is {name!r}")
         fits, request = self._fits, _Request(self._options, level, name)
         meta = fits._data.meta(fits._is_vector, [name], level)
+        if meta[TIME].dtype.kind in "iu":  # the times to come may not fit the type of those so far
+            meta = meta.astype({TIME: np.int64})
         halves = [_task(request.of_part)(*each) for each in zip(fits._parts, *self._inputs, strict=True)]
         parts = [half[0] for half in halves]
-        if fits._keywords["freq"] is None:
+        if fits._sample.clock.step is None:
             parts.append(_task(request.of_waiting)(*(half[1] for half in halves)))
         return _frame(parts, meta)
 

@@ -69,8 +69,8 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the table, where it leaves something open").add_argument
     column: dict[str, Any] = {"action": "append", "metavar": "COLUMN"}
     add("--id", **column, help="the column of ids; repeat it to join several")
-    add("--time", **column, help="the column of times; repeat it for a date and a time of day")
-    add("--value", **column, help="the column of observations; repeat it for several")
+    add("--time", **column, help="the column of times, repeated for a date and a time of day; or none")
+    add("--value", **column, help="the column of observations; repeatable, and 'W#' is W1, W2 and so on")
     add("--table", metavar="WHICH", help="one of several tables: its number, its sheet, or part of its title")
     add("--header", type=_from_zero, metavar="ROW", help="the header's row, or 0 if there is none")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
@@ -91,7 +91,7 @@ def _add_model(parser: argparse.ArgumentParser, *, on_cluster: bool) -> None:
     add("--period", type=_count, help="the steps in a season (default: from the dates)")
     _add_exposure(add)
     add("--x", action="append", metavar="COLUMN", help="a regressor; repeatable")
-    add("--freq", help="a pandas frequency such as D or MS, or a step; absent periods become missing values")
+    add("--freq", help="auto, a frequency such as D or MS, or a step; absent periods become missing values")
     add("--method", choices=["mle", "two-step"], help="how to estimate (default: mle)")
     if on_cluster:
         add("--scheduler", metavar="ADDRESS", help="work on this Dask cluster; `local` starts one here")

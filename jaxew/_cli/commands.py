@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import jaxew
-from jaxew._cli import backtests, catalogue, cluster, heuristics, inputs, model_choice, outputs
+from jaxew._cli import backtests, catalogue, cluster, heuristics, inputs, model_choice, outputs, seasons
 from jaxew._cli.arguments import FITTING, READING
 from jaxew._cli.messages import UsageError, counted, inform, warn
 from jaxew._files.layouts import ParsedTable
@@ -31,6 +31,8 @@ class _Job:
     frame: pd.DataFrame
     keywords: dict[str, Any]
     is_vector: bool
+    #: Whether cells that are not counts were made missing.
+    has_strays: bool
 
     @property
     def model(self) -> Any:
@@ -41,10 +43,11 @@ def _job(given: Given, requested: list[Any], parsed: ParsedTable, is_partial: bo
     parsed = inputs.only_y(parsed, given)
     if not requested or not parsed.values:
         inputs.check_one_value(parsed)
-    models = model_choice.models(given, requested, parsed, is_partial)
+    kept = model_choice.without_strays(given, requested, parsed)
+    models = model_choice.models(given, requested, kept, is_partial)
     dist = getattr(next(iter(models.values())), "dist", None)
     is_vector = dist is not None and dist.support.event_ndim > 0
-    return _Job(models, *inputs.for_fitting(given, parsed, is_vector), is_vector)
+    return _Job(models, *inputs.for_fitting(given, kept, is_vector), is_vector, kept is not parsed)
 
 
 def _local_job(given: Given) -> _Job:
@@ -163,18 +166,6 @@ def _fit(given: Given) -> None:
     _finish_fit(given, _fitted(given, _local_job(given)))
 
 
-def _warn_of_new_gaps(old: Any, new: Any) -> None:
-    """A month that was skipped between two files would shift a season for good."""
-    before, (frequency, after) = (
-        heuristics.frequency_of(d.clock.index(d.all_ticks()), d.owners()) for d in (old, new)
-    )
-    if frequency is not None and (gaps := after - before[1]) > 0:
-        warn(
-            f"the rows are {frequency.adjective}, but the new ones leave {counted(gaps, 'gap')}; each row is "
-            "taken as one step, so add the absent rows, or fit with --freq"
-        )
-
-
 def _update(given: Given) -> None:
     old = _loaded(given, given.fit)
     data = old._batch.data
@@ -186,7 +177,7 @@ def _update(given: Given) -> None:
     if added := len(new._batch) - len(data):
         first = _as_many(new).ids.tolist()[len(data)]
         warn(f"{added:,} series, such as {first!r}, had no fit and are new")
-    _warn_of_new_gaps(data, new._batch.data)
+    seasons.warn_of_new_gaps(old._batch, new._batch)
     _report(new, "Updated", given.quiet)
     _finish_fit(given, new)
 
@@ -277,6 +268,10 @@ def _on_cluster(given: Given) -> None:
     parsed, frame = cluster.lazy_parquet(given.data, options) or (None, None)
     parsed = parsed or inputs.table(given.data, options, given.quiet)
     job, is_local = _job(given, requested, parsed, frame is not None), frame is None
+    if job.has_strays and frame is not None:
+        y = frame[job.keywords["value"]]
+        frame = frame.assign(**{y.name: y.astype(float).where(heuristics.is_count(y))})
+        warn("past the first rows, any other cell that is not a count is taken as missing too")
     with cluster.connected(given.scheduler) as client:
         from jaxew import dask
 

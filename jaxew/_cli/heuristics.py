@@ -1,72 +1,41 @@
-"""Heuristics for the default model: the seasonal period of the dates, and a distribution for the values."""
+"""Heuristics for the default model: a distribution for the values."""
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxew._files.layouts import ParsedTable
-from jaxew._tables.clock import Clock, to_ticks
 
 _SERIES_SEEN = 2000
 # Above this mean, counts are close to continuous, and a trend and a season matter more.
 _SMALL_COUNT = 20
-_HOUR, _DAY = 3600, 86_400
+# Cells that are not counts are strays if they are at most this share of the table, and this of a series.
+_STRAYS_IN_TABLE, _STRAYS_IN_SERIES = 0.01, 0.1
 
 
-class Frequency(NamedTuple):
-    adjective: str
-    #: The value of --freq that would fill gaps, if there is one.
-    alias: str
-    #: The steps in a season, or 0 if the times do not show it.
-    period: int
-    #: The least and the most seconds in a step.
-    seconds: tuple[float, float]
+def is_count(y: Any) -> Any:
+    return (y >= 0) & (y == y.round())
 
 
-_FREQUENCIES = (
-    Frequency("quarter-hourly", "15min", 96, (900, 900)),
-    Frequency("half-hourly", "30min", 48, (1800, 1800)),
-    Frequency("hourly", "h", 24, (_HOUR, _HOUR)),
-    Frequency("daily", "D", 7, (23 * _HOUR, 25 * _HOUR)),
-    Frequency("weekly", "7D", 52, (167 * _HOUR, 169 * _HOUR)),
-    Frequency("monthly", "", 12, (26 * _DAY, 35 * _DAY)),
-    Frequency("quarterly", "", 4, (87 * _DAY, 94 * _DAY)),
-    Frequency("yearly", "", 1, (363 * _DAY, 372 * _DAY)),
-)
-_WORKDAYS = Frequency("on working days", "B", 1, (_DAY, 3 * _DAY))
-
-
-def _named(step: pd.DateOffset, last: pd.Timestamp) -> Frequency | None:
-    if last.day == 1 and "months" in step.kwds:
-        step = pd.offsets.MonthBegin(step.months)
-    start = pd.Timestamp("2001-01-01").as_unit("s") + step
-    seconds = (start + step - start).total_seconds()
-    found = next((one for one in _FREQUENCIES if one.seconds[0] <= seconds <= one.seconds[1]), None)
-    is_anchored = isinstance(step, pd.offsets.MonthBegin | pd.offsets.MonthEnd)
-    return found._replace(alias=step.freqstr) if found and is_anchored else found
-
-
-def frequency_of(times: pd.Index, ids: Any = None) -> tuple[Frequency | None, int]:
-    """The frequency of rows that are sorted by id and time, and how many steps between them are longer."""
-    from jaxew._tables.frequency import typical_step  # which imports JAX
-
-    times = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
-    ticks, clock = to_ticks(times) or (np.arange(len(times)), Clock())
-    owners = np.zeros(len(ticks), int) if ids is None else pd.factorize(ids)[0]
-    gaps = np.diff(ticks)[np.diff(owners) == 0]
-    try:
-        step = typical_step(clock, ticks, owners)
-        found = _named(step, times[-1]) if isinstance(step, pd.DateOffset) else None
-    except (OverflowError, pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta):  # centuries apart
-        return None, 0
-    if isinstance(step, int) and not (gaps % step).any():
-        return Frequency(f"{step} apart", str(step), 0, (step, step)), int((gaps > step).sum())
-    if found is None:
-        return None, 0
-    if found.alias == "D" and len(gaps) > 7 and (times.day_of_week >= 5).mean() < 0.15:
-        return _WORKDAYS, 0  # holidays are not missing values, and they would shift a weekly season
-    return found, int((gaps.view(f"m8[{clock.unit}]") / np.timedelta64(1, "s") > found.seconds[1]).sum())
+def without_strays(parsed: ParsedTable) -> tuple[ParsedTable, np.ndarray]:
+    """A table of counts with its few other cells missing, and the row and column of each of those."""
+    y = parsed.frame[parsed.values].to_numpy()
+    is_seen = np.isfinite(y)
+    is_stray = is_seen & ~is_count(y)
+    # One cell may stray in a small table too.
+    if 0 < is_stray.sum() <= max(_STRAYS_IN_TABLE * is_seen.sum(), is_seen.sum() >= 2 / _STRAYS_IN_SERIES):
+        owners = (
+            np.arange(y.shape[1]) if parsed.id is None else pd.factorize(parsed.frame[parsed.id])[0][:, None]
+        )
+        owners = np.broadcast_to(owners, y.shape).ravel()
+        strays, seen = (np.bincount(owners, cells.ravel()) for cells in (is_stray, is_seen))
+        if (strays <= np.maximum(_STRAYS_IN_SERIES * seen, 1)).all():
+            frame = parsed.frame.copy()
+            frame[parsed.values] = np.where(is_stray, np.nan, y)
+            return replace(parsed, frame=frame), np.argwhere(is_stray)
+    return parsed, np.zeros((0, 2), int)
 
 
 def _sample_series(parsed: ParsedTable) -> list[np.ndarray]:
@@ -98,7 +67,7 @@ def distribution_for(parsed: ParsedTable, has_n: bool) -> tuple[str, str]:
     """A distribution whose support holds every series, and the reason for it."""
     y, series = parsed.frame[parsed.values].to_numpy(), _sample_series(parsed)
     y = y[np.isfinite(y)]
-    if len(y) and y.min() >= 0 and not (y % 1).any():
+    if len(y) and is_count(y).all():
         if y.max() == 1 and not has_n and len(y) >= 30:
             return "bernoulli", "every value is 0 or 1"
         if has_n:

@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 import jaxew
-from jaxew._cli import catalogue, heuristics, specs
+from jaxew._cli import catalogue, heuristics, seasons, specs
 from jaxew._cli.messages import UsageError, counted, inform, warn
 from jaxew._cli.specs import Spec
 from jaxew._files.layouts import ParsedTable
@@ -42,12 +42,30 @@ def _model_for(dist: Spec, has_x: bool) -> str:
     return "ew" if issubclass(dist.cls, jaxew.ExponentialFamily) and not has_x else "propar"
 
 
-def _period(given: argparse.Namespace, frequency: heuristics.Frequency | None, gaps: int) -> tuple[int, str]:
-    if frequency is None or not frequency.period:
-        return 1, "the times show no season (--period gives one)"
-    if gaps and given.freq is None:
-        return 1, "the gaps in the dates would shift a season"
-    return frequency.period, f"the rows are {frequency.adjective}"
+def _lacks_dist(found: list[Spec]) -> bool:
+    return not found or any(part.lacks("dist") for one in found for _, part in one.walk())
+
+
+def _cell(parsed: ParsedTable, row: int, column: int) -> str:
+    series = parsed.values[column] if parsed.id is None else parsed.frame[parsed.id].iloc[[row]].tolist()[0]
+    place = f"at {parsed.times[row]}".removesuffix(" 00:00:00") if parsed.time else f"at step {row}"
+    return f"{parsed.frame[parsed.values[column]].iloc[row]:.15g} in series {series!r} {place}"
+
+
+def without_strays(given: argparse.Namespace, found: list[Spec], parsed: ParsedTable) -> ParsedTable:
+    """If a few cells are all that keeps a table from a model of counts, the table with them missing."""
+    is_seasonal = not found and given.period is not None and given.n is None and not given.x
+    if is_seasonal or not _lacks_dist(found):
+        return parsed
+    counts, strays = heuristics.without_strays(parsed)
+    if not len(strays) or heuristics.distribution_for(counts, given.n is not None)[0].startswith("gaussian"):
+        return parsed
+    cells = "; ".join(_cell(parsed, *place) for place in strays[:3].tolist()) + "; ..." * (len(strays) > 3)
+    warn(
+        f"the values are counts but for {counted(len(strays), 'cell')}, taken as missing ({cells}); "
+        "--model auto-ets takes every value as it is"
+    )
+    return counts
 
 
 def _has_no_season(spec: Spec) -> bool:
@@ -57,21 +75,12 @@ def _has_no_season(spec: Spec) -> bool:
 def models(
     given: argparse.Namespace, found: list[Spec], parsed: ParsedTable, is_partial: bool = False
 ) -> dict[str, Any]:
-    """The models by the names of their columns. `parsed` may be just the first rows of the data."""
-    if is_partial:  # some of the rows can show no gaps
-        frequency, gaps = heuristics.frequency_of(parsed.times.unique().sort_values())[0], 0
-    else:
-        frequency, gaps = heuristics.frequency_of(
-            parsed.times, None if parsed.id is None else parsed.frame[parsed.id]
-        )
-    if frequency is not None and gaps and given.freq is None:
-        flag = f"--freq {frequency.alias}".strip()
-        warn(
-            f"the rows are {frequency.adjective} but for {counted(gaps, 'gap')}; each row is taken as one "
-            f"step, and {flag} would make absent periods missing values"
-        )
-    reasons = []
-    if not found or any(part.lacks("dist") for one in found for _, part in one.walk()):
+    """The models by the names of their columns. `parsed` may be just the first rows of the data.
+
+    A season on working days or opening hours sets `given.freq`.
+    """
+    calendar, reasons = seasons.calendar_of(given, parsed, is_partial), []
+    if _lacks_dist(found):
         dist, reason = heuristics.distribution_for(parsed, given.n is not None)
         reasons.append(reason)
         if not found:
@@ -86,14 +95,15 @@ def models(
     specs.apply(found, [(name, text) for name, text in _settings(given) if name not in catalogue.PARTS])
     for spec in found:
         if spec.lacks("period") and not _has_no_season(spec):
-            spec.arguments["period"], reason = _period(given, frequency, gaps)
+            spec.arguments["period"], reason = seasons.default_period(calendar)
             reasons.append(reason)
     built = [spec.build() for spec in found]
+    seasons.settle_gaps(given, calendar, any(map(seasons.has_season, built)))
     basis = f" (in the first {len(parsed.frame):,} rows)" * is_partial
     why = f", because {' and '.join(dict.fromkeys(reasons))}{basis}" if reasons else ""
     advice = ""
     if not given.model:
-        is_plain = frequency is not None and frequency.period > 1 and not found[0].takes("period")
+        is_plain = calendar is not None and bool(calendar.periods) and not found[0].takes("period")
         advice = " It has no trend or season, as auto-ets has." * is_plain + " --model picks another."
     inform(f"Model: {'; '.join(map(str, found))}{why}.{advice}", given.quiet)
     names = ["forecast"] if len(built) == 1 else [text.strip() for text in given.model]

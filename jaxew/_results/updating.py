@@ -1,5 +1,6 @@
 """Adding rows to a fit, and reading the inputs of the steps to come."""
 
+import datetime
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -16,8 +17,9 @@ from jaxew._models.abilities import needs_positive
 from jaxew._models.steps import Inputs
 from jaxew._options import option
 from jaxew._results.batch import Batch
-from jaxew._tables import arrays, frames, frequency, matching, reading, regressors
+from jaxew._tables import arrays, codes, frames, frequency, matching, reading, regressors, zones
 from jaxew._tables.arrays import Given
+from jaxew._tables.clock import MISSING
 from jaxew._tables.dataset import Columns, Dataset
 from jaxew._tables.errors import DataError, check_size
 from jaxew._tables.gaps import with_gaps_filled
@@ -80,9 +82,18 @@ def _columns_for(old: Dataset, frame: Any, given: Columns, single: bool) -> Colu
     return replace(columns, value=None if names.layout == "wide" else names.columns.value)
 
 
+def _in_joint_zone(old: Dataset, new: Dataset) -> Dataset:
+    """Text from one winter shows only its offset. The next summer's shows the zone."""
+    clock = old.clock
+    if not isinstance(clock.zone, datetime.timezone) or new.clock.zone in (None, clock.zone):
+        return old
+    zone = zones.joint_zone(*(data.clock.index(pd.unique(data.all_ticks())) for data in (old, new)))
+    return replace(old, clock=replace(clock, dtype=pd.DatetimeTZDtype(clock.unit, zone)))
+
+
 def _on_one_clock(old: Dataset, new: Dataset, targets: np.ndarray) -> tuple[Dataset, Dataset]:
     """Rows without times follow on from their series. Rows with times must be later than its last."""
-    known = np.flatnonzero(targets < len(old))
+    old, known = _in_joint_zone(old, new), np.flatnonzero(targets < len(old))
     lengths, clock = new.panel.lengths, old.clock
     if old.ticks is None and (new.ticks is None or new.clock.kind != "integers"):
         return old, replace(new, ticks=None, clock=clock)
@@ -92,7 +103,7 @@ def _on_one_clock(old: Dataset, new: Dataset, targets: np.ndarray) -> tuple[Data
             raise DataError("a new series needs times, as the fit has them; use a frame with a time column")
         future = frequency.following(old, max(lengths.max(), 1))[targets]
         return old, replace(new, ticks=future[np.arange(future.shape[1]) < lengths[:, None]], clock=clock)
-    ticks = clock.converted(new.ticks, new.clock)
+    ticks = codes.ticks_like(old, new)
     known = known[(lengths[known] > 0) & (old.panel.lengths[targets[known]] > 0)]
     known = known[~np.isin(targets[known], list(old.errors))]  # an invalid series may have bad times
     first, last = ticks[new.panel.offsets[known]], old.all_ticks()[old.panel.offsets[targets[known] + 1] - 1]
@@ -105,12 +116,30 @@ def _on_one_clock(old: Dataset, new: Dataset, targets: np.ndarray) -> tuple[Data
     return old, replace(new, ticks=ticks, clock=clock)
 
 
-def _checked_after(batch: Batch, old: Dataset, new: Dataset, targets: np.ndarray) -> Dataset:
-    """The new rows, validated behind each series' last old row, which gaps and an unknown n need."""
+def _with_gaps_before(old: Dataset, new: Dataset, targets: np.ndarray) -> Dataset:
+    """The new rows, with those that are absent among them, and since each series' last old row."""
+    if not old.clock.fills_gaps or old.ticks is None:
+        return new
+    known, everyone = targets[targets < len(old)], np.arange(len(new))
+    lengths = old.panel.lengths[known]
+    # A grid needs only the last row, but a calendar is learnt from them all.
+    earlier = replace(old.take(known, np.maximum(lengths - 1, 0) * old.clock.has_grid), errors={})
+    joined = with_gaps_filled(earlier.followed_by(new, everyone))
+    last = np.full(len(new), MISSING)
+    last[: len(known)] = earlier.panel.reduce(np.maximum, earlier.all_ticks(), MISSING)
+    is_new = joined.all_ticks() > last[joined.owners()]
+    start = joined.panel.first(is_new)
+    # The new rows of an invalid series need not be later than its old ones.
+    return joined.take(everyone, np.minimum(start, joined.panel.lengths - new.panel.lengths))
+
+
+def _checked_after(batch: Batch, new: Dataset, targets: np.ndarray) -> Dataset:
+    """The new rows, validated behind each series' last old row, which an unknown n needs."""
+    old = batch.data
     before = np.append(old.panel.lengths, 0)[np.minimum(targets, len(old))]
     known, carried = targets < len(old), np.minimum(before, 1)
     last_rows = replace(old.take(targets[known], (before - carried)[known]), errors={})
-    joined = with_gaps_filled(last_rows.followed_by(new, np.arange(len(new))))
+    joined = last_rows.followed_by(new, np.arange(len(new)))
     return validated(batch.problem.model, joined, before - carried).take(np.arange(len(new)), carried)
 
 
@@ -139,13 +168,17 @@ def updated(
         )
     targets = _targets(old, new, single)
     new, targets = new.take(np.argsort(targets)), np.sort(targets)
+    old, new = _on_one_clock(old, new, targets)
+    new = _with_gaps_before(old, new, targets)
     return extended(replace(batch, data=old), new, targets, single=single), targets
 
 
 def extended(batch: Batch, new: Dataset, targets: np.ndarray, *, single: bool = False) -> Batch:
-    """The batch with each series of `new` added to the series `targets[i]`. The targets must increase."""
-    old, new = _on_one_clock(batch.data, new, targets)
-    new = _checked_after(batch, old, new, targets)
+    """The batch with each series of `new` added to the series `targets[i]`. The targets must increase.
+
+    `new` must be on the batch's clock, with its gaps filled.
+    """
+    old, new = batch.data, _checked_after(batch, new, targets)
     if single and new.errors:
         raise DataError(new.errors[0])
     longest = old.panel.lengths.max() + new.panel.lengths.max()

@@ -3,19 +3,21 @@
 import contextlib
 import datetime
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.tseries.frequencies import to_offset
 
 from jaxew._tables.errors import DataError
+from jaxew._tables.zones import in_local_time
 
 _INTEGER = np.dtype("int64")
 MISSING = np.iinfo(np.int64).min
-#: A step as `frequency` has it: whether series with enough times show it, its rule, and its size.
-Usual = tuple[int, int, int]
+#: The `freq` that stands for each series' own calendar.
+AUTO = "auto"
+#: A kind of calendar: whether series with enough times show it, its rule, its step, and its detail.
+Usual = tuple[bool, int, int, int | bytes]
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Clock:
     step: Any = None
     #: Whether absent steps are missing values, which is so when the caller gave `freq`.
     fills_gaps: bool = False
-    #: For a part of a panel: the step that is usual in the whole.
+    #: For a part of a panel: the calendar that is usual in the whole.
     usual: Usual | None = None
 
     @property
@@ -46,6 +48,45 @@ class Clock:
     @property
     def unit(self) -> str:
         return self.dtype.unit if self.zone is not None else np.datetime_data(self.dtype)[0]
+
+    @property
+    def per_second(self) -> int:
+        return 10**9 // pd.Timedelta(1, self.unit).value
+
+    @property
+    def months(self) -> int:
+        """The step, if it is some months with no day named. Each series then keeps its own day."""
+        if (
+            type(self.step) is not pd.DateOffset
+            or not self.step.kwds
+            or set(self.step.kwds) - {"months", "years"}
+        ):
+            return 0
+        return self.step.n * (self.step.kwds.get("months", 0) + 12 * self.step.kwds.get("years", 0))
+
+    @property
+    def has_grid(self) -> bool:
+        """Whether the step alone gives the times, so that no calendar has to be learnt."""
+        return self.step is not None and not self.months
+
+    @property
+    def fixed_ticks(self) -> int | None:
+        """The step in ticks, unless it follows the calendar. A day may have 23 or 25 hours."""
+        if self.kind != "dates":
+            return self.step
+        is_day = isinstance(self.step, pd.offsets.Day)
+        if (is_day and self.zone is not None) or not (is_day or isinstance(self.step, pd.offsets.Tick)):
+            return None
+        ticks, rest = divmod(self.step.nanos, pd.Timedelta(1, self.unit).value)
+        if rest:
+            raise ValueError(f"freq is {self.step.freqstr}, which times of the type {self.dtype} cannot hold")
+        return ticks
+
+    def grid(self, first: int, *, last: int | None = None, count: int | None = None) -> np.ndarray:
+        """The ticks of a step that follows the calendar, from `first` up to `last`, or `count` of them."""
+        start, end = self.wall(np.array([first, first if last is None else last]))
+        dates = pd.date_range(start, None if last is None else end, count, self.step, unit=self.unit)
+        return self.from_local(dates.asi8)
 
     def index(self, ticks: np.ndarray) -> pd.Index:
         if self.kind == "periods":
@@ -66,13 +107,16 @@ class Clock:
         """Local wall-clock times, as datetime64."""
         return self.index(ticks.ravel()).tz_localize(None).to_numpy().reshape(ticks.shape)
 
-    def from_wall(self, wall: np.ndarray) -> np.ndarray:
-        dates = pd.DatetimeIndex(wall.ravel()).as_unit(self.unit)
-        if self.zone is not None:
-            dates = dates.tz_localize(
-                self.zone, ambiguous=np.ones(len(dates), bool), nonexistent="shift_forward"
-            )
-        return dates.asi8.reshape(wall.shape)
+    def local(self, ticks: np.ndarray) -> np.ndarray:
+        """Local wall-clock times, as ticks."""
+        return self.wall(ticks).view(np.int64)
+
+    def from_local(self, local: np.ndarray) -> np.ndarray:
+        if self.zone is None:
+            return local
+        dates = pd.DatetimeIndex(local.ravel().view(f"M8[{self.unit}]"))
+        dates = dates.tz_localize(self.zone, ambiguous=np.ones(len(dates), bool), nonexistent="shift_forward")
+        return dates.asi8.reshape(local.shape)
 
     def converted(self, ticks: np.ndarray, source: "Clock") -> np.ndarray:
         """Ticks of another clock, as ticks of this one."""
@@ -91,27 +135,6 @@ class Clock:
             raise DataError(f"the times are {source.dtype}, and finer than {self.dtype} can hold")
         return rounded.asi8
 
-    def with_freq(self, freq: Any) -> "Clock":
-        if freq is None:
-            return self
-        try:
-            if self.kind == "integers":
-                step: Any = freq if isinstance(freq, int | np.integer) else 0
-            elif self.kind == "periods":
-                step = to_offset(freq, is_period=True)
-                step = step.n if step.base == self.dtype.freq.base else 0
-            else:
-                step = to_offset(freq)
-        except (TypeError, ValueError):
-            step = 0
-        if getattr(step, "n", step) <= 0:
-            wanted = {"integers": "a positive whole number", "periods": "the periods' own frequency"}
-            wanted["dates"] = "a pandas frequency, such as 'D' or 'MS'"
-            raise ValueError(
-                f"the times are {self.kind}, so freq must be {wanted[self.kind]}, but it is {freq!r}"
-            )
-        return replace(self, step=step if self.kind == "dates" else int(step), fills_gaps=True)
-
 
 def _parsed(times: pd.Index) -> pd.Index | None:
     """Date objects and ISO 8601 text as dates. Other text could be day first or month first."""
@@ -121,6 +144,8 @@ def _parsed(times: pd.Index) -> pd.Index | None:
     for utc in (False, True):  # offsets that differ, as across a change of the clocks, need the second
         with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
             dates = pd.to_datetime(np.asarray(distinct, object), format="ISO8601", utc=utc)
+            if utc and None not in (offsets := [pd.Timestamp(value).utcoffset() for value in distinct]):
+                dates = in_local_time(dates, np.array(offsets, "m8[s]").view(np.int64))
             if isinstance(dates, pd.DatetimeIndex):
                 return dates.take(codes, fill_value=pd.NaT)
     return None
@@ -128,6 +153,11 @@ def _parsed(times: pd.Index) -> pd.Index | None:
 
 def to_ticks(times: pd.Index) -> tuple[np.ndarray, Clock] | None:
     """The ticks and their clock, or None if these are not times. A missing time is `MISSING`."""
+    if isinstance(times.dtype, pd.ArrowDtype) and times.dtype.kind == "M":
+        arrow = times.dtype.pyarrow_dtype
+        unit, zone = getattr(arrow, "unit", "us"), getattr(arrow, "tz", None)
+        times = pd.DatetimeIndex(times.array.__arrow_array__().to_numpy().astype(f"M8[{unit}]"))
+        times = times if zone is None else times.tz_localize("UTC").tz_convert(zone)
     if isinstance(times.dtype, pd.CategoricalDtype | pd.ArrowDtype):
         times = pd.Index(np.asarray(times.astype(object)))
     if pd.api.types.is_object_dtype(times):
@@ -137,6 +167,8 @@ def to_ticks(times: pd.Index) -> tuple[np.ndarray, Clock] | None:
     if pd.api.types.is_numeric_dtype(times) and not pd.api.types.is_bool_dtype(times):
         known = times.fillna(0).to_numpy()
         if known.dtype.kind == "f" and not (np.isfinite(known) & (known == np.floor(known))).all():
+            return None
+        if known.dtype != _INTEGER and len(known) and np.abs(known.astype(float)).max() >= 2.0**63:
             return None
         dtype = known.dtype if known.dtype.kind in "iu" else _INTEGER
         return np.where(times.isna(), MISSING, known.astype(np.int64)), Clock(dtype)

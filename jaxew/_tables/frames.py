@@ -204,10 +204,18 @@ def is_long(frame: Any, columns: Columns) -> bool:
     return columns.id is not None or ID in frame.columns
 
 
+def _factorized(labels: pd.Index) -> tuple[np.ndarray, pd.Index]:
+    if labels.dtype != object:
+        return pd.factorize(labels, sort=True)
+    # pandas compares an array of nothing but text only up to a NUL.
+    codes, ids = pd.factorize(np.append(labels.to_numpy(), np.array([None])), sort=True)
+    return codes[:-1], pd.Index(ids, dtype=object, tupleize_cols=False)
+
+
 def from_long(frame: Any, ndim: int, given: Given, columns: Columns) -> Dataset:
     check_size(0, 0, len(frame))
     labels, dates_only = _as_index(_column(frame, ID if columns.id is None else columns.id, "id"))
-    codes, ids = pd.factorize(pd.Index(labels.date) if dates_only else labels, sort=True)
+    codes, ids = _factorized(pd.Index(labels.date) if dates_only else labels)
     if (codes < 0).any() or not len(ids):
         raise DataError(f"the id is missing in row {codes.argmin()}" if len(codes) else "there are no series")
     lengths = np.bincount(codes)

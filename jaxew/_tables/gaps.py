@@ -1,77 +1,52 @@
 """`freq=`: a row of missing values for each absent period."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from jaxew._estimation.panel import offsets_of, ranges
+from jaxew._estimation.panel import Panel, offsets_of, ranges
 from jaxew._options import option
-from jaxew._tables.clock import Clock
+from jaxew._tables.calendars import MIN_TIMES, Calendars
+from jaxew._tables.clock import AUTO
 from jaxew._tables.dataset import Dataset
 from jaxew._tables.errors import check_size
+from jaxew._tables.frequency import own_calendars
+from jaxew._tables.rules import DAY, DAYS, TICKS
 
 
-def fixed_ticks(clock: Clock) -> int | None:
-    """The clock's step in ticks, unless it follows the calendar. A day may have 23 or 25 hours."""
-    if clock.kind != "dates":
-        return clock.step
-    is_day = isinstance(clock.step, pd.offsets.Day)
-    if (is_day and clock.zone is not None) or not (is_day or isinstance(clock.step, pd.offsets.Tick)):
-        return None
-    ticks, rest = divmod(clock.step.nanos, pd.Timedelta(1, clock.unit).value)
-    if rest:
-        raise ValueError(f"freq is {clock.step.freqstr}, which times of the type {clock.dtype} cannot hold")
-    return ticks
+def steps_to_rows(calendars: Calendars, times: Panel) -> np.ndarray:
+    """The steps from the row before to each row: over 1 after a gap, 0 for an extra row, and 1 at a start."""
+    who = np.arange(len(times)).repeat(times.lengths)
+    earlier = np.append(times.y[:1], times.y[:-1])
+    earlier[times.offsets[:-1]] = times.y[times.offsets[:-1]]
+    steps = calendars.steps_between(who, earlier, times.y)
+    steps[times.offsets[:-1]] = 1
+    return steps
 
 
-def calendar(clock: Clock, first: int, *, last: int | None = None, count: int | None = None) -> np.ndarray:
-    """The ticks of the clock's calendar step from `first`, up to `last` or `count` of them."""
-    start, end = clock.wall(np.array([first, first if last is None else last]))
-    dates = pd.date_range(start, None if last is None else end, count, clock.step, unit=clock.unit)
-    return clock.from_wall(dates.to_numpy())
-
-
-def _on_calendar(data: Dataset, ticks: np.ndarray, origins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's place on a grid that holds its series' first time, or −1, and the grids end to end."""
-    places, waiting = np.full(len(ticks), -1), np.arange(len(ticks))
-    grids, size = [], 0
-    # One grid serves all the series, unless some are out of phase, as every second week may be.
-    while len(waiting):
-        first = origins[waiting].min()
-        grid = pd.Index(calendar(data.clock, first, last=ticks[waiting].max()))
-        mine = (origins[waiting] == first) | (grid.get_indexer(origins[waiting]) >= 0)
-        found = grid.get_indexer(ticks[waiting[mine]])
-        places[waiting[mine]] = np.where(found < 0, -1, found + size)
-        grids.append(grid.to_numpy(np.int64))
-        waiting, size = waiting[~mine], size + len(grid)
-    return places, np.concatenate(grids)
-
-
-def with_gaps_filled(data: Dataset) -> Dataset:
-    """A series with a time that is off the frequency is invalid, and is left as it is."""
-    if not data.clock.fills_gaps or data.ticks is None or not len(data.ticks):
-        return data
-    panel, ticks, owners = data.panel, data.ticks, data.owners()
-    firsts, step = panel.offsets[owners], fixed_ticks(data.clock)
-    if step is None:
-        places, grid = _on_calendar(data, ticks, ticks[firsts])
-    else:
-        places, rest = np.divmod(ticks - ticks[firsts], step)
-        places[rest != 0] = -1
-    off_grid = panel.first(places < 0)
-    freq = option("freq", getattr(data.clock.step, "freqstr", data.clock.step))
-    data = data.with_errors(
+def _off_freq(data: Dataset, is_off: np.ndarray) -> Dataset:
+    panel, clock = data.panel, data.clock
+    ticks, first = data.all_ticks(), panel.first(is_off)
+    freq = option("freq", f"{clock.months}mo" if clock.months else getattr(clock.step, "freqstr", clock.step))
+    advice = f"{option('freq', AUTO)} follows each series' own times"
+    return data.with_errors(
         {
-            i: f"the time {data.clock.show(ticks[panel.offsets[i] + off_grid[i]])} is not on {freq}"
-            for i in np.flatnonzero(off_grid < panel.lengths).tolist()
+            i: f"the time {clock.show(ticks[panel.offsets[i] + first[i]])} is not on {freq}; {advice}"
+            for i in np.flatnonzero(first < panel.lengths).tolist()
         }
     )
-    regular = ~np.isin(np.arange(len(data)), list(data.errors))
-    positions = np.where(regular[owners], places - places[firsts], np.arange(len(ticks)) - firsts)
+
+
+def _spread(data: Dataset, places: np.ndarray, times: Callable[[np.ndarray], np.ndarray]) -> Dataset:
+    """Each row at its place, counted from its series' first. `times` gives the ticks for the new lengths."""
+    panel, owners = data.panel, data.owners()
+    firsts, is_valid = panel.offsets[owners], ~np.isin(np.arange(len(data)), list(data.errors))
+    positions = np.where(is_valid[owners], places - places[firsts], np.arange(len(places)) - firsts)
     lengths = panel.reduce(np.maximum, positions, -1) + 1
     check_size(len(data), lengths.max(), lengths.sum())
-    if lengths.sum() == len(ticks):
+    if lengths.sum() == len(places):
         return data
     rows = offsets_of(lengths)[owners] + positions
 
@@ -80,10 +55,86 @@ def with_gaps_filled(data: Dataset) -> Dataset:
         filled[rows] = array
         return filled
 
-    starts = np.minimum(panel.offsets[:-1], len(ticks) - 1)
+    ticks = times(lengths)
+    ticks[rows] = data.all_ticks()
+    return replace(data, panel=panel.rearranged(spread, lengths), ticks=ticks)
+
+
+def _on_grids(data: Dataset, ticks: np.ndarray, origins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's place on a grid that holds its series' first time, or −1, and the grids end to end."""
+    places, waiting = np.full(len(ticks), -1), np.arange(len(ticks))
+    grids, size = [], 0
+    # One grid serves all the series, unless some are out of phase, as every second week may be.
+    while len(waiting):
+        first = origins[waiting].min()
+        grid = pd.Index(data.clock.grid(first, last=ticks[waiting].max()))
+        mine = (origins[waiting] == first) | (grid.get_indexer(origins[waiting]) >= 0)
+        found = grid.get_indexer(ticks[waiting[mine]])
+        places[waiting[mine]] = np.where(found < 0, -1, found + size)
+        grids.append(grid.to_numpy(np.int64))
+        waiting, size = waiting[~mine], size + len(grid)
+    return places, np.concatenate(grids)
+
+
+def _filled_on_grid(data: Dataset, ticks: np.ndarray) -> Dataset:
+    origins, step = ticks[data.panel.offsets[data.owners()]], data.clock.fixed_ticks
+    starts = np.minimum(data.panel.offsets[:-1], len(ticks) - 1)
     if step is None:
-        filled = grid.take(ranges(places[starts], lengths), mode="clip")
+        places, grid = _on_grids(data, ticks, origins)
+        data = _off_freq(data, places < 0)
+        return _spread(data, places, lambda lengths: grid.take(ranges(places[starts], lengths), mode="clip"))
+    places, rest = np.divmod(ticks - origins, step)
+    data = _off_freq(data, rest != 0)
+    return _spread(
+        data, places, lambda lengths: ticks[starts].repeat(lengths) + step * ranges(0 * starts, lengths)
+    )
+
+
+def _has_occurred(calendars: Calendars, times: Panel, who: np.ndarray, ticks: np.ndarray) -> np.ndarray:
+    """Whether a series has had each weekday and time of day. If not, it may be closed then."""
+    clock, found = calendars.clock, np.ones(len(who), bool)
+    if clock.kind != "dates":
+        return found
+    day, owners = DAY * clock.per_second, np.arange(len(times)).repeat(times.lengths)
+    is_hourly = (calendars.rule == TICKS) & (day % np.maximum(calendars.step, 1) == 0)
+    is_daily = is_hourly | ((calendars.rule == DAYS) & (calendars.step == 1))
+    if not is_daily[who].any():
+        return found
+    had, new = (clock.local(own) // clock.per_second for own in (times.y, ticks))
+    found &= ~is_daily[who] | np.isin(7 * who + new // DAY % 7, 7 * owners + had // DAY % 7)
+    is_hourly &= times.y[times.offsets[1:] - 1] - day > times.y[times.offsets[:-1]]
+    return found & (~is_hourly[who] | np.isin(DAY * who + new % DAY, DAY * owners + had % DAY))
+
+
+def _filled_on_calendars(data: Dataset, ticks: np.ndarray) -> Dataset:
+    coded, times, calendars, which, _ = own_calendars(data)
+    owners, steps = np.arange(len(times)).repeat(times.lengths), steps_to_rows(calendars, times)
+    members = which[which >= 0]
+    rows = times.rows_of(members)[0]
+    if data.clock.months:
+        months = data.clock.index(ticks).tz_localize(None).to_numpy().astype("M8[M]").view(np.int64)
+        is_off = (months - months[data.panel.offsets[data.owners()]]) % data.clock.months > 0
+        data = _off_freq(data, is_off | (steps[rows] == 0))
     else:
-        filled = np.repeat(ticks[starts], lengths) + step * ranges(0 * starts, lengths)
-    filled[rows] = ticks
-    return replace(data, panel=panel.rearranged(spread, lengths), ticks=filled)
+        steps[~(calendars.is_regular & (calendars.count >= MIN_TIMES))[owners]] = 1
+    absent = np.maximum(steps - 1, 0)
+    if not absent.any():
+        return data
+    sizes = times.lengths + times.reduce(np.add, absent, 0)
+    check_size(len(data), sizes.max(), sizes[members].sum())
+    # For each absent time, the row that it comes before.
+    later, ahead = np.arange(len(absent)).repeat(absent), ranges(np.ones_like(absent), absent)
+    new = calendars.after(owners[later], times.y[later - 1], ahead[:, None])[:, 0]
+    kept = (new < times.y[later]) & ((ahead == 1) | (new > np.roll(new, 1)))
+    kept &= (new > times.y[later - 1]) & _has_occurred(calendars, times, owners[later], new)
+    places = np.arange(len(absent)) + np.bincount(later[kept], minlength=len(absent)).cumsum()
+    filled = coded.encode(np.insert(times.y, later[kept], new[kept]))
+    starts = places[times.offsets[:-1][which]]
+    return _spread(data, places[rows], lambda lengths: filled[ranges(starts, lengths)])
+
+
+def with_gaps_filled(data: Dataset) -> Dataset:
+    """A series with a time that is off a given frequency is invalid, and is left as it is."""
+    if not data.clock.fills_gaps or data.ticks is None or not len(data.ticks):
+        return data
+    return (_filled_on_grid if data.clock.has_grid else _filled_on_calendars)(data, data.ticks)

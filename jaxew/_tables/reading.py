@@ -13,6 +13,7 @@ from jaxew._options import option
 from jaxew._tables import arrays, frames, regressors
 from jaxew._tables.arrays import Given
 from jaxew._tables.dataset import Columns, Dataset
+from jaxew._tables.durations import clock_with_freq
 from jaxew._tables.errors import DataError
 from jaxew._tables.gaps import with_gaps_filled
 from jaxew._tables.numbers import is_frame
@@ -33,7 +34,7 @@ def read(
                 f"freq needs times, but the data have none: give them dates, or {option('time')}"
             )
         found = replace(found, ticks=found.all_ticks())
-    return with_gaps_filled(replace(found, clock=found.clock.with_freq(freq)))
+    return with_gaps_filled(replace(found, clock=clock_with_freq(found, freq)))
 
 
 def _is_list(data: Any) -> bool:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxew._tables.dataset import Dataset
 from jaxew._tables.frames import ID, TIME
+from jaxew._tables.zones import name_of
 
 
 def entry_labels(
@@ -40,7 +41,7 @@ def _series(name: str, values: Any, dates_only: bool) -> nw.Series[Any]:
     array = np.asarray(values if zone is None else values.tz_convert(None))
     series = nw.new_series(name, array.tolist() if array.dtype == object else array, backend="polars")
     if zone is not None:
-        return series.dt.replace_time_zone("UTC").dt.convert_time_zone(str(zone))
+        return series.dt.replace_time_zone("UTC").dt.convert_time_zone(name_of(zone))
     is_date = dates_only and name != ID and getattr(values, "is_normalized", False)
     return series.cast(nw.Date) if is_date else series
 

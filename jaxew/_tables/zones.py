@@ -26,7 +26,7 @@ def offsets_of(times: pd.DatetimeIndex) -> np.ndarray:
 
 
 def in_local_time(instants: pd.DatetimeIndex, offsets: np.ndarray) -> pd.DatetimeIndex:
-    """The instants in a zone that has these offsets, in seconds east of UTC. If none has, in UTC."""
+    """The instants in a zone that has these offsets, in seconds east of UTC. If none has, as they are."""
     distinct, examples = np.unique(offsets, return_index=True)
     if len(distinct) == 1:
         return instants.tz_convert(datetime.timezone(datetime.timedelta(seconds=int(distinct[0]))))
@@ -38,3 +38,18 @@ def in_local_time(instants: pd.DatetimeIndex, offsets: np.ndarray) -> pd.Datetim
             if (offsets_of(local) == offsets).all():
                 return local
     return instants
+
+
+def joint_zone(earlier: pd.DatetimeIndex, later: pd.DatetimeIndex) -> datetime.tzinfo:
+    """For times at one offset that go on at another: a zone with both, if it steadies the times of day."""
+    fixed = earlier.append(later.tz_convert(earlier.tz))
+    local = in_local_time(fixed, np.append(offsets_of(earlier), offsets_of(later)))
+    return min(fixed, local, key=lambda times: len(pd.unique(times.hour * 60 + times.minute))).tz
+
+
+def name_of(zone: datetime.tzinfo) -> str:
+    """A zone's name in the tz database, which has fixed offsets only in whole hours. Others become UTC."""
+    if not isinstance(zone, datetime.timezone):
+        return str(zone)
+    hours, rest = divmod(zone.utcoffset(None), datetime.timedelta(hours=1))
+    return "UTC" if rest or not hours else f"Etc/GMT{-hours:+}"

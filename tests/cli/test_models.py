@@ -85,7 +85,7 @@ def test_flags_make_models(flags, expected):
         ("", dated(w, "MS"), jx.AutoETS(12), "monthly"),
         ("", dated(1000 + c, "QE"), jx.AutoETS(4), "quarterly"),
         ("", dated(c, other=z), jx.AutoETS(7), "daily"),
-        ("", dated(w, "B"), jx.AutoETS(1), "working days"),
+        ("", dated(w, "B"), jx.AutoETS(5), "working days"),
         (
             "",
             dated(w, "MS").rename({pd.Timestamp("2017-08"): pd.Timestamp("2017-07-02")}),

@@ -267,3 +267,7 @@ def test_dates_as_polars_ids_keep_their_type():
     ):
         fits = jx.fit_many(GIVEN, pl.DataFrame({"unique_id": ids, "ds": times, "y": 1}))
         assert fits.filter().to_frame()["unique_id"].to_list() == ids.to_list() and ids[0] in fits
+
+
+def test_ids_that_differ_after_a_nul_stay_apart():
+    assert jx.fit_many(GIVEN, df.assign(unique_id=["a"] * 100 + ["a\0b"] * 100)).ids.tolist() == ["a", "a\0b"]
