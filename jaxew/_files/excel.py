@@ -104,11 +104,17 @@ def check_formulas(block: Block) -> None:
             raise DataError(_no_value_yet(place))
 
 
+def _has_stale_formulas(book: zipfile.ZipFile) -> bool:
+    """Whether it has formulas, and asks for them to be worked out. openpyxl says so of any workbook."""
+    sheets = (book.read(name) for name in book.namelist() if "/worksheets/" in name)
+    asks = re.search(rb'fullCalcOnLoad="(1|true)"', book.read("xl/workbook.xml"))
+    return bool(asks) and any(b"</f>" in sheet or b":f>" in sheet for sheet in sheets)
+
+
 def _xlsx(file: IO[bytes], options: Options) -> Iterator[Grid]:
     openpyxl = import_extra("openpyxl", "an Excel file", "excel")
     book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-    # From the file itself, as openpyxl has this true by default.
-    is_stale = re.search(rb'fullCalcOnLoad="(1|true)"', zipfile.ZipFile(file).read("xl/workbook.xml"))
+    is_stale = _has_stale_formulas(zipfile.ZipFile(file))
     for title in _wanted({sheet.title: sheet.sheet_state == "visible" for sheet in book.worksheets}, options):
         moments, blanks, zeros = Moments(), set[Place](), set[Place]()
         rows = _xlsx_rows(book[title], moments, blanks, zeros if is_stale else None)

@@ -319,8 +319,7 @@ def _set_aside(table: Table, free: list[int]) -> list[int]:
     if _is_untimed(table):
         timed = [c for c in free if table.kinds[c] in (DATE, CLOCK) or headings.is_time(names[c])]
         return timed + [c for c in free if timed and headings.part(names[c]) == "minute"]
-    is_own = headings.is_result(names) or headings.is_estimates(names)
-    return [c for c in free if names[c] in ("component", "cutoff", "status", "form")] if is_own else []
+    return [c for c in free if names[c] in ("component", "cutoff")] if headings.is_result(names) else []
 
 
 def parse_layout(table: Table) -> ParsedTable:
