@@ -39,7 +39,8 @@ def _rounded(grid: Grid, column: int, cells: dict[int, Any], *, has_days: bool) 
     is_near = abs(times - whole).astype(np.int64) <= _SLACK + _LOSS_PER_ROW * len(times)
     # A title may have the time of the export.
     is_drift = (~is_near).sum() <= 1 + len(times) // 100 and is_near.sum() > 2 * (~is_near).sum()
-    if not is_drift or ((np.diff(whole) == np.timedelta64(0)) & (np.diff(times) != np.timedelta64(0))).any():
+    would_merge = (whole[1:] == whole[:-1]) & (times[1:] != times[:-1])
+    if not is_drift or would_merge.any():
         return grid
     texts = pd.Index(np.datetime_as_string(whole[is_near]), object).str.replace("T", " ")
     if has_days:
