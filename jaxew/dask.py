@@ -4,10 +4,10 @@ Rows are shuffled by id, and each partition then takes the ordinary path, so the
 """
 
 import contextlib
+import contextvars
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Self
 
 import jax
@@ -17,6 +17,7 @@ import pandas as pd
 from jaxew._fitting import backtest as local_backtest
 from jaxew._fitting import fit as local_fit
 from jaxew._models.arguments import percentages, whole_number
+from jaxew._options import ON_COMMAND_LINE
 from jaxew._results import fit as local
 from jaxew._results.batch import Batch
 from jaxew._results.forecast import checked_horizon
@@ -46,9 +47,23 @@ def _size(fits: local.Fits) -> int:
     )
 
 
-def _task(function: Any, *arguments: Any, **keywords: Any) -> Any:
+def _as_the_client(on_command_line: bool, function: Any, *arguments: Any) -> Any:
+    """Run as the client would, and send it the warnings, which would otherwise stay in a worker's log."""
+    context = contextvars.copy_context()
+    context.run(ON_COMMAND_LINE.set, on_command_line)
+    context.run(WARN.set, _warn)
+    return context.run(function, *arguments)
+
+
+def _task(function: Any, *arguments: Any) -> Any:
+    on_command_line = ON_COMMAND_LINE.get()
+
     # Dask would take a model apart, as it does any dataclass, unless it is bound to the function.
-    return _dask.delayed(partial(function, *arguments, **keywords), pure=False)
+    def bound(*later: Any) -> Any:
+        return _as_the_client(on_command_line, function, *arguments, *later)
+
+    bound.__name__ = function.__name__
+    return _dask.delayed(bound, pure=False)
 
 
 @dataclass(frozen=True)
@@ -143,19 +158,8 @@ def _warn(message: str, stacklevel: int = 1) -> None:
     _distributed.warn(f"in a partition, {message.removesuffix('; see .status and .message')}")
 
 
-@contextlib.contextmanager
-def _warning_the_client() -> Iterator[None]:
-    """Send warnings to the client, as they would otherwise stay in a worker's log."""
-    token = WARN.set(_warn)
-    try:
-        yield
-    finally:
-        WARN.reset(token)
-
-
 def _fit(model: Any, keywords: dict[str, Any], part: pd.DataFrame) -> local.Fits | None:
-    with _warning_the_client():
-        return local_fit.fit_many(model, part, **keywords) if len(part) else None
+    return local_fit.fit_many(model, part, **keywords) if len(part) else None
 
 
 def _estimates(fits: local.Fits | None) -> pd.DataFrame | None:
@@ -286,8 +290,7 @@ def fit_many(
 
 def _backtest(model: Any, keywords: dict[str, Any], part: pd.DataFrame) -> pd.DataFrame | None:
     try:
-        with _warning_the_client():
-            return local_backtest.backtest(model, part, **keywords) if len(part) else None
+        return local_backtest.backtest(model, part, **keywords) if len(part) else None
     except local_backtest.NothingToTest:
         _warn("every series is left out, as they all start too late")
         return None

@@ -193,6 +193,7 @@ def parser() -> argparse.ArgumentParser:
         metavar="K",
         help="fit at every K-th window, or 0 for once (default: 1)",
     )
+    add("--hold-x", action="store_true", help="forecast with --x at its value at the cutoff")
     _add_forecast(add)
 
     filter = command("filter", "give the fitted distribution at every step of a table, or of a saved fit")

@@ -133,7 +133,9 @@ def _check_future(given: Given, columns: Any) -> None:
 
 
 def _backtest_options(given: Given) -> dict[str, Any]:
-    return _flags(given, *_FORECASTING, "windows", "step", "level") | {"refit": given.refit or False}
+    return _flags(given, *_FORECASTING, "windows", "step", "level", "hold_x") | {
+        "refit": given.refit or False
+    }
 
 
 def _default_quantity(result: Any) -> str:

@@ -78,6 +78,10 @@ class Distribution(eqx.Module):
     _n_range: ClassVar[Constraint] = constraints.nonnegative
     #: A value that has a probability of its own, in a distribution that otherwise has a density.
     _atom: ClassVar[float | None] = None
+    #: A static parameter, and a value below which an estimate has made a spike for any values that are tied.
+    _spike: ClassVar[Any] = None
+    #: By constant that a fit sets, the value that stands for its absence, and that `params` leaves out.
+    _absent: ClassVar[Mapping[str, float]] = {}
     #: False for a loss, whose `log_prob` is no density.
     _has_law: ClassVar[bool] = True
     #: Whether the distribution at a step depends on that step's regressors.
@@ -173,6 +177,12 @@ class Distribution(eqx.Module):
             return jnp.tensordot(score, score, 0)
 
         return self._density(self.link(state), n).expectation(square)
+
+    def _variance(self, theta: Array, n: Array | None) -> Array:
+        """That of each number in y, at one theta. It is NaN where it cannot be worked out."""
+        if self.support.event_ndim or not self._is_normalized:
+            return jnp.array(jnp.nan)
+        return self._density(theta, n).variance()
 
     def _shortfall(self, q: ArrayLike, theta: ArrayLike, n: ArrayLike | None = None) -> Array:
         """The average of the quantiles at the levels below q."""

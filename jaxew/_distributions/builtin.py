@@ -6,21 +6,24 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxew._distributions.base import Distribution, as_float, evaluate
+from jaxew._distributions.base import Distribution, as_float, evaluate, units
 from jaxew._distributions.exponential_family import ExponentialFamily
 from jaxew._distributions.methods import DENSITY, bind, is_built_in, replaces
 from jaxew._numerics.formulas import Univariate
 
 #: The members that a built-in may give as formulas, and what each formula assumes to be unchanged.
 _ASSUMES = {
-    **dict.fromkeys(("sample", "cdf", "mean_domain", "_mean_from_mu", "_support_given"), DENSITY),
+    **dict.fromkeys(
+        ("sample", "cdf", "mean_domain", "_mean_from_mu", "_support_given", "_variance"), DENSITY
+    ),
     **dict.fromkeys(("_density", "_log_density", "_log_kernel"), DENSITY),
     **dict.fromkeys(("_log_formula", "_kernel_formula"), ("h", "psi", "log_base")),
     **dict.fromkeys(("_state_kernel", "_information"), (*DENSITY, "link")),
-    "_psi_for": ("psi",),
+    **dict.fromkeys(("_psi_for", "_minimize"), ("psi",)),
     "_sample_with_mu": (*DENSITY, "sample", "theta", "mu"),
     "quantile": (*DENSITY, "cdf"),
     "_shortfall": (*DENSITY, "cdf", "quantile"),
@@ -75,6 +78,9 @@ class ClosedForm(BuiltIn):
 
     def quantile(self, q: ArrayLike, theta: ArrayLike, n: ArrayLike | None = None) -> Array:
         return evaluate(ClosedForm._closed, self, "quantile", q, theta, n)
+
+    def _variance(self, theta: Array, n: Array | None) -> Array:
+        return jnp.where(units(n) == 0, 0.0, self._univariate(theta, n).variance())
 
     def _shortfall(self, q: ArrayLike, theta: ArrayLike, n: ArrayLike | None = None) -> Array:
         return evaluate(ClosedForm._closed, self, "shortfall", q, theta, n)

@@ -157,10 +157,18 @@ class ExponentialFamily(Distribution):
 
     def _mean_from_mu(self, mu: Array) -> Array | None:
         """E[Y] from E[h(Y)] where it is linear in it, and otherwise None."""
+        return mu if not self.support.event_ndim and self._is_natural(()) else None
+
+    def _is_natural(self, event: tuple[int, ...]) -> bool:
+        """Whether h(y) is y itself."""
         same = []
-        if not self.support.event_ndim:
-            jax.eval_shape(lambda y: same.append(self.h(y) is y), jnp.zeros(()))
-        return mu if any(same) else None
+        jax.eval_shape(lambda y: same.append(self.h(y) is y), jnp.zeros(event))
+        return any(same)
+
+    def _variance(self, theta: Array, n: Array | None) -> Array:
+        if theta.ndim != self.support.event_ndim or not self._is_natural(theta.shape):
+            return super()._variance(theta, n)
+        return units(n) * self.cov(theta).reshape(theta.size, -1).diagonal().reshape(theta.shape)
 
     def _state_of(self, mu: Array) -> Array:
         """The inverse of ψ′ after `link`."""

@@ -27,6 +27,7 @@ class Regression(Distribution):
     _needs_x = True
     _is_normalized = forwarded("dist._is_normalized")
     _has_kinks = forwarded("dist._has_kinks")
+    _spike = forwarded("dist._spike")
     _state_variance = forwarded("dist._state_variance")
     _n_range = forwarded("dist._n_range")
     _support_given = forwarded("dist._support_given")

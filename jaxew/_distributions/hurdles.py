@@ -147,6 +147,6 @@ class HurdleGamma(_Hurdle):
 
     support = constraints.nonnegative
     domain = constraints.vector(constraints.real, constraints.positive, constraints.negative)
-    mean_domain = HurdleMeans(Gamma.mean_domain, -14.0, "(P(y > 0), E[log y; y > 0], E[y])")
+    mean_domain = HurdleMeans(Gamma().mean_domain, -14.0, "(P(y > 0), E[log y; y > 0], E[y])")
     _atom = 0.0
     _positive = Gamma()

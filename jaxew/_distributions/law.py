@@ -70,6 +70,10 @@ class Law(eqx.Module):
         linear = None if self._unit_mu is None else self.dist._mean_from_mu(self._unit_mu)
         return units(self.n) * (self.dist.mean(self.theta) if linear is None else linear)
 
+    def _variance(self) -> Array:
+        """That of each number in y, or NaN where it cannot be worked out."""
+        return self.dist._variance(self.theta, self.n)
+
     def params(self) -> dict[str, Array]:
         return self.dist.params(self.theta) | (self._named or {})
 

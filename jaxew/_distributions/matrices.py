@@ -56,6 +56,9 @@ class GaussianCovariance(BuiltIn, ExponentialFamily):
     def sample(self, key: Array, theta: Any, n: Any = None) -> Array:
         return _times(inverse_root(-2 * theta), jax.random.normal(key, theta.shape[:-1]))
 
+    def _variance(self, theta: Array, n: Array | None) -> Array:
+        return self.params(theta)["scale"] ** 2
+
     def _mean_from_mu(self, mu: Array) -> Array:
         return jnp.where(jnp.isnan(mu[..., 0]), jnp.nan, 0.0)
 
@@ -97,6 +100,9 @@ class MultivariateGaussian(BuiltIn, ExponentialFamily):
     def sample(self, key: Array, theta: Any, n: Any = None) -> Array:
         return self.mean(theta) + GaussianCovariance().sample(key, theta[..., 1:, :])
 
+    def _variance(self, theta: Array, n: Array | None) -> Array:
+        return self.params(theta)["scale"] ** 2
+
     def _mean_from_mu(self, mu: Array) -> Array:
         return mu[..., 0, :] + self._offset
 
@@ -136,6 +142,10 @@ class Wishart(Natural):
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         mean = self.mu(theta)
         return {"mean": mean, "scale": mean / self.df}
+
+    def _variance(self, theta: Array, n: Array | None) -> Array:
+        scale = self.params(theta)["scale"]
+        return units(n) * self.df * (scale**2 + outer(scale.diagonal()))
 
     def _half_dfs(self, size: int, n: ArrayLike | None) -> Array:
         """Half the degrees of freedom of each row of Bartlett's factor, or NaN if there are too few."""

@@ -31,10 +31,11 @@ class _Mixture(NamedTuple):
     def mean(self) -> Array:
         return (self.weights * self.means).sum(axis=-1)
 
+    def variance(self) -> Array:
+        return (self.weights * (self.sds**2 + (self.means - self.mean()[..., None]) ** 2)).sum(axis=-1)
+
     def sd(self) -> Array:
-        return jnp.sqrt(
-            (self.weights * (self.sds**2 + (self.means - self.mean()[..., None]) ** 2)).sum(axis=-1)
-        )
+        return jnp.sqrt(self.variance())
 
     def cdf(self, y: Array) -> Array:
         return self.weights @ ndtr((y - self.means) / self.sds)

@@ -106,6 +106,7 @@ class ExponentialPowerScale(PowerScale):
     kappa: Param = param(Power(), start=1.5)
     loc: Param = param(constraints.real, default=0.0)
     _power = forwarded("kappa")
+    _spike = ("kappa", 0.6)
 
     @property
     def mean_domain(self) -> Constraint:  # type: ignore[override]

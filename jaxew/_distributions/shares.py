@@ -55,6 +55,9 @@ class Dirichlet(_LogShares):
     def params(self, theta: ArrayLike) -> dict[str, Array]:
         return {"concentration": as_float(theta)}
 
+    def _variance(self, theta: Array, n: Array | None) -> Array:
+        return formulas.Beta(theta, theta.sum() - theta).variance()
+
     def sample(self, key: Array, theta: Any, n: Any = None) -> Array:
         # A share that rounded to 0 would have h = −inf.
         shares = jax.nn.softmax(sampling.log_gamma_variate(key, theta))

@@ -27,6 +27,7 @@ class _Student(ClosedForm):
     """A distribution that is Student's t on each side of its mode."""
 
     support = constraints.real
+    _spike = ("df", 2.05)
 
     @abc.abstractmethod
     def _univariate(self, theta: Array, n: Array | None) -> formulas.Student: ...

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxew._estimation import hardware
 from jaxew._estimation.panel import Block, Panel, as_slice
-from jaxew._models.abilities import AffineRecursion
+from jaxew._models.abilities import AffineRecursion, GaussianErrors
 from jaxew._numerics.sets import namespace
 
 # With fewer numbers than this, a second thread costs more than it saves.
@@ -170,6 +170,7 @@ def slabs(
 
 
 def block_of(model: Any, panel: Panel, slab: Slab) -> Block:
-    """A slab's whole series. Only a wide one repays a program of its own for having no gaps."""
-    is_gapless = isinstance(model, AffineRecursion) and slab.width >= 128 and panel.is_gapless
+    """A slab's whole series, marked as having no gaps where that repays a program of its own."""
+    repays = isinstance(model, GaussianErrors) or (isinstance(model, AffineRecursion) and slab.width >= 128)
+    is_gapless = repays and panel.is_gapless
     return hardware.resident(replace(panel.block(slab.members, slab.length), is_gapless=is_gapless))

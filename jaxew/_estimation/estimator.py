@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxew._distributions.parameters import Values
-from jaxew._estimation import hardware, starts, sweep
+from jaxew._estimation import hardware, starts, sweep, ties
 from jaxew._estimation.blocks import Slab, blank, block_of, put, slabs, take
 from jaxew._estimation.hardware import float64
 from jaxew._estimation.objective import Objective
@@ -112,6 +112,8 @@ def merged(
     problem: Problem, estimates: Estimates, members: np.ndarray, fresh: Estimates, length: int
 ) -> tuple[Problem, Estimates]:
     """`estimates`, which it overwrites, with `fresh` ones for the series `members`."""
+    for name in fresh.values.keys() - estimates.values.keys():  # a saved fit may be older than a constant
+        estimates.values[name] = np.full(len(estimates.status), problem.model._family._absent[name])
     put(estimates._replace(state=None), members, fresh._replace(state=None))
     problem, estimates = resized(problem, estimates, length)
     model = problem.model
@@ -159,10 +161,12 @@ def _fit_slab(problem: Problem, panel: Panel, slab: Slab, plan: Plan) -> Estimat
     estimates = _outline(problem, panel, slab.members)._replace(values=plan.presets)
     if problem.estimated or problem.parametrisation.plugged_in:
         estimates = _estimated(problem, slab, block, plan, estimates)
-    state, log_likelihood = slab.map(sweep.run, problem.model, estimates.values, None, block)
+    state, log_likelihood, peak = slab.map(sweep.run, problem.model, estimates.values, None, block)
     if problem.searched or isinstance(problem.model, Diagnosed):
         failed = has_converged(estimates.status) & ~np.isfinite(log_likelihood)
         estimates.status[failed] = CODE[Status.not_converged]
+    if problem.searched:
+        _mark_false_maxima(problem.model, panel, slab.members, estimates._replace(state=state), peak)
     # A point mass has no density among continuous values. Among counts it has probability 1, and a fit on
     # the boundary that has less, such as a hurdle with no zeros, still has a spread.
     is_discrete = problem.model.support.discrete
@@ -171,14 +175,45 @@ def _fit_slab(problem: Problem, panel: Panel, slab: Slab, plan: Plan) -> Estimat
     return estimates._replace(state=state, log_likelihood=log_likelihood)
 
 
+def _mark_false_maxima(
+    model: Model, panel: Panel, members: np.ndarray, estimates: Estimates, peak: np.ndarray
+) -> None:
+    """Change the status of a search that has ended on ties, or where most steps have no answer."""
+    status, ended = estimates.status, has_converged(estimates.status)
+    if isinstance(model, RowWindow):
+        is_lost = 2 * model._unsolved(estimates.state) > panel.lengths[members]
+        status[ended & is_lost] = CODE[Status.not_converged]
+    if not ties.can_collapse(model):
+        return
+    suspect = ended & (ties.is_sharp(peak, panel.ends[members]) | ties.is_spiked(model, estimates.values))
+    if suspect.any():
+        found = ties.find(model, estimates.values, panel.take(members), np.flatnonzero(suspect))
+        # A series that has come to rest is forecast well by a distribution that has too.
+        status[found.is_last] = CODE[Status.boundary]
+        status[found.is_early] = CODE[Status.not_converged]
+
+
+def last_states(model: Model, values: Values, panel: Panel) -> State:
+    """Each series' state after its last row."""
+
+    def run(slab: Slab) -> State:
+        return slab.map(sweep.run, model, take(values, slab.members), None, block_of(model, panel, slab))[0]
+
+    states = None
+    for slab, part in hardware.each(run, slabs(panel, np.arange(len(panel)), model._breadth)):
+        states = blank(part, len(panel)) if states is None else states
+        put(states, slab.members, part)
+    return states
+
+
 def carry_on(problem: Problem, estimates: Estimates, members: np.ndarray, new: Panel) -> None:
     """Run the fitted series `members` on through their new rows, which are the series of `new`, in place."""
 
-    def run(slab: Slab) -> tuple[State, np.ndarray]:
+    def run(slab: Slab) -> tuple[State, np.ndarray, np.ndarray]:
         before = take((estimates.values, estimates.state), members[slab.members])
         return slab.map(sweep.run, problem.model, *before, new.block(slab.members, slab.length, start=0))
 
-    for slab, (state, log_likelihood) in hardware.each(run, slabs(new, np.flatnonzero(new.lengths))):
+    for slab, (state, log_likelihood, _) in hardware.each(run, slabs(new, np.flatnonzero(new.lengths))):
         put(estimates.state, members[slab.members], state)
         estimates.log_likelihood[members[slab.members]] += log_likelihood
 

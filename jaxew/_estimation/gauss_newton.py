@@ -4,6 +4,7 @@ Its information is Fisher's, which is nearer the Hessian than the scores' outer 
 few observations decide a parameter. The scale has a closed form, so a search can leave it out.
 """
 
+import dataclasses
 import math
 from typing import Any, NamedTuple, Self
 
@@ -16,6 +17,7 @@ from jaxew._distributions.parameters import Values, assign, replace
 from jaxew._estimation.objective import Curvature, Evaluation, Objective
 from jaxew._estimation.panel import Block
 from jaxew._estimation.scoring import Scoring, Totals
+from jaxew._models.abilities import OneStep
 from jaxew._models.coordinates import Box
 from jaxew._models.parametrisation import Base
 from jaxew._numerics.linalg import outer
@@ -31,34 +33,38 @@ class _Errors(NamedTuple):
 
     observed: Array
     is_relative: Array
-    #: What `scale` is multiplied by: the mean, or 1.
+    #: What `scale` is multiplied by: the mean or 1, and what gaps add.
     unit: Array
+    spread: Any
     #: Errors in those units, and 0 where nothing is observed.
     residual: Array
     scale: Array
     is_exact: Array
 
     @classmethod
-    def of(cls, model: Any, y: Array, observed: Array, means: Array, *, concentrated: bool) -> "_Errors":
+    def of(cls, model: Any, y: Array, observed: Array, step: OneStep, *, concentrated: bool) -> "_Errors":
         relative = jnp.asarray(model._is_relative)
-        unit = jnp.where(relative & observed, means, 1.0)
-        residual = jnp.where(observed, y - means, 0.0) / unit
+        unit = jnp.where(relative & observed, step.mean, 1.0)
+        spread = 1.0 if step.log_spread is None else jnp.exp(jnp.where(observed, step.log_spread, 0.0))
+        residual = jnp.where(observed, y - step.mean, 0.0) / (unit * spread)
         if not concentrated:
             scale = getattr(model, model._scale_name)
-            return cls(observed, relative, unit, residual, scale, jnp.zeros(y.shape[1], bool))
+            return cls(observed, relative, unit, spread, residual, scale, jnp.zeros(y.shape[1], bool))
         size = jnp.abs(y).max(axis=0)
         least = _LEAST_OF_RANGE * jnp.abs(y - y[0]).max(axis=0) + _LEAST_OF_SIZE * size
         least /= jnp.where(relative, size, 1.0)
         scale = jnp.sqrt((residual**2).sum(axis=0) / observed.sum(axis=0))
-        return cls(observed, relative, unit, residual, jnp.maximum(scale, least), scale <= least)
+        return cls(observed, relative, unit, spread, residual, jnp.maximum(scale, least), scale <= least)
 
     def log_likelihood(self) -> Array:
-        each = (self.residual / self.scale) ** 2 / 2 + log(jnp.abs(self.unit))
+        each = (self.residual / self.scale) ** 2 / 2 + log(jnp.abs(self.unit * self.spread))
         return -each.sum(axis=0) - self.observed.sum(axis=0) * jnp.log(math.sqrt(2 * math.pi) * self.scale)
 
     def by_mean(self) -> Array:
         """The slope of each step's log density in its mean."""
-        return (self.residual / self.scale**2 + self.is_relative * self.by_log_scale()) / self.unit
+        return (
+            self.residual / self.scale**2 / self.spread + self.is_relative * self.by_log_scale()
+        ) / self.unit
 
     def by_log_scale(self) -> Array:
         return (self.residual / self.scale) ** 2 - self.observed
@@ -90,15 +96,16 @@ class GaussNewton(Objective):
         xp, length = namespace(block.y), block.y.shape[1]
         columns = xp.arange(length) + block.start[:, None]
         y = xp.take_along_axis(block.y, xp.minimum(columns, length - 1), axis=1)
-        return Block(xp.where(columns < length, y, xp.nan), block.inputs, 0 * block.start).by_time()
+        y = xp.where(columns < length, y, xp.nan)
+        return dataclasses.replace(block, y=y, start=0 * block.start).by_time()
 
     def _errors(self, values: Values, data: Block) -> _Errors:
         model, (y, observed) = assign(self.model, values), _observations(data)
-        means = model._one_step_means(y, observed)
-        return _Errors.of(model, y, observed, means, concentrated=bool(self.parametrisation.concentrated))
+        step = model._one_step(y, observed, data.is_gapless)
+        return _Errors.of(model, y, observed, step, concentrated=bool(self.parametrisation.concentrated))
 
-    def _linearised(self, z: Array, base: Base, data: Block) -> tuple[Values, _Errors, Array, Array]:
-        """Also the slopes in `z` of the means [time, z, series] and of the log scale [series, z]."""
+    def _linearised(self, z: Array, base: Base, data: Block) -> tuple[Values, _Errors, OneStep, Array]:
+        """Also the slopes in `z` of each step [time, z, series] and of the log scale [series, z]."""
         own, scale = self.parametrisation, self.model._scale_name
 
         def searched(z: Array) -> Values:
@@ -110,18 +117,22 @@ class GaussNewton(Objective):
 
         values, directions = jax.vmap(along, out_axes=(None, 0))(jnp.eye(z.shape[1]))
         model, (y, observed) = assign(self.model, base.values | values), _observations(data)
-        means, slopes = model._means_and_slopes(y, observed, directions)
+        step, slopes = model._one_step_slopes(y, observed, data.is_gapless, directions)
         of_scale = (directions[scale] / values[scale]).T if scale in values else jnp.zeros_like(z)
-        errors = _Errors.of(model, y, observed, means, concentrated=bool(own.concentrated))
-        return base.values | values, errors, jnp.where(observed[:, None], slopes, 0.0), of_scale
+        errors = _Errors.of(model, y, observed, step, concentrated=bool(own.concentrated))
+        slopes = jax.tree.map(lambda rows: jnp.where(observed[:, None], rows, 0.0), slopes)
+        return base.values | values, errors, slopes, of_scale
 
-    def _derivatives(self, errors: _Errors, slopes: Array, of_scale: Array) -> tuple[Array, Array]:
-        root = jnp.sqrt(1 / errors.scale**2 + 2 * errors.is_relative) / errors.unit
-        weighted, (width, size) = slopes * root[:, None], of_scale.shape
+    def _derivatives(self, errors: _Errors, slopes: OneStep, of_scale: Array) -> tuple[Array, Array]:
+        root = jnp.sqrt(1 / (errors.scale * errors.spread) ** 2 + 2 * errors.is_relative) / errors.unit
+        weighted, (width, size) = slopes.mean * root[:, None], of_scale.shape
         # As a matrix this takes XLA's fast transpose. The barrier stops its fusion into a slow one.
         weighted = lax.optimization_barrier(weighted.reshape(-1, width).T).reshape(width, -1, size)
         gradient = jnp.einsum("bt,btk->bk", (errors.by_mean() / root).T, weighted)
         information = jnp.einsum("bti,btj->bij", weighted, weighted)
+        if slopes.log_spread is not None:
+            gradient += jnp.einsum("tb,tkb->bk", errors.by_log_scale(), slopes.log_spread)
+            information += 2 * jnp.einsum("tib,tjb->bij", slopes.log_spread, slopes.log_spread)
         if self.model._scale_name in self.parametrisation.searched:
             gradient += errors.by_log_scale().sum(axis=0)[:, None] * of_scale
             information += 2 * errors.observed.sum(axis=0)[:, None, None] * outer(of_scale)
@@ -129,8 +140,8 @@ class GaussNewton(Objective):
 
     def evaluate(self, z: Array, base: Base, data: Block, *, derivatives: bool) -> Evaluation:
         if derivatives:
-            values, errors, *slopes = self._linearised(z, base, data)
-            totals = Totals(errors.log_likelihood(), *self._derivatives(errors, *slopes))
+            values, errors, slopes, of_scale = self._linearised(z, base, data)
+            totals = Totals(errors.log_likelihood(), *self._derivatives(errors, slopes, of_scale))
         else:
             errors = self._errors(values := self.values(z, base, data), data)
             totals = Totals(errors.log_likelihood())
@@ -144,7 +155,8 @@ class GaussNewton(Objective):
             return self._errors(self.values(z, base, data), data).log_likelihood().sum()
 
         _, errors, slopes, of_scale = self._linearised(z, base, data)
-        through_mean = jnp.moveaxis(slopes * errors.by_mean()[:, None], -1, 0)
+        of_spread = of_scale.T + (0.0 if slopes.log_spread is None else slopes.log_spread)
+        scores = slopes.mean * errors.by_mean()[:, None] + of_spread * errors.by_log_scale()[:, None]
         # By the reverse-mode gradient, the Hessian costs the number of parameters, not its square.
         hessian = jax.jacfwd(lambda shift: jax.grad(total)(z + shift))(jnp.zeros(z.shape[1]))
-        return Curvature(hessian, through_mean + errors.by_log_scale().T[:, :, None] * of_scale[:, None])
+        return Curvature(hessian, jnp.moveaxis(scores, -1, 0))

@@ -110,6 +110,14 @@ class Panel:
     def is_gapless(self) -> bool:
         return bool((self.nobs == self.lengths - self.first_observed).all())
 
+    @cached_property
+    def trailing_gaps(self) -> np.ndarray:
+        """How many rows follow each series' last observation."""
+        if self._is_complete:
+            return 0 * self.lengths
+        backward = Panel(self.y[::-1], offsets_of(self.lengths[::-1]), Inputs())
+        return backward.first(self.observed[::-1])[::-1]
+
     def reduce(self, operation: np.ufunc, rows: np.ndarray, empty: Any) -> np.ndarray:
         """One value for each series from its rows, in the type of `empty`."""
         result = np.full((len(self), *rows.shape[1:]), empty)

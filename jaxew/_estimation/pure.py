@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxew._distributions.parameters import Values, assign, replace
-from jaxew._estimation import starts
+from jaxew._estimation import starts, ties
 from jaxew._estimation.blocks import take
 from jaxew._estimation.drivers import TracedDriver
 from jaxew._estimation.objective import Objective, flatten
@@ -33,7 +33,7 @@ from jaxew._models.steps import Inputs, along_time, prepare, select
 from jaxew._numerics.programs import filter_jit
 
 # The first-order condition must hold more tightly for a derivative than for an estimate.
-_POLISH = replace(PATIENT, tolerance=1e-20, memory=8, max_rounds=15)
+_POLISH = replace(PATIENT, tolerance=1e-20, memory=8, max_rounds=15, rounding=0.0)
 # A unitless coordinate with less curvature than this is not identified.
 _FLAT = 1e-6
 
@@ -77,6 +77,8 @@ def _estimate(objective: Objective, y: Array, inputs: Inputs) -> tuple[Values, A
     values, converged = _searched(objective, y, inputs) if objective.parametrisation.estimated else ({}, True)
     model = assign(objective.model, values)
     log_likelihood, (steps, valid) = checked_log_likelihood(model, y, inputs), checked_steps(model, y, inputs)
+    if objective.parametrisation.searched and ties.can_collapse(model):
+        converged &= ~ties.collapse(*_constant((objective.model, values, steps))).is_early
     values = jax.tree.map(lambda value: nan_unless(valid & steps.observed.any(), value), values)
     return values, log_likelihood, converged & jnp.isfinite(log_likelihood)
 

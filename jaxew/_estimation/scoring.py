@@ -165,13 +165,15 @@ class Scoring(Optimiser):
     max_rounds: int = eqx.field(static=True, default=60)
     #: A search gives up if this many times the gain that it expects would leave it short of a known maximum.
     hope: Any = np.float64(np.inf)
+    #: The share of the log-likelihood that is added to the tolerance, as a smaller gain is lost in rounding.
+    rounding: Any = np.float64(0.0)
 
     uses_derivatives = True
 
-    @property
-    def _tolerance(self) -> Array:
+    def _tolerance(self, state: _State) -> Array:
         """No tighter than rounding in the gradient allows."""
-        return jnp.maximum(self.tolerance, 1e10 * float(floats().eps) ** 2)
+        least = jnp.fmax(1e10 * float(floats().eps) ** 2, self.rounding * jnp.abs(state.best.value))
+        return jnp.maximum(self.tolerance, least)
 
     def init(self, start: Start) -> _State:
         z, xp = start.z, namespace(start.z)
@@ -215,7 +217,7 @@ class Scoring(Optimiser):
         accept = is_first | (is_finite & ((gain > 1e-4 * slope) | hidden_gain))
         rejected = state._replace(damping=state.damping * shorter)
         state = jax.tree.map(lambda a, b: jnp.where(accept, a, b), accepted, rejected)
-        stalls = jnp.where(~is_first & (slope < 0.1 * self._tolerance), state.stalls + 1, 0)
+        stalls = jnp.where(~is_first & (slope < 0.1 * self._tolerance(state)), state.stalls + 1, 0)
         return state._replace(rounds=state.rounds + 1, stalls=stalls)
 
     def step(self, start: Start, state: _State, seen: Totals) -> _State:
@@ -223,7 +225,9 @@ class Scoring(Optimiser):
         step = _newton_step(state, box)
         is_short = _longest(step, box) < self.last_step
         converged = (
-            ~state.done & (_dot(state.gradient, step) < self._tolerance) & (is_short | (state.stalls >= 3))
+            ~state.done
+            & (_dot(state.gradient, step) < self._tolerance(state))
+            & (is_short | (state.stalls >= 3))
         )
         reach = 0.1 + self.hope * jnp.abs(_dot(state.gradient, step)) / 2
         gives_up = (

@@ -30,7 +30,7 @@ _TIE = 1e-6
 # The populations of a global search, and of one that only finishes a local one.
 _GLOBAL_SIZE, _LOCAL_SIZE = 128, 32
 #: For a search that has not converged. Its long memory makes it a quasi-Newton method.
-PATIENT = scoring.Scoring(tolerance=1e-7, last_step=1e-2, memory=20, fade=0.3, max_rounds=250)
+PATIENT = scoring.Scoring(tolerance=1e-7, last_step=1e-2, memory=20, fade=0.3, max_rounds=250, rounding=1e-13)
 
 
 class Found(NamedTuple):
@@ -91,6 +91,7 @@ class Search:
         top = xp.where(best.converged & self._has_static, best.value, -np.inf)[:, None] - _CLOSE
         on_bound = ((best.z <= box.low) ^ (best.z >= box.high)).any(axis=1, keepdims=True)
         worth = (values > top) | (values[:, :1] > top) | on_bound
+        worth |= (np.arange(values.shape[1]) == 0) & self._is_fragile(best)[:, None]
         worth &= xp.isfinite(values) & (np.arange(values.shape[1]) != first[:, None])
         if limit is None:
             return worth
@@ -115,8 +116,15 @@ class Search:
             rival, ran = _chosen((rivals, worth & (is_static == static)), index)
             # A tie goes to the static fit, and to a search that has converged over one that has not.
             favoured = rival.converged & (static | ~best.converged)
-            best = select(ran & (rival.value - best.value > xp.where(favoured, -_TIE, _TIE)), rival, best)
+            margin = xp.where(self._is_fragile(best), _CLOSE, _TIE) if static else _TIE
+            best = select(ran & (rival.value - best.value > xp.where(favoured, -margin, _TIE)), rival, best)
         return best
+
+    def _is_fragile(self, best: Optimum) -> Any:
+        parametrisation, none = self.driver.objective.parametrisation, np.zeros(len(best.z), bool)
+        if not parametrisation.may_be_fragile:
+            return none
+        return none | parametrisation.is_fragile(self.driver.evaluated(best.z).values)
 
     def highest(
         self, active: Any, static: Any = False, held: Any = False, *, thorough: bool = True

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxew._distributions.base import units
-from jaxew._distributions.parameters import Values, assign
+from jaxew._distributions.parameters import Values, assign, replace
 from jaxew._estimation.blocks import joined
 from jaxew._estimation.compiling import kernel
 from jaxew._estimation.objective import Objective
@@ -44,8 +44,12 @@ class Starts(NamedTuple):
 
 def least_nobs(parametrisation: Parametrisation, values: Values, leading: int = 1) -> Any:
     """With fewer observations than this, a series is too short."""
-    count, least = parametrisation.count(values, leading), parametrisation.at(values).least_nobs
-    return namespace(count, least).maximum(count + 2, least)
+    bound = parametrisation.at(values)
+    # A sample moment is no search: a d × d covariance needs only more than d rows.
+    count = replace(parametrisation, moments=()).count(values, leading)
+    sizes = [max(values[name].shape[leading:], default=1) + 1 for name in parametrisation.moments]
+    xp = namespace(count, bound.least_nobs)
+    return xp.maximum(xp.maximum(count + 2, bound.least_nobs), max(sizes, default=0))
 
 
 @kernel

@@ -72,20 +72,23 @@ def _by_chunk(
 
 def log_likelihood(
     model: Model, values: Values, state: State, block: Block, constant: bool
-) -> tuple[State, Array]:
-    """The state after the last step, and the log-likelihood, with or without the terms that lack theta."""
+) -> tuple[State, Array, Array]:
+    """The last state, the log-likelihood and its highest term, with or without the parts that lack theta."""
     density = _everywhere(lambda v, s, step: scan.log_density(assign(model, v), s, step, constant=constant))
 
-    def visit(carry: tuple[State, Array], steps: Steps) -> tuple[tuple[State, Array], None]:
+    def visit(carry: tuple[State, Array, Array], steps: Steps) -> tuple[tuple[State, Array, Array], None]:
         state, predicted = loops.run(model, values, block, carry[0], steps)
-        return (state, carry[1] + density(values, predicted, steps).sum(axis=0)), None
+        terms = density(values, predicted, steps)
+        peak = jnp.where(steps.observed, terms, -jnp.inf).max(axis=0)
+        return (state, carry[1] + terms.sum(axis=0), jnp.maximum(carry[2], peak)), None
 
-    return _by_chunk(model, values, block, visit, (state, jnp.zeros(len(block.start))))[0]
+    zeros = jnp.zeros(len(block.start))
+    return _by_chunk(model, values, block, visit, (state, zeros, zeros - jnp.inf))[0]
 
 
 @kernel
-def run(model: Model, values: Values, state: State | None, block: Block) -> tuple[State, Array]:
-    """The last state and the full log-likelihood, from the start of the series or going on from `state`."""
+def run(model: Model, values: Values, state: State | None, block: Block) -> tuple[State, Array, Array]:
+    """`log_likelihood` in full, from the start of the series or going on from `state`."""
     state = initial_state(model, values, block) if state is None else state
     return log_likelihood(model, values, state, block.by_time(), constant=True)
 

@@ -15,6 +15,7 @@ from jaxew._fitting.fit import problem_of
 from jaxew._models.arguments import percentages, whole_number
 from jaxew._models.model import Model
 from jaxew._models.steps import Inputs, along_time
+from jaxew._options import option
 from jaxew._results import updating
 from jaxew._results.batch import Batch
 from jaxew._results.forecast import Forecast, checked_horizon
@@ -44,6 +45,8 @@ class _Plan(NamedTuple):
     members: np.ndarray
     windows: np.ndarray
     rows: np.ndarray
+    #: The rows that `x` comes from.
+    x_rows: np.ndarray
 
 
 def _batches(problem: Problem, data: Dataset, cutoffs: np.ndarray, refit: int) -> Iterator[Batch]:
@@ -67,14 +70,12 @@ def _forecasts(
         troubles.append(
             f"{len(errors):,} series have invalid data for {name!r} (series {label!r}: {errors[min(errors)]})"
         )
-    wrong = np.zeros(len(panel.y), bool) if inputs.x is None else wrong_regressors(panel)
+    wrong = np.zeros(plan.rows.shape, bool) if inputs.x is None else wrong_regressors(panel)[plan.x_rows]
     if inputs.n is not None:
         with float64():
-            wrong |= wrong_exposure(problem.model, panel)
-    wrong = wrong[plan.rows]
-    inputs = jax.tree.map(
-        lambda rows: np.where(along_time(wrong, rows), np.nan, rows), take(inputs, plan.rows)
-    )
+            wrong |= wrong_exposure(problem.model, panel)[plan.rows]
+    inputs = Inputs(take(inputs.n, plan.rows), take(inputs.x, plan.x_rows))
+    inputs = jax.tree.map(lambda rows: np.where(along_time(wrong, rows), np.nan, rows), inputs)
     columns: dict[str, np.ndarray] = {}
     shape, unsettled = (*plan.rows.shape, *panel.y.shape[1:]), 0
     for window, batch in enumerate(_batches(problem, data, plan.cutoffs, plan.refit)):
@@ -108,10 +109,11 @@ def backtest(
     freq: Any = None,
     draws: int = 2000,
     seed: int = 0,
+    hold_x: bool = False,
 ) -> Any:
     """Forecast the last rows of each series from those before them.
 
-    The keyword-only arguments are those of `fit_many` and `forecast`. A window that a series cannot fill,
+    Keywords not listed here are those of `fit_many` and `forecast`. A window that a series cannot fill,
     for lack of an observation before its cutoff, is left out with a warning.
 
     Args:
@@ -123,6 +125,8 @@ def backtest(
         refit: True fits at every cutoff, False fits once and then updates, and k fits at every k-th.
         level: The percentages of the central intervals.
         cumulative: Forecast the running sum, and give that as `y`.
+        hold_x: Forecast with `x` as it is in the cutoff's row. Otherwise each step has its own row of `x`,
+            which leaks the future unless that was known at the cutoff.
 
     Returns:
         A forecast frame, with the last time that each forecast saw in `cutoff` and the outcome in `y`.
@@ -137,6 +141,8 @@ def backtest(
     step = horizon if step is None else whole_number("step", step)
     refit = int(refit) if isinstance(refit, bool | np.bool_) else whole_number("refit", refit)
     level = percentages(level)
+    if hold_x and x is None:
+        raise ValueError(f"{option('hold_x').rstrip('=')} has no use without {option('x')}")
     for problem in problems.values():
         problem.model._check_inputs(Inputs(n, x))
         problem.model._family._require_law("a backtest")
@@ -156,7 +162,9 @@ def backtest(
         )
     members, kept = np.nonzero(filled.T)
     rows = (panel.offsets[members] + cutoffs[kept, members])[:, None] + np.arange(horizon)
-    plan = _Plan(cutoffs, refit, members, kept, rows)
+    plan = _Plan(
+        cutoffs, refit, members, kept, rows, rows[:, :1].repeat(horizon, axis=1) - 1 if hold_x else rows
+    )
 
     with float64():
         outcomes = np.asarray(first.support.tidy(panel.y[rows]))

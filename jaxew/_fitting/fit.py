@@ -10,6 +10,7 @@ from jaxew._estimation.problem import Problem
 from jaxew._models.model import Model
 from jaxew._models.selector import Selector
 from jaxew._models.steps import Inputs
+from jaxew._results import verdicts
 from jaxew._results.batch import Batch
 from jaxew._results.fit import Fit, Fits
 from jaxew._tables import reading
@@ -49,7 +50,8 @@ def fit(
         id: A frame's column of ids, which must then hold one id.
         time: Its column of times. By default `ds`, the only column of dates, or the pandas index.
         value: Its column of observations, or a list of columns for vectors.
-        freq: A pandas frequency, or a step for integer times. Absent periods become missing values.
+        freq: A pandas frequency, a polars duration, a step for integer times, or "auto" for the calendar
+            that the times show. Absent periods become missing values.
 
     Raises:
         DataError: The data are not valid for the model.
@@ -60,7 +62,7 @@ def fit(
     batch = Batch.fitted(problem, data, single=True)
     if batch.faults:
         raise ValueError(batch.faults[0])
-    batch.warn_of_failures(single=True)
+    verdicts.warn(batch, single=True)
     return Fit(batch)
 
 
@@ -96,5 +98,5 @@ def fit_many(
     batch = Batch.fitted(
         problem, reading.read(problem.model, data, Given(n, x), Columns(id, time, value), freq, single=False)
     )
-    batch.warn_of_failures()
+    verdicts.warn(batch)
     return Fits(batch)

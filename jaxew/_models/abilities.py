@@ -49,6 +49,12 @@ class AffineRecursion(eqx.Module):
         """The inverse of `_without_gaps`."""
 
 
+class OneStep(NamedTuple):
+    mean: Any
+    #: The log of what gaps have multiplied the standard deviation by, or None where there are no gaps.
+    log_spread: Any
+
+
 class GaussianErrors(eqx.Module):
     """An observation is its one-step mean plus a Gaussian error, so Gauss-Newton steps apply.
 
@@ -65,11 +71,13 @@ class GaussianErrors(eqx.Module):
         """Whether that is a share of the mean."""
 
     @abc.abstractmethod
-    def _one_step_means(self, y: Array, observed: Array) -> Array: ...
+    def _one_step(self, y: Array, observed: Array, is_gapless: bool) -> OneStep: ...
 
     @abc.abstractmethod
-    def _means_and_slopes(self, y: Array, observed: Array, directions: Values) -> tuple[Array, Array]:
-        """Also their derivatives [time, direction, series], along changes [direction, series, ...]."""
+    def _one_step_slopes(
+        self, y: Array, observed: Array, is_gapless: bool, directions: Values
+    ) -> tuple[OneStep, OneStep]:
+        """Also the derivatives [time, direction, series], along changes [direction, series, ...]."""
 
 
 class NonSmooth(eqx.Module):
@@ -105,6 +113,10 @@ def needs_positive(model: Any) -> Any:
 class Seasonal(eqx.Module):
     #: The parameter with a value for each phase.
     _season_name: ClassVar[str]
+
+    @property
+    @abc.abstractmethod
+    def _period(self) -> int: ...
 
     @property
     @abc.abstractmethod
@@ -156,16 +168,24 @@ class ForecastFormulas(Widening):
     """A model of scalars with its own forecast moments and sampler."""
 
     @abc.abstractmethod
-    def _forecast_moments(self, state: State, horizon: int, cumulative: bool) -> Moments: ...
+    def _forecast_moments(self, state: State, horizon: int, summed_from: Any) -> Moments:
+        """After an observation. `summed_from` is the position at which a running sum starts, or None."""
 
     @abc.abstractmethod
-    def _sampler(self, state: State, draws: int) -> Sampler:
-        """One series' paths. Each leaf ends in an axis of draws, or in one of length 1."""
+    def _sampler(self, state: State, noise: Array) -> Sampler:
+        """One series' paths after an observation, whose states are drawn by `noise` [`_path_size`, draws].
+
+        Each leaf ends in an axis of draws, or in one of length 1.
+        """
 
     @property
     @abc.abstractmethod
     def _path_size(self) -> int:
         """How many numbers each path holds."""
+
+
+class OwnGapRule(eqx.Module):
+    """Defines its distribution after missing steps, which is then not a forecast from before them."""
 
 
 class MissingAware(eqx.Module):
@@ -217,6 +237,8 @@ class Described(eqx.Module):
 
     #: What to try when the recursion overflows.
     _advice: ClassVar[str] = "check the data for outliers"
+    #: What to try when a forecast runs away.
+    _remedy: ClassVar[str] = "check the data for outliers and ties, or try another model"
 
     def _remarks(self, nobs: int, estimated: tuple[str, ...]) -> tuple[dict[str, str], list[str]]:
         """For a summary: derived figures by label, and warnings."""

@@ -67,6 +67,12 @@ class Density(NamedTuple):
         origin = quadrature.to_support(self.support, table.mode)
         return origin + jnp.sum(masses * (y - origin)) / total
 
+    def variance(self) -> Array:
+        table, total = self._table(jnp.square)
+        y, masses = _weighted(self.log_density, self.support, table)
+        distance = jnp.where(masses > 0, y - quadrature.to_support(self.support, table.mode), 0.0)
+        return jnp.sum(masses * (distance - jnp.sum(masses * distance) / total) ** 2) / total
+
     def expectation(self, function: Callable[[Array], Array]) -> Array:
         """The mean of a function that grows no faster than a low power of y."""
         table, total = self._table()
@@ -125,6 +131,9 @@ class Reciprocal(NamedTuple):
     shape: Array
     scale: Array
     density: Density
+
+    def variance(self) -> Array:
+        return jnp.where(self.shape <= 2, jnp.inf, (self.scale / (self.shape - 1)) ** 2 / (self.shape - 2))
 
     def cdf(self, y: Array) -> Array:
         return gamma_tails(self.shape, jnp.where(y > 0, self.scale / y, jnp.inf)).upper

@@ -1,13 +1,12 @@
 """Distributions with atoms, whose cdf, quantile and shortfall have formulas. All are of scalars."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from jaxew._numerics import roots
-from jaxew._numerics.formulas import Univariate
 from jaxew._numerics.incomplete import beta_tails, gamma_tails
 from jaxew._numerics.precision import floats
 
@@ -33,6 +32,13 @@ class Count(NamedTuple):
         if self.trials is not None:
             return self.trials / (1 + 1 / self.rate), 1 / (1 + self.rate)
         return (self.rate, jnp.ones(())) if self.size is None else (self.size * self.rate, 1 + self.rate)
+
+    def mean(self) -> Array:
+        return self._moments()[0]
+
+    def variance(self) -> Array:
+        mean, ratio = self._moments()
+        return mean * ratio
 
     def cdf(self, y: Array) -> Array:
         top = jnp.inf if self.trials is None else self.trials
@@ -94,6 +100,12 @@ class PositivePoisson(NamedTuple):
 
     rate: Array
 
+    def mean(self) -> Array:
+        return self.rate / -jnp.expm1(-self.rate)
+
+    def variance(self) -> Array:
+        return self.mean() * (1 - self.rate / jnp.expm1(self.rate))
+
     def cdf(self, y: Array) -> Array:
         inside = (y >= 1) & (y < jnp.inf)
         tails, share = (
@@ -108,7 +120,7 @@ class PositivePoisson(NamedTuple):
         return roots.least_count(self.cdf, just_under(q), guess, 1.0, 1.0, jnp.inf)
 
     def shortfall(self, q: Array) -> Array:
-        count, mean = self.quantile(q), self.rate / -jnp.expm1(-self.rate)
+        count, mean = self.quantile(q), self.mean()
         return mean * Count(self.rate).cdf(count - 2) / q + count * (1 - self.cdf(count - 1) / q)
 
 
@@ -117,12 +129,16 @@ class Hurdle(NamedTuple):
 
     zero: Array
     rest: Array
-    positive: Univariate
+    #: A `Univariate` that also has a `mean()`.
+    positive: Any
 
     def _level(self, q: Array) -> tuple[Array, Array]:
         """Whether the quantile is 0, and if not its level in the positive distribution."""
         is_zero = self.zero >= just_under(q)
         return is_zero, jnp.where(is_zero, 0.5, (q - self.zero) / self.rest)
+
+    def variance(self) -> Array:
+        return self.rest * (self.positive.variance() + self.zero * self.positive.mean() ** 2)
 
     def cdf(self, y: Array) -> Array:
         return jnp.where(y < 0, 0.0, jnp.minimum(self.zero + self.rest * self.positive.cdf(y), 1.0))

@@ -12,11 +12,13 @@ from jax.scipy.special import log_ndtr, ndtr, ndtri
 
 from jaxew._numerics import roots
 from jaxew._numerics.incomplete import Tails, beta_tails, gamma_tails
+from jaxew._numerics.polynomial import polynomial
 from jaxew._numerics.precision import floats
 from jaxew._numerics.special import log_expm1_ratio, log_gamma, log_student_constant
 
 
 class Univariate(Protocol):
+    def variance(self) -> Array: ...
     def cdf(self, y: Array) -> Array: ...
     def quantile(self, q: Array) -> Array: ...
     def shortfall(self, q: Array) -> Array: ...
@@ -47,6 +49,9 @@ class Normal(NamedTuple):
     mean: Array
     sd: Array
 
+    def variance(self) -> Array:
+        return self.sd**2
+
     def cdf(self, y: Array) -> Array:
         flat = (self.sd == 0) & ~jnp.isnan(self.mean)
         return jnp.where(flat, y >= self.mean, ndtr((y - self.mean) / jnp.where(flat, 1.0, self.sd)))
@@ -61,6 +66,9 @@ class Normal(NamedTuple):
 class LogNormal(NamedTuple):
     meanlog: Array
     sdlog: Array
+
+    def variance(self) -> Array:
+        return jnp.expm1(self.sdlog**2) * jnp.exp(2 * self.meanlog + self.sdlog**2)
 
     def cdf(self, y: Array) -> Array:
         return Normal(*self).cdf(jnp.log(jnp.maximum(y, 0.0)))
@@ -82,6 +90,12 @@ class Gamma(NamedTuple):
     def _unit_quantile(self, q: Array) -> Array:
         return -jnp.log1p(-q) if self.shape is None else gamma_quantile(self.shape, q, 1 - q)
 
+    def variance(self) -> Array:
+        (raised, mean), shape = self.weighted(), jnp.ones(()) if self.shape is None else self.shape
+        if isinstance(self.power, float) and self.power == 1:
+            return mean**2 / shape
+        return mean**2 * jnp.expm1(log_gamma(2 * raised - shape) - 2 * log_gamma(raised) + log_gamma(shape))
+
     def cdf(self, y: Array) -> Array:
         x = jnp.where((self.scale == 0) & (y >= 0), jnp.inf, y / self.scale)
         x = jnp.where(x <= 0, 0.0, jnp.where(x <= 0, 1.0, x) ** self.power)
@@ -89,6 +103,9 @@ class Gamma(NamedTuple):
 
     def quantile(self, q: Array) -> Array:
         return self.scale * self._unit_quantile(q) ** (1 / self.power)
+
+    def mean(self) -> Array:
+        return self.weighted()[1]
 
     def weighted(self) -> tuple[Array, Array]:
         """The shape of the distribution whose density is y times this one's, and this one's mean."""
@@ -113,6 +130,10 @@ class Beta(NamedTuple):
 
         spread = jnp.sqrt(1 / self.a + 1 / self.b)
         return roots.find_root(gap, jnp.log(self.a / self.b) + spread * ndtri(q), spread)
+
+    def variance(self) -> Array:
+        total = self.a + self.b
+        return self.a / total * self.b / total / (total + 1)
 
     def cdf(self, y: Array) -> Array:
         return beta_tails(self.a, self.b, y, 1 - y).lower
@@ -140,6 +161,11 @@ class Student(NamedTuple):
     @property
     def _share_below(self) -> Array:
         return self.below / (self.below + self.above)
+
+    def variance(self) -> Array:
+        (df, _, below, above), constant = self, jnp.exp(log_student_constant(self.df))
+        square = df / (df - 2) * (below**2 - below * above + above**2)
+        return jnp.where(df <= 2, jnp.inf, square - (2 * df / (df - 1) * constant * (above - below)) ** 2)
 
     def cdf(self, y: Array) -> Array:
         is_low, share = y < self.mode, self._share_below
@@ -173,6 +199,10 @@ class Pareto(NamedTuple):
     shape: Array
     minimum: Array
 
+    def variance(self) -> Array:
+        variance = (self.minimum / (self.shape - 1)) ** 2 / (1 - 2 / self.shape)
+        return jnp.where(self.shape <= 2, jnp.inf, variance)
+
     def cdf(self, y: Array) -> Array:
         growth = jnp.log(jnp.maximum(y / self.minimum, 1.0))
         atom = (self.shape == jnp.inf) & (growth == 0)
@@ -196,8 +226,14 @@ class InverseGaussian(NamedTuple):
         """At x times the mean: the standardised distance, the reflected term, and the slope in log x."""
         root = jnp.sqrt(self.ratio / x)
         distance = root * (x - 1)
-        reflected = jnp.exp(2 * self.ratio + log_ndtr(-root * (x + 1), series_order=8))
-        return distance, reflected, root * jnp.exp(-(distance**2) / 2) / jnp.sqrt(2 * jnp.pi)
+        density, beyond = jnp.exp(-(distance**2) / 2) / jnp.sqrt(2 * jnp.pi), root * (x + 1)
+        # Far out the two terms of the exponent cancel, and Mills' ratio takes their place.
+        near = jnp.exp(jnp.minimum(2 * self.ratio + log_ndtr(-beyond, series_order=8), 0.0))
+        far = density / beyond * polynomial([1, -1, 3, -15], beyond**-2)
+        return distance, jnp.where(beyond < 100, near, far), root * density
+
+    def variance(self) -> Array:
+        return self.mean**2 / self.ratio
 
     def cdf(self, y: Array) -> Array:
         inside = (y > 0) & (y < jnp.inf)
@@ -224,6 +260,9 @@ class TwoSided(NamedTuple):
     loc: Array
     distance: Gamma
 
+    def variance(self) -> Array:
+        return self.distance.variance() + self.distance.mean() ** 2
+
     def cdf(self, y: Array) -> Array:
         shape, scale, power = self.distance
         x = jnp.where(scale == 0, jnp.inf, jnp.abs(y - self.loc) / scale) ** power
@@ -247,6 +286,9 @@ class Tilted(NamedTuple):
     """The density on [0, 1] that is proportional to exp(slope·y)."""
 
     slope: Array
+
+    def variance(self) -> Array:
+        return jax.hessian(log_expm1_ratio)(self.slope)
 
     def cdf(self, y: Array) -> Array:
         y = jnp.clip(y, 0.0, 1.0)

@@ -69,6 +69,19 @@ def stirling_error(x: Array) -> Array:
 
 
 @jax.custom_jvp
+def log1p_less(x: Array) -> Array:
+    """log(1 + x) − x, with all its digits near 0."""
+    small = jnp.abs(x) < 0.05
+    near = jnp.where(small, x, 0.0)
+    return jnp.where(
+        small, near**2 * polynomial([-((-1) ** k) / (k + 2) for k in range(12)], near), jnp.log1p(x) - x
+    )
+
+
+log1p_less.defjvps(lambda change, _, x: -change * x / (1 + x))
+
+
+@jax.custom_jvp
 def log1p_over(x: Array, factor: Array) -> Array:
     """log(1 + factor·x)/factor, smooth through factor = 0."""
     small = jnp.abs(factor * x) < 0.05

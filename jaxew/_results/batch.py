@@ -10,23 +10,20 @@ from typing import Any
 import numpy as np
 
 from jaxew._distributions.parameters import Values, assign, slots, values_of
-from jaxew._estimation import covariance, estimator, faults, selection, starts
+from jaxew._estimation import covariance, estimator, faults, selection
 from jaxew._estimation.blocks import take
 from jaxew._estimation.estimator import Estimates
 from jaxew._estimation.problem import Problem
-from jaxew._estimation.status import CODE, STATUSES, Status, has_converged
+from jaxew._estimation.status import CODE, Status, has_converged
 from jaxew._models.abilities import RowWindow, Seasonal, description
 from jaxew._models.steps import along_time
-from jaxew._options import ON_COMMAND_LINE
 from jaxew._tables import writing
 from jaxew._tables.dataset import Dataset
-from jaxew._tables.errors import WARN, DataError
+from jaxew._tables.errors import DataError
 from jaxew._tables.validation import validated
 
-_MESSAGES = {
-    Status.converged: "the search converged",
-    Status.not_converged: "the search did not converge; fix some parameters, or try another family",
-}
+# A phase that is missing in this many periods, and in all of them, is not missing by chance.
+_CLOSED_PERIODS = 3
 
 
 @dataclass(frozen=True)
@@ -83,6 +80,9 @@ class Batch:
             n: np.broadcast_to(v, (len(self), *np.shape(v))) for n, v in values_of(self.problem.model).items()
         }
         merged = given | self.estimates.values
+        for name, absent in self.problem.model._family._absent.items():
+            if name in merged and (merged[name][self.valid] == absent).all():
+                del merged[name]
         for name, idle in self.problem.parametrisation.at(self.estimates.values).idle.items():
             if np.all(idle) and (self.alone or not np.ndim(idle) or name in given):
                 merged.pop(name, None)
@@ -124,19 +124,23 @@ class Batch:
         )
 
     @cached_property
-    def unseen_seasons(self) -> np.ndarray:
-        """How many of each series' estimated seasonal values have no observation."""
-        seasons = np.broadcast_to(self.bound._phases if isinstance(self.bound, Seasonal) else 0, len(self))
-        counts, period = np.zeros(len(self), int), int(seasons.max())
-        if period and self.bound._season_name in self.estimates.values:
-            has_gaps = self.sample.nobs < self.sample.lengths
-            members = np.flatnonzero(has_converged(self.estimates.status) & (seasons > 0) & has_gaps)
-            panel = self.sample.take(members)
-            owners = members.repeat(panel.lengths)
-            seen = np.unique((owners * period + np.arange(len(owners)) % period)[panel.observed]) // period
-            counts[members] = period
-            counts -= np.bincount(seen, minlength=len(self))
-        return counts
+    def unseen_seasons(self) -> tuple[np.ndarray, np.ndarray]:
+        """The series with a season that was never observed, and for each of their phases whether it is one.
+
+        Phases count from the first row. A selector may drop the season for this very reason.
+        """
+        model, estimates = self.problem.model, self.estimates
+        if not isinstance(model, Seasonal) or model._season_name not in estimates.values:
+            return np.zeros(0, int), np.zeros((0, 1), bool)
+        period, lengths = model._period, self.sample.lengths - self.sample.first_observed
+        is_seasonal = has_converged(estimates.status) & (self.bound._phases > 0)
+        is_seasonal |= (self.problem.selector is not None) & (lengths >= _CLOSED_PERIODS * period)
+        members = np.intersect1d(np.flatnonzero(is_seasonal & (self.sample.nobs < lengths)), self.valid)
+        panel = self.sample.take(members)
+        owners = np.arange(len(panel)).repeat(panel.lengths)[panel.observed]
+        unseen = np.ones((len(panel), period), bool)
+        unseen[owners, (np.flatnonzero(panel.observed) - panel.offsets[owners]) % period] = False
+        return members[unseen.any(axis=1)], unseen[unseen.any(axis=1)]
 
     @property
     def estimated(self) -> tuple[str, ...]:
@@ -165,65 +169,6 @@ class Batch:
     def faults(self) -> dict[int, str]:
         """By position, the mistake in a user's model that has made a series fail."""
         return faults.find(self.problem, self.data.panel, self.outline)
-
-    def messages(self) -> np.ndarray:
-        """What each series' status means for it."""
-        status, edges = self.estimates.status, self.estimates.edges
-        least = starts.least_nobs(self.problem.parametrisation, self.estimates.values)
-        if self.problem.selector is not None:
-            least = self.estimates.candidates["parameters"][:, 0] + 2
-        has_static = self.problem.parametrisation.dynamics or self.is_combined
-        outcome = "the fit is static" if has_static else "the estimates are only a guess"
-        texts = _MESSAGES | {
-            Status.degenerate: f"all observations are equal, so {outcome}",
-            Status.too_short: f"fewer than {np.max(least)} observations, so {outcome}",
-        }
-        if not (self.problem.searched or self.is_combined):
-            texts[Status.converged] = "no search was needed"
-        messages = np.array([texts.get(s, "") for s in STATUSES], object)[status]
-        on_edge = status == CODE[Status.boundary]
-        for name, sides in edges.items():
-            messages[on_edge & (sides < 0)] += f"; {name} is at the low end of its range"
-            messages[on_edge & (sides > 0)] += f"; {name} is at the high end of its range"
-        for name, unknown in covariance.unidentified(self.problem, self.estimates).items():
-            messages[on_edge & unknown] += f"; the data do not identify {name}"
-        messages[on_edge] = [message[2:] for message in messages[on_edge]]
-        ran = np.isin(status, [CODE[Status.converged], CODE[Status.not_converged]])
-        messages[ran & ~np.isfinite(self.estimates.log_likelihood)] = (
-            f"the log-likelihood is not finite: {description(self.problem.model)._advice}"
-        )
-        for member, fault in self.faults.items():
-            messages[member] = fault
-        for member in np.flatnonzero(unsolved := self.unsolved).tolist():
-            messages[member] += (
-                f"; theta is NaN at {unsolved[member]:,} of the steps, where the problem has no unique "
-                "answer or the solver failed"
-            )
-        messages[self.unscored] += "; the log-likelihood leaves out the steps that have no prediction"
-        for member in np.flatnonzero(unseen := self.unseen_seasons).tolist():
-            messages[member] += (
-                f"; {unseen[member]:,} of the seasons {'was' if unseen[member] == 1 else 'were'} never "
-                "observed, so do not trust forecasts for those"
-            )
-        for member, error in self.data.errors.items():
-            messages[member] = error
-        return messages
-
-    def warn_of_failures(self, members: Any = slice(None), *, single: bool = False) -> None:
-        """One warning for the caller of our caller, with the counts and a first case of each."""
-        positions, parts = np.arange(len(self))[members], []
-        for status in (Status.invalid_data, Status.not_converged):
-            failed = positions[self.outline.status[positions] == CODE[status]]
-            if len(failed):
-                first = self.take(failed[:1])
-                message, label = first.messages()[0], first.data.ids.tolist()[0]
-                counted = (
-                    f"{len(failed):,} of {len(self):,} series are {status} (series {label!r}: {message})"
-                )
-                parts.append(f"{status}: {message}" if single else counted)
-        if parts:
-            hint = "`jaxew fit` lists each status" if ON_COMMAND_LINE.get() else "see .status and .message"
-            WARN.get()("; ".join(parts if single else [*parts, hint]), stacklevel=3)
 
 
 def _someone_is_watching() -> bool:

@@ -4,6 +4,7 @@ import html
 import os
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,7 +15,7 @@ from jaxew._estimation import profile, selection
 from jaxew._estimation.status import CODE, STATUSES, Status, has_converged
 from jaxew._models.abilities import description
 from jaxew._models.arguments import percentage, whole_number
-from jaxew._results import plots, saving, summary, updating
+from jaxew._results import plots, saving, summary, updating, verdicts
 from jaxew._results.batch import Batch
 from jaxew._results.diagnostics import Diagnostics
 from jaxew._results.forecast import Forecast, checked_horizon
@@ -104,7 +105,11 @@ class _Result:
     @property
     def message(self) -> Any:
         """The reason for the status."""
-        return self._shaped(self._batch.messages())
+        return self._shaped(self._messages)
+
+    @cached_property
+    def _messages(self) -> np.ndarray:
+        return verdicts.messages(self._batch)
 
     def conf_int(self, level: float = 95, method: str = "sandwich") -> Any:
         """A frame of `lower` and `upper` confidence limits for the estimated parameters.
@@ -223,7 +228,7 @@ class Fit(_Result):
         """The fit with later rows added and the same estimates. A static fit is made afresh."""
         batch, _ = updating.updated(self._batch, y_new, n, x, Columns(), single=True)
         if self.status != Status.not_converged:
-            batch.warn_of_failures(single=True)
+            verdicts.warn(batch, single=True)
         return type(self)(batch)
 
     def plot_components(self) -> Any:
@@ -322,7 +327,7 @@ class Fits(_Result):
         """
         batch, touched = updating.updated(self._batch, data, n, x, Columns(id, time, value), single=False)
         before = np.append(self._batch.estimates.status, -1)[np.minimum(touched, len(self))]
-        batch.warn_of_failures(touched[batch.estimates.status[touched] != before])
+        verdicts.warn(batch, touched, touched[batch.estimates.status[touched] == before])
         return type(self)(batch)
 
     def __repr__(self) -> str:

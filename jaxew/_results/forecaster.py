@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,20 +22,15 @@ from jaxew._models.model import Model
 from jaxew._models.path import of_law
 from jaxew._models.steps import Inputs, State, select
 from jaxew._numerics.sets import Circle, namespace
+from jaxew._results.origins import Group, Origin
 
 # Simulated values held at once: few enough for the cache, and enough to share the cost of the random numbers.
 _SIMULATED_CELLS = 2**18
 # The steps that a model's own sampler takes in one call.
 _STRIDE = 6
 _NOISE_CELLS = 2**23
-
-
-class Origin(NamedTuple):
-    """Where each series' forecast starts, and its inputs with a row for each future step."""
-
-    values: Values
-    state: State
-    inputs: Inputs
+# The time, which no step has, of the noise that draws the paths' first states.
+_BEFORE = 2**32 - 1
 
 
 def _row(inputs: Inputs, index: Any) -> Inputs:
@@ -51,12 +46,12 @@ def _exposed(u: Inputs) -> Array:
 
 
 @kernel
-def expectations(shared: tuple[Any, int], origin: Origin) -> dict[str, Array | None]:
+def expectations(shared: tuple[Any, int, Any], origin: Origin) -> dict[str, Array | None]:
     """E[h(Y)] and E[Y] at each step, or None for one that has no formula.
 
     Where the recursion is linear in h(y), running it on expected values gives the exact conditional mean.
     """
-    model, horizon = shared
+    model, horizon, _ = shared
 
     def one(origin: Origin) -> dict[str, Array | None]:
         bound = assign(model, origin.values)
@@ -76,40 +71,41 @@ def expectations(shared: tuple[Any, int], origin: Origin) -> dict[str, Array | N
 
 
 @kernel
-def gaussian_spreads(shared: tuple[Model, int, bool], origin: Origin) -> Array:
+def gaussian_spreads(shared: tuple[Model, int, Any], origin: Origin) -> Array:
     """The standard deviation at each step, or that of the running sum, for a linear Gaussian model."""
-    model, horizon, cumulative = shared
+    model, horizon, summed_from = shared
+    is_added = jnp.arange(horizon) > (horizon if summed_from is None else summed_from)
 
     def one(origin: Origin) -> Array:
         bound = assign(model, origin.values)
         start, rebuild = ravel_pytree((jnp.zeros(()), origin.state))
 
-        def move(point: Array, innovation: Array, u: Inputs) -> Array:
+        def move(point: Array, innovation: Array, u: Inputs, is_added: Array) -> Array:
             total, state = rebuild(point)
             predicted = bound.advance(state, u)
             law = bound.law(predicted, u)
             y = law.mean() + jnp.sqrt(law.cov()) * innovation
             state = select(_exposed(u), bound.absorb(predicted, y, u), predicted)
-            return ravel_pytree((y + cumulative * total, state))[0]
+            return ravel_pytree((y + is_added * total, state))[0]
 
-        def step(carry: tuple[Array, Array], u: Inputs) -> tuple[tuple[Array, Array], Array]:
+        def step(carry: tuple[Array, Array], row: Any) -> tuple[tuple[Array, Array], Array]:
             point, covariance = carry
-            transition, loading = jax.jacfwd(move, (0, 1))(point, 0.0, u)
+            transition, loading = jax.jacfwd(move, (0, 1))(point, 0.0, *row)
             covariance = transition @ covariance @ transition.T + jnp.outer(loading, loading)
-            return (move(point, jnp.zeros(()), u), covariance), jnp.sqrt(covariance[0, 0])
+            return (move(point, jnp.zeros(()), *row), covariance), jnp.sqrt(covariance[0, 0])
 
-        return lax.scan(step, (start, jnp.zeros((len(start),) * 2)), origin.inputs, length=horizon)[1]
+        return lax.scan(step, (start, jnp.zeros((len(start),) * 2)), (origin.inputs, is_added))[1]
 
     return jax.vmap(one)(origin)
 
 
 @kernel
-def own_moments(shared: tuple[Model, int, bool], origin: Origin) -> Moments:
+def own_moments(shared: tuple[Model, int, Any], origin: Origin) -> Moments:
     """The means and variances of a model that has its own formulas."""
-    model, horizon, cumulative = shared
+    model, horizon, summed_from = shared
 
     def one(origin: Origin) -> Moments:
-        found = _bound(model, origin.values)._forecast_moments(origin.state, horizon, cumulative)
+        found = _bound(model, origin.values)._forecast_moments(origin.state, horizon, summed_from)
         return found._replace(is_gaussian=jnp.broadcast_to(found.is_gaussian, horizon).astype(float))
 
     return jax.vmap(one)(origin)
@@ -146,13 +142,13 @@ def _simulated_step(
 
 
 @kernel
-def _sampler(model: Model, draws: int, values: Values, states: State) -> Sampler:
-    return jax.vmap(lambda v, state: _bound(model, v)._sampler(state, draws), out_axes=-2)(values, states)
+def _sampler(model: Model, noise: Array, values: Values, states: State) -> Sampler:
+    return jax.vmap(lambda v, state: _bound(model, v)._sampler(state, noise), out_axes=-2)(values, states)
 
 
 @repeated_kernel
-def _noise(key: Array, draws: int, time: Any) -> Array:
-    return jax.random.normal(jax.random.fold_in(key, time), (_STRIDE, draws))
+def _noise(key: Array, shape: tuple[int, int], time: Any) -> Array:
+    return jax.random.normal(jax.random.fold_in(key, time), shape)
 
 
 @repeated_kernel
@@ -160,13 +156,11 @@ def _sampled_steps(sampler: Sampler, noise: Array) -> tuple[Sampler, Array]:
     return sampler.advanced(noise)
 
 
-def _own_steps(
-    model: Model, origin: Origin, noise: Callable[[int], Array], draws: int
-) -> Iterator[np.ndarray]:
+def _own_steps(model: Any, origin: Origin, noise: Callable[[int, int], Array]) -> Iterator[np.ndarray]:
     """As `_steps`, by the model's own sampler."""
-    sampler = _sampler(model, draws, origin.values, origin.state)
+    sampler = _sampler(model, noise(_BEFORE, model._path_size), origin.values, origin.state)
     for time in itertools.count(0, _STRIDE):
-        sampler, drawn = _sampled_steps(sampler, noise(time))
+        sampler, drawn = _sampled_steps(sampler, noise(time, _STRIDE))
         yield from hardware.workable(drawn)
 
 
@@ -186,13 +180,13 @@ def _draws_last(steps: Iterator[Any], count: int) -> Iterator[Any]:
 
 def simulate(
     model: Model,
-    origin: Origin,
-    members: np.ndarray,
+    groups: list[Group],
+    wanted: np.ndarray,
     settings: tuple[int, int, int],
     quantity: Any,
     visit: Callable[[np.ndarray, Iterator[np.ndarray]], None],
 ) -> Iterator[int]:
-    """Hand `visit` each block of series, and its draws [series, ..., draws] at each step in turn.
+    """Hand `visit` each block of the `wanted` series, and its draws [series, ..., draws] step by step.
 
     An accelerator's draws stay on it. Blocks are visited side by side, and the counts of finished series come
     back. `settings` are the horizon, the draws and the seed. With `quantity`, a draw is that quantity of its
@@ -205,24 +199,29 @@ def simulate(
         return jax.random.key(seed, impl="threefry2x32")
 
     # Every block uses the same noise, which is as slow to make as to use.
-    noise = functools.lru_cache(_NOISE_CELLS // (_STRIDE * draws))(
-        lambda time: _noise(key(), draws, np.int64(time))
+    noise = functools.lru_cache(2 + _NOISE_CELLS // (_STRIDE * draws))(
+        lambda time, rows: _noise(key(), (rows, draws), np.int64(time))
     )
 
-    def run(slab: Slab) -> None:
+    def run(group: Group, slab: Slab) -> None:
         for start in range(0, len(slab.members), slab.width):
             own = slab.members[start : start + slab.width]
             padded = own[np.minimum(np.arange(slab.width), len(own) - 1)]
-            block = take(origin, padded)
+            block = take(group.origin, padded)
             if isinstance(model, ForecastFormulas):
-                steps = _own_steps(model, block, noise, draws)
+                steps = _own_steps(model, block, noise)
             else:
                 steps = _steps(model, block, key(), draws, quantity)
             # On a device, each count of series would compile the visit again.
             own = padded if hardware.sizes().is_accelerator else own
-            visit(own, _draws_last(itertools.islice(steps, horizon), len(own)))
+            visit(
+                group.members[own],
+                _draws_last(itertools.islice(steps, group.gap, group.gap + horizon), len(own)),
+            )
 
-    sizes = [leaf[0].size for leaf in jax.tree.leaves(origin.state)]
+    sizes = [leaf[0].size for leaf in jax.tree.leaves(groups[0].origin.state)]
     cells = draws * (max(model._path_size, _STRIDE) if isinstance(model, ForecastFormulas) else max(sizes))
-    for slab, _ in hardware.each(run, slabs_of_length(members, horizon, cells, _SIMULATED_CELLS)):
-        yield len(slab.members)
+    for group in groups:
+        slabs = slabs_of_length(np.flatnonzero(wanted[group.members]), horizon, cells, _SIMULATED_CELLS)
+        for slab, _ in hardware.each(functools.partial(run, group), slabs):
+            yield len(slab.members)

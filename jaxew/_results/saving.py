@@ -25,6 +25,8 @@ from jaxew._results.saved_labels import describe_clock, describe_ids, rebuild_cl
 from jaxew._tables.dataset import Columns, Dataset, Names
 
 FORMAT = 2
+# A part of a state that is left out where it is all 0, as it is for series without gaps.
+_OPTIONAL = "/uncertainty/"
 _PLAIN = ("point", "fitted_length", "log_likelihood")
 
 
@@ -66,6 +68,8 @@ def write(path: str | os.PathLike[str], batch: Batch, single: bool) -> None:
     arrays |= _by_path("inputs", data.panel.inputs)
     for name in _idle(batch.problem):
         del arrays[f"values/{name}"], arrays[f"edges/{name}"]
+    if not any(np.nan_to_num(array).any() for name, array in arrays.items() if _OPTIONAL in name):
+        arrays = {name: array for name, array in arrays.items() if _OPTIONAL not in name}
     archive.write(Path(path), header | {"arrays": sorted(arrays)}, arrays)
 
 
@@ -86,6 +90,9 @@ def _state(problem: Problem, panel: Panel, values: Values, arrays: dict[str, np.
         _by_path("state", layout),
         {name for name in arrays if name.partition("/")[0] == "state"},
     )
+    if (absent := expected.keys() - saved) == {name for name in expected if _OPTIONAL in name}:
+        arrays = arrays | {name: np.zeros((len(panel), *expected[name].shape)) for name in absent}
+        saved |= absent
     if saved == expected.keys():
         state = jax.tree.unflatten(jax.tree.structure(layout), [arrays[name] for name in expected])
         state = model._resized(state) if isinstance(model, RowWindow) else state

@@ -10,6 +10,7 @@ from scipy import special
 
 from jaxew._estimation.status import STATUSES, Status
 from jaxew._models.abilities import description
+from jaxew._results import verdicts
 from jaxew._results.batch import Batch
 
 _WIDTH = 78
@@ -133,9 +134,8 @@ def _tables(batch: Batch, errors: dict[str, np.ndarray]) -> list[list[list[str]]
 def _remarks(batch: Batch, errors: dict[str, np.ndarray]) -> tuple[dict[str, str], list[str]]:
     """Derived figures, and the notes under the table."""
     status = STATUSES[batch.estimates.status[0]]
-    is_plain = status == Status.converged and np.isfinite(batch.estimates.log_likelihood[0])
-    is_plain = is_plain and not (batch.unsolved[0] or batch.unseen_seasons[0])
-    notes = [] if is_plain else [f"Status {status}: {batch.messages()[0]}."]
+    message = verdicts.messages(batch)[0]
+    notes = [] if message in (verdicts.CONVERGED, verdicts.NOT_SEARCHED) else [f"Status {status}: {message}."]
     derived: dict[str, str] = {}
     if status in (Status.converged, Status.boundary):
         with_intervals = tuple(name for name in errors if np.isfinite(errors[name]).any())

@@ -62,7 +62,8 @@ def test_ten_industries(paper_data):
         assert np.linalg.eigvalsh(path.mu).min() > 0
 
     lam, y = fit.params["lam"], returns.to_numpy()
-    plain = jx.fit(jx.EW(jx.GaussianCovariance(), 1.0, lam, fit.params["center"]), returns)
+    with pytest.warns(UserWarning, match="not finite"):
+        plain = jx.fit(jx.EW(jx.GaussianCovariance(), 1.0, lam, fit.params["center"]), returns)
     products = pd.DataFrame((y[:, :, None] * y[:, None]).reshape(len(y), -1))
     expected = products.ewm(alpha=1 - lam).mean().to_numpy().reshape(-1, 10, 10)
     assert_allclose(plain.filter().mu, expected, rtol=1e-10, atol=1e-12)
@@ -125,7 +126,8 @@ def test_a_two_step_centre_on_an_edge_stops_just_inside():
 
 def test_a_likelihood_that_is_not_finite_is_explained():
     y = np.random.default_rng(0).normal(size=(20, 2))
-    fit = jx.fit(jx.EW(jx.GaussianCovariance(), 1.0, 0.94, np.eye(2)), y)
+    with pytest.warns(UserWarning, match="not finite"):
+        fit = jx.fit(jx.EW(jx.GaussianCovariance(), 1.0, 0.94, np.eye(2)), y)
     assert "start='steady'" in fit.message and "not finite" in fit.summary()
     with pytest.raises(jx.DataError, match=r"n is 0\.1 .* greater than 0\.2"):
         jx.fit(jx.EW(jx.Wishart(5.0)), np.tile(np.eye(2), (9, 1, 1)), n=0.1)

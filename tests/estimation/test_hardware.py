@@ -147,7 +147,10 @@ def test_a_long_run_waits_until_it_is_asked_for(monkeypatch):
     mu = fits.filter().mu
     assert "estimates" not in vars(fits._batch) and np.isnan(mu[-1]).all()
     assert_allclose(mu[:-1], pd.DataFrame(MANY.T).ewm(alpha=0.1).mean().T, rtol=1e-12)
-    assert_allclose(fits.update(MANY[:, :1].tolist() + [[nan]]).nobs[:-1], 61)  # noqa: RUF005
+    with pytest.warns(
+        UserWarning, match="4 of 601 series are in doubt.*not finite"
+    ):  # those that begin with 0
+        assert_allclose(fits.update(MANY[:, :1].tolist() + [[nan]]).nobs[:-1], 61)  # noqa: RUF005
     assert_allclose(jx.fit_many(GIVEN, MANY).log_likelihood[7], poisson_terms([0.8, 0.7, 5], MANY[7]).sum())
 
 

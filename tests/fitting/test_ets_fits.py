@@ -3,6 +3,7 @@
 import tracemalloc
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
 import jax
 import matplotlib.pyplot as plt
@@ -313,7 +314,10 @@ def test_a_far_origin_loses_nothing(tmp_path):
 )
 def test_hard_series_are_usable_and_beat_the_static_fit(model, y):
     found, seen = jx.fit(model, y), y[~np.isnan(y)]
-    assert found.status in USABLE and found.nobs == len(seen) and np.isfinite(intervals(found)).all()
+    assert found.status in USABLE and found.nobs == len(seen)
+    has_unseen_seasons = y is GAPS[0]
+    with pytest.warns(UserWarning, match="never observed") if has_unseen_seasons else nullcontext():
+        assert np.isfinite(intervals(found)).all(axis=1).tolist() == [not has_unseen_seasons, True] * 4
     assert np.isfinite(found.predict().mean).all()
     assert found.log_likelihood >= stats.norm.logpdf(seen, seen.mean(), seen.std()).sum() - 1e-6
 

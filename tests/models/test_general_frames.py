@@ -131,7 +131,8 @@ def test_a_law_that_is_not_known_gives_no_forecast_and_no_aic():
     # The shop is closed one day a week, so with no pull to the centre that coefficient has no maximum.
     days = np.arange(60)
     x, y = np.c_[np.ones(60), days % 7 == 0], np.random.default_rng(1).poisson(10, 60) * (days % 7 != 0)
-    fit = jx.fit(jx.EW(jx.Regression(jx.Poisson()), 1.0, 0.9, np.zeros(2)), y, x=x)
+    with pytest.warns(UserWarning, match="theta is NaN at 60 of the steps"):
+        fit = jx.fit(jx.EW(jx.Regression(jx.Poisson()), 1.0, 0.9, np.zeros(2)), y, x=x)
     forecast = fit.forecast(2, x=[[1, 0], [1, 1]], draws=4)
     assert np.isnan(forecast.mean).all() and np.isnan(forecast.quantile(0.5)).all()
     assert np.isnan(fit.aic) and "leaves out" in fit.message

@@ -13,11 +13,10 @@ from jaxew import constraints
 from jaxew._distributions.law import Law
 from jaxew._distributions.mixture import GaussianMixture
 from jaxew._distributions.parameters import Param, assign, constant, recast, replace, slots, unset, values_of
-from jaxew._models.abilities import Described, ForecastFormulas, Moments, PositiveData
+from jaxew._models.abilities import Described, ForecastFormulas, Moments, PositiveData, Seasonal
 from jaxew._models.ets.forms import names_of
-from jaxew._models.ets.general import Fields, GeneralETS
+from jaxew._models.ets.general import Fields, GeneralETS, State
 from jaxew._models.ets.model import ETS, stated
-from jaxew._models.ets.recursion import Components
 from jaxew._models.ets.simulation import Paths
 from jaxew._models.parametrisation import Parametrisation, Shape
 from jaxew._models.steps import Inputs, along_time
@@ -41,7 +40,7 @@ class _Weights(Parametrisation):
         return inside & self.constraint("weight").check(self.model.weight)
 
 
-class ETSCombination(Fields, ForecastFormulas, PositiveData, Described):
+class ETSCombination(Fields, ForecastFormulas, PositiveData, Seasonal, Described):
     """The `.model` of `AutoETS(combine=True)`. Each candidate runs alone, and their predictions are mixed.
 
     `candidates` and `weights` hold them by form. In a path, `level` and `trend` are weighted means, and
@@ -53,6 +52,8 @@ class ETSCombination(Fields, ForecastFormulas, PositiveData, Described):
     beta_cap: Param = constant(constraints.unit_interval, None)
     forms: tuple[str, ...] = eqx.field(static=True, default=())
     weight: Param = constant(constraints.vector(constraints.unit_interval), None)
+
+    _season_name = "season0"
 
     @property
     def weights(self) -> dict[str, Any]:
@@ -97,6 +98,14 @@ class ETSCombination(Fields, ForecastFormulas, PositiveData, Described):
     def _needs_positive(self) -> Any:
         return self.weight is not None and (self._members._needs_positive & (self.weight > 0)).any(axis=-1)
 
+    @property
+    def _period(self) -> int:
+        return self.period
+
+    @property
+    def _phases(self) -> Any:
+        return (self._members._phases * (self.weight > 0)).max(axis=-1)
+
     def _each(self, method: Callable[..., Any], *rows: Any) -> Any:
         # Without a period, no candidate has a season.
         members = self._members
@@ -107,16 +116,16 @@ class ETSCombination(Fields, ForecastFormulas, PositiveData, Described):
         weight = along_time(self.weight, rows)
         return jnp.where(weight == 0, 0.0, weight * rows).sum(axis=0)
 
-    def init(self, u: Inputs) -> Components:
+    def init(self, u: Inputs) -> State:
         return self._each(lambda member: member.init(u))
 
-    def advance(self, state: Components, u: Inputs) -> Components:
+    def advance(self, state: State, u: Inputs) -> State:
         return self._each(lambda member, own: member.advance(own, u), state)
 
-    def absorb(self, state: Components, y: Array, u: Inputs) -> Components:
+    def absorb(self, state: State, y: Array, u: Inputs) -> State:
         return self._each(lambda member, own: member.absorb(own, y, u), state)
 
-    def law(self, state: Components, u: Inputs) -> Law:
+    def law(self, state: State, u: Inputs) -> Law:
         each = self._each(lambda member, own: member.law(own, u)._named, state)
         named = {name: self._mixed(each[name]) for name in ("level", "trend")}
         named["season"] = self._mixed(each["mean"] - each["level"])
@@ -137,15 +146,18 @@ class ETSCombination(Fields, ForecastFormulas, PositiveData, Described):
     def _widened(self) -> Self:
         return replace(self, scale=self._members._widened().scale)
 
-    def _forecast_moments(self, state: Components, horizon: int, cumulative: bool) -> Moments:
-        each = self._each(lambda member, own: member._forecast_moments(own, horizon, cumulative), state)
+    def _forecast_moments(self, state: State, horizon: int, summed_from: Any) -> Moments:
+        each = self._each(lambda member, own: member._forecast_moments(own, horizon, summed_from), state)
         mean = self._mixed(each.mean)
-        apart = (each.mean - mean).cumsum(axis=1) if cumulative else each.mean - mean
+        apart = each.mean - mean
+        if summed_from is not None:
+            apart = jnp.where(jnp.arange(horizon) >= summed_from, apart, 0.0).cumsum(axis=1)
         return Moments(mean, self._mixed(each.variance + apart**2), jnp.array(False))
 
-    def _sampler(self, state: Components, draws: int) -> Paths:
+    def _sampler(self, state: State, noise: Array) -> Paths:
         """Each path follows one candidate throughout, and each candidate gets its share of the paths."""
-        shares = (jnp.arange(draws) + 0.5) / draws
+        shares = (jnp.arange(noise.shape[1]) + 0.5) / noise.shape[1]
         chosen = (shares[:, None] > jnp.cumsum(self.weight)[:-1]).sum(axis=1)
         starts = self._each(GeneralETS._path_start, state)
-        return starts.spread(lambda leaf: jnp.moveaxis(leaf, 0, -1)[..., chosen], draws)
+        paths, roots = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1)[..., chosen], starts)
+        return paths.drawn(roots, noise)

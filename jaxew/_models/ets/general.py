@@ -1,6 +1,6 @@
 """The implementation of `ETS`. Its form is data, so one compiled program serves series of every form."""
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -18,17 +18,19 @@ from jaxew._models.abilities import (
     ForecastFormulas,
     GaussianErrors,
     Moments,
+    OneStep,
     PositiveData,
     Seasonal,
 )
 from jaxew._models.arguments import whole_number
 from jaxew._models.built_in import BuiltIn
-from jaxew._models.ets import moments, recursion, starting
+from jaxew._models.ets import moments, recursion, starting, uncertainty
 from jaxew._models.ets.bounds import UsualBounds
 from jaxew._models.ets.forms import Switches, names_of, title_of
-from jaxew._models.ets.recursion import Components, Rule
+from jaxew._models.ets.recursion import Components, Rule, S
 from jaxew._models.ets.simulation import Paths
-from jaxew._models.steps import Inputs, Steps
+from jaxew._models.ets.uncertainty import Uncertainty
+from jaxew._models.steps import Inputs, Steps, select
 
 MAX_PERIOD = 10_000
 
@@ -40,6 +42,19 @@ def checked_period(period: Any) -> int:
             f"period is {period:,}, and the limit is {MAX_PERIOD:,}: aggregate to a coarser step"
         )
     return period
+
+
+class State(NamedTuple):
+    """The seasonal value of the step that it has reached is the first."""
+
+    level: Array
+    trend: Array
+    season: Array
+    uncertainty: Uncertainty
+
+    @property
+    def components(self) -> Components:
+        return Components(self.level, self.trend, self.season)
 
 
 class Fields(BuiltIn):
@@ -94,6 +109,10 @@ class GeneralETS(Fields, GaussianErrors, ForecastFormulas, PositiveData, Seasona
         return self.form is not None and self._switches.multiplies
 
     @property
+    def _period(self) -> int:
+        return self.period
+
+    @property
     def _phases(self) -> Any:
         return self.period * self._switches.has_season
 
@@ -127,22 +146,25 @@ class GeneralETS(Fields, GaussianErrors, ForecastFormulas, PositiveData, Seasona
         season = jnp.where(jnp.expand_dims(form.has_season, -1), self.season0, 0.0)
         return Components(as_float(self.level0), jnp.where(form.has_trend, self.trend0, 0.0), season)
 
-    # In a state, the seasonal value of the step that it has reached is the first.
-    def init(self, u: Inputs) -> Components:
-        return _turned(self._start, -1)
+    def init(self, u: Inputs) -> State:
+        return State(*_turned(self._start, -1), Uncertainty.none(self._start))
 
-    def advance(self, state: Components, u: Inputs) -> Components:
-        return _turned(self._rule.advanced(state), 1)
+    def advance(self, state: State, u: Inputs) -> State:
+        rule, unknown = self._rule, state.uncertainty
+        unknown = select(unknown.age > 0, _put_back(_current(unknown).missed(rule), unknown), unknown)
+        components, unknown = rule.advanced(state.components), unknown.advanced(rule, self.period)
+        return State(*_turned(components, 1), _turned(unknown, 1))
 
-    def absorb(self, state: Components, y: Array, u: Inputs) -> Components:
-        rule, now = self._rule, _current(state)
-        after = rule.corrected(now, y - rule.mean(now))
-        return after._replace(season=jnp.where(jnp.arange(self.period) == 0, after.season, state.season))
+    def absorb(self, state: State, y: Array, u: Inputs) -> State:
+        rule, now, unknown = self._rule, _current(state.components), _current(state.uncertainty)
+        after = rule.weighted(unknown.weights(rule)).corrected(now, y - rule.mean(now))
+        return State(*_put_back(after, state), _put_back(unknown.observed(rule), state.uncertainty))
 
-    def law(self, state: Components, u: Inputs) -> Law:
-        now = _current(state)
+    def law(self, state: State, u: Inputs) -> Law:
+        now = _current(state.components)
         mean = self._rule.mean(now)
         sd = self.scale * jnp.where(self._is_relative, jnp.abs(mean), 1.0)
+        sd *= jnp.sqrt(1 + _current(state.uncertainty).of_mean)
         dist = replace(self.dist, scale=sd)
         named = {"mean": mean, "scale": sd} | now._asdict()
         return replace(Law(dist, dist.theta(mean)), _unit_mu=mean, _named=named)
@@ -156,11 +178,15 @@ class GeneralETS(Fields, GaussianErrors, ForecastFormulas, PositiveData, Seasona
             level, trend, season
         )
 
-    def _one_step_means(self, y: Array, observed: Array) -> Array:
+    def _one_step(self, y: Array, observed: Array, is_gapless: bool) -> OneStep:
         rule, start = self._side_by_side(y.shape[1])
-        return rule.mean(rule.advanced(recursion.states_before(rule, start, y, observed)))
+        weights, log_spread = (None, None) if is_gapless else uncertainty.through(rule, start, observed)
+        before = recursion.states_before(rule, weights, start, y, observed)
+        return OneStep(rule.mean(rule.advanced(before)), log_spread)
 
-    def _means_and_slopes(self, y: Array, observed: Array, directions: Values) -> tuple[Array, Array]:
+    def _one_step_slopes(
+        self, y: Array, observed: Array, is_gapless: bool, directions: Values
+    ) -> tuple[OneStep, OneStep]:
         def pushed(direction: Values) -> tuple[Rule, Components]:
             def parts(values: Values) -> tuple[Rule, Components]:
                 rule, start = assign(self, values)._side_by_side(y.shape[1])
@@ -169,9 +195,16 @@ class GeneralETS(Fields, GaussianErrors, ForecastFormulas, PositiveData, Seasona
             return jax.jvp(parts, ({name: getattr(self, name) for name in direction},), (direction,))[1]
 
         rule, start = self._side_by_side(y.shape[1])
-        before = recursion.states_before(rule, start, y, observed)
         d_rule, d_start = jax.vmap(pushed, out_axes=(0, Components._make((0, 0, 1))))(directions)
-        return recursion.means_and_slopes(rule, before, y, observed, d_rule, d_start)
+
+        def through_gaps(direction: Rule) -> Any:
+            plain = rule._replace(growth=None, seasonal_factor=None)
+            return jax.jvp(lambda rule: uncertainty.through(rule, start, observed), (plain,), (direction,))
+
+        gaps = ((None, None),) * 2 if is_gapless else jax.vmap(through_gaps, out_axes=(None, 1))(d_rule)
+        weights, log_spreads = zip(*gaps, strict=True)
+        means = recursion.means_and_slopes((rule, d_rule), weights, (start, d_start), y, observed)
+        return OneStep(means[0], log_spreads[0]), OneStep(means[1], log_spreads[1])
 
     def _widened(self) -> Self:
         return self if self.widening is None else replace(self, scale=self.scale * self.widening)
@@ -180,16 +213,24 @@ class GeneralETS(Fields, GaussianErrors, ForecastFormulas, PositiveData, Seasona
     def _path_size(self) -> int:
         return self.period + 2
 
-    def _forecast_moments(self, state: Components, horizon: int, cumulative: bool) -> Moments:
-        start, variance = _turned(state, 1), self.scale**2
-        return moments.forecast_moments(self._switches, self._rule, start, variance, horizon, cumulative)
+    def _origin(self, state: State) -> tuple[Components, Uncertainty]:
+        """With the next step's seasonal value first, and the uncertainty in the components' units."""
+        start = _turned(state.components, 1)
+        units = self._rule.units(self._rule.advanced(start), self._is_relative)
+        return start, _turned(state.uncertainty, 1).scaled(Components._make(self.scale * u for u in units))
 
-    def _path_start(self, state: Components) -> Paths:
-        """What one series' simulated paths start from."""
-        return Paths(self._rule, _turned(state, 1), as_float(self.scale), jnp.asarray(self._is_relative))
+    def _forecast_moments(self, state: State, horizon: int, summed_from: Any) -> Moments:
+        origin, variance = self._origin(state), self.scale**2
+        return moments.forecast_moments(self._switches, self._rule, *origin, variance, horizon, summed_from)
 
-    def _sampler(self, state: Components, draws: int) -> Paths:
-        return self._path_start(state).spread(lambda leaf: leaf[..., None], draws)
+    def _path_start(self, state: State) -> tuple[Paths, Components]:
+        """What one series' simulated paths start from, and the roots of its uncertainty."""
+        start, unknown = self._origin(state)
+        return Paths(self._rule, start, as_float(self.scale), jnp.asarray(self._is_relative)), unknown.roots()
+
+    def _sampler(self, state: State, noise: Array) -> Paths:
+        paths, roots = jax.tree.map(lambda leaf: leaf[..., None], self._path_start(state))
+        return paths.drawn(roots, noise)
 
     def _starts(self, steps: Steps) -> list[Self]:
         return [assign(self, guess) for guess in starting.guesses(self, steps)]
@@ -203,9 +244,15 @@ class GeneralETS(Fields, GaussianErrors, ForecastFormulas, PositiveData, Seasona
         ]
 
 
-def _turned(state: Components, steps: int) -> Components:
+def _turned(state: S, steps: int) -> S:
     return state._replace(season=jnp.roll(state.season, -steps))
 
 
-def _current(state: Components) -> Components:
+def _current(state: S) -> S:
     return state._replace(season=state.season[0])
+
+
+def _put_back(current: S, state: Any) -> S:
+    """The inverse of `_current`, with the other seasonal values from `state`."""
+    is_first = jnp.arange(len(state.season)) == 0
+    return current._replace(season=jnp.where(is_first, current.season, state.season))

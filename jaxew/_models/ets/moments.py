@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxew._models.abilities import Moments
 from jaxew._models.ets.forms import Switches
 from jaxew._models.ets.recursion import Components, Rule, cycle
+from jaxew._models.ets.uncertainty import Uncertainty
 
 
 def _point_forecasts(rule: Rule, start: Components, horizon: int) -> Array:
@@ -56,9 +57,15 @@ def _transition(rule: Rule) -> Pair:
     return (1.0, rule.phi), (0.0, rule.phi)
 
 
-def _additive_variances(rule: Rule, points: Array, period: int, variance: Array, relative: Array) -> Array:
+def _covariance(unknown: Uncertainty) -> Pair:
+    return (unknown.level, unknown.crossed), (unknown.crossed, unknown.trend)
+
+
+def _additive_variances(
+    rule: Rule, points: Array, unknown: Uncertainty, variance: Array, relative: Array
+) -> Array:
     """For an additive trend and season. The errors have the given `variance`, times mean² if `relative`."""
-    transition, gain = _transition(rule), (rule.alpha, rule.beta)
+    transition, gain, period = _transition(rule), (rule.alpha, rule.beta), len(unknown.season)
 
     def step(carry: tuple[Pair, Pair, Array], row: tuple[Array, Array]) -> tuple[Any, Array]:
         # The covariance of the level and trend, theirs with each seasonal value, and those values' variances.
@@ -71,18 +78,33 @@ def _additive_variances(rule: Rule, points: Array, period: int, variance: Array,
         return (own, crossed, seasonal + of_error * gamma**2), of_mean + of_error
 
     zeros = jnp.zeros(period)
-    first = _outer((zeros[0], zeros[0])), (zeros, zeros), zeros
+    first = _covariance(unknown), (zeros, zeros), unknown.season
     return lax.scan(step, first, (jnp.arange(len(points)) % period, points))[1]
 
 
-def _running_sum_variances(rule: Rule, horizon: int, period: int, variance: Array) -> Array:
-    """For the forms in which everything adds."""
-    lag = jnp.arange(1, horizon)
-    effects = rule.alpha + rule.beta * jnp.cumsum(rule.phi**lag) + rule.gamma * (lag % period == 0)
-    return variance * jnp.cumsum(jnp.cumsum(jnp.append(1.0, effects)) ** 2)
+def _running_sum_variances(
+    rule: Rule, unknown: Uncertainty, variance: Array, horizon: int, first: Array
+) -> Array:
+    """For the forms in which everything adds. The sum starts at the position `first`."""
+    time, period = jnp.arange(horizon), len(unknown.season)
+    reach, is_summed = jnp.cumsum(rule.phi ** (time + 1)), time >= first
+    effects = rule.alpha + rule.beta * reach[:-1] + rule.gamma * (time[1:] % period == 0)
+    totals = jnp.cumsum(jnp.append(1.0, effects))
+
+    def with_error_at(position: Array, squares: Array) -> Array:
+        return squares + (jnp.roll(totals, position) - totals[first - 1 - position]) ** 2
+
+    of_errors = lax.fori_loop(0, first, with_error_at, jnp.roll(jnp.cumsum(totals**2), first))
+    levels, trends = jnp.cumsum(is_summed), jnp.cumsum(is_summed * reach)
+    of_start = unknown.level * levels**2 + 2 * unknown.crossed * levels * trends + unknown.trend * trends**2
+    # A seasonal value that is summed k times counts k² times.
+    seasons = is_summed * unknown.season[time % period] * (2 * ((time - first) // period) + 1)
+    return variance * of_errors + of_start + jnp.cumsum(seasons)
 
 
-def _factor_moments(rule: Rule, start: Components, horizon: int, variance: Array) -> tuple[Array, Array]:
+def _factor_moments(
+    rule: Rule, start: Components, unknown: Uncertainty, horizon: int, variance: Array
+) -> tuple[Array, Array]:
     """For relative errors ε, an additive trend and seasonal factors.
 
     The level and trend go through F + εG, and the step's own factor is multiplied by 1 + γε. So their
@@ -105,25 +127,32 @@ def _factor_moments(rule: Rule, start: Components, horizon: int, variance: Array
         )
         return (_times(average, means), covariances), (mean, of_mean + variance * (mean**2 + of_mean))
 
-    zeros = jnp.zeros(period)
-    first = (start.season * start.level, start.season * start.trend), _outer((zeros, zeros))
+    pair = start.level, start.trend
+    covariances = _sum(
+        (start.season**2 + unknown.season, _covariance(unknown)), (unknown.season, _outer(pair))
+    )
+    first = _sum((start.season, pair)), covariances
     return lax.scan(step, first, jnp.arange(horizon) % period)[1]
 
 
 def forecast_moments(
-    form: Switches, rule: Rule, start: Components, variance: Array, horizon: int, cumulative: bool
+    form: Switches,
+    rule: Rule,
+    start: Components,
+    unknown: Uncertainty,
+    variance: Array,
+    horizon: int,
+    summed_from: Any,
 ) -> Moments:
-    """A form without formulas gets its point forecasts, and NaN for the variances after the first."""
-    period, is_linear = len(start.season), ~form.growth & ~form.seasonal_factor
+    """A form without formulas gets its point forecasts, and NaN for the variances."""
+    is_linear = ~form.growth & ~form.seasonal_factor
     has_factors = ~form.growth & form.seasonal_factor & form.relative_error
     points = _point_forecasts(rule, start, horizon)
-    means, with_factors = _factor_moments(rule, start, horizon, variance)
-    if cumulative:
-        variances = jnp.where(
-            form.multiplies, jnp.nan, _running_sum_variances(rule, horizon, period, variance)
-        )
-    else:
-        variances = _additive_variances(rule, points, period, variance, form.relative_error)
+    means, with_factors = _factor_moments(rule, start, unknown, horizon, variance)
+    if summed_from is None:
+        variances = _additive_variances(rule, points, unknown, variance, form.relative_error)
         variances = jnp.where(is_linear, variances, jnp.where(has_factors, with_factors, jnp.nan))
-    first = variance * jnp.where(form.relative_error, points[0] ** 2, 1.0)
-    return Moments(jnp.where(has_factors, means, points), variances.at[0].set(first), ~form.multiplies)
+    else:
+        variances = _running_sum_variances(rule, unknown, variance, horizon, summed_from)
+        variances = jnp.where(form.multiplies, jnp.nan, variances)
+    return Moments(jnp.where(has_factors, means, points), variances, ~form.multiplies)

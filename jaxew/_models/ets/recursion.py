@@ -5,13 +5,18 @@ What no series in a program can have is None, and is then left out of it.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxew._numerics.logarithm import log
+
+#: A named tuple with the field `season`.
+S = TypeVar("S", bound=Any)
+#: What stands for alpha, beta and gamma at each step, or None where they never change.
+Weights = tuple[Array, Array, Array] | None
 
 
 class Components(NamedTuple):
@@ -41,6 +46,9 @@ class Rule(NamedTuple):
     growth: Any
     seasonal_factor: Any
 
+    def weighted(self, weights: Weights) -> "Rule":
+        return self if weights is None else Rule(*weights, *self[3:])
+
     def log_growth(self, trend: Array) -> Array:
         return log(jnp.abs(_where(self.growth, trend, 1.0)))
 
@@ -65,10 +73,16 @@ class Rule(NamedTuple):
             season = season + self.gamma * error / _where(self.seasonal_factor, level, 1.0)
         return Components(level + self.alpha * adjusted, trend + self.beta * adjusted * per_old_level, season)
 
+    def units(self, state: Components, is_relative: Any) -> Components:
+        """How far an error of one `scale` would move each component, were its weight 1."""
+        level, trend, season = state
+        unit = _where(is_relative, self.mean(state), jnp.ones_like(season))
+        of_level = unit[0] / _where(self.seasonal_factor, season[0], 1.0)
+        of_trend = of_level * _where(self.growth, trend / _where(self.growth, level, 1.0), 1.0)
+        return Components(of_level, of_trend, unit / _where(self.seasonal_factor, level, 1.0))
 
-def cycle(
-    step: Callable[[Components, Any], tuple[Components, Any]], start: Components, rows: Any, length: int
-) -> tuple[Components, Any]:
+
+def cycle(step: Callable[[S, Any], tuple[S, Any]], start: S, rows: Any, length: int) -> tuple[S, Any]:
     """`lax.scan`, where `step` sees its own seasonal value alone, so that its cost is free of the period.
 
     In `start` and in the state that is returned, the next step's seasonal value is the first.
@@ -76,7 +90,7 @@ def cycle(
     if start.season is None:
         return lax.scan(step, start, rows, length)
 
-    def one_step(carry: tuple[Components, Array], row: Any) -> tuple[tuple[Components, Array], Any]:
+    def one_step(carry: tuple[S, Array], row: Any) -> tuple[tuple[S, Array], Any]:
         (now, ring), (slot, following, row) = carry, row
         after, output = step(now, row)
         ring = lax.dynamic_update_index_in_dim(ring, after.season, slot, 0)
@@ -89,14 +103,15 @@ def cycle(
     return last._replace(season=jnp.roll(ring, -length, axis=0)), outputs
 
 
-def states_before(rule: Rule, start: Components, y: Array, observed: Array) -> Components:
+def states_before(rule: Rule, weights: Weights, start: Components, y: Array, observed: Array) -> Components:
     """What each step starts from. The series all begin in the first row of `y`."""
 
-    def step(now: Components, row: tuple[Array, Array]) -> tuple[Components, Components]:
-        predicted = rule.advanced(now)
-        return rule.corrected(predicted, jnp.where(row[1], row[0] - rule.mean(predicted), 0.0)), now
+    def step(now: Components, row: tuple[Weights, Array, Array]) -> tuple[Components, Components]:
+        (weights, y, observed), predicted = row, rule.advanced(now)
+        error = jnp.where(observed, y - rule.mean(predicted), 0.0)
+        return rule.weighted(weights).corrected(predicted, error), now
 
-    return cycle(step, start, (y, observed), len(y))[1]
+    return cycle(step, start, (weights, y, observed), len(y))[1]
 
 
 def _partials(rule: Rule, before: Components, y: Array, observed: Array) -> tuple[Array, dict[str, Array]]:
@@ -129,15 +144,20 @@ def _partials(rule: Rule, before: Components, y: Array, observed: Array) -> tupl
 
 
 def means_and_slopes(
-    rule: Rule, before: Components, y: Array, observed: Array, d_rule: Rule, d_start: Components
+    rules: tuple[Rule, Rule],
+    weights: tuple[Weights, Weights],
+    starts: tuple[Components, Components],
+    y: Array,
+    observed: Array,
 ) -> tuple[Array, Array]:
     """The one-step means, and their derivatives [time, direction, series].
 
-    `d_rule` and `d_start` hold the directions. This is forward differentiation of `states_before`, written
+    Each pair is a value and its directions. This is forward differentiation of `states_before`, written
     out so that divisions and powers are done once and not for each direction, which halves its time.
     """
 
-    def step(d: Components, by: dict[str, Array]) -> tuple[Components, Array]:
+    def step(d: Components, row: tuple[dict[str, Array], Any]) -> tuple[Components, Array]:
+        by, (rule, d_rule) = row[0], map(Rule.weighted, rules, row[1])
         d_trend = by.get("trend/trend", rule.phi) * d.trend + by["trend/phi"] * d_rule.phi
         d_level = d_mean = by.get("level/level", 1.0) * d.level + by.get("level/trend", 1.0) * d_trend
         d_adjusted, d_season = -by["adjusted/error"] * d_mean, None
@@ -152,5 +172,6 @@ def means_and_slopes(
         d_level += rule.alpha * d_adjusted + by["adjusted"] * d_rule.alpha
         return Components(d_level, d_trend + d_shift, d_season), d_mean
 
-    means, partials = _partials(rule, before, y, observed)
-    return means, cycle(step, d_start, partials, len(y))[1]
+    before = states_before(rules[0], weights[0], starts[0], y, observed)
+    means, partials = _partials(rules[0].weighted(weights[0]), before, y, observed)
+    return means, cycle(step, starts[1], (partials, weights), len(y))[1]

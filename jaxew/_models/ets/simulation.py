@@ -1,9 +1,7 @@
 """Forecast paths."""
 
-from collections.abc import Callable
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,11 +18,12 @@ class Paths(Sampler):
     scale: Array
     is_relative: Array
 
-    def spread(self, choose: Callable[[Array], Array], draws: int) -> Self:
-        """The paths of one series. `choose` gives a field its axis of draws, or one of length 1."""
-        paths = jax.tree.map(choose, self)
-        each = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], draws)), paths.components)
-        return replace(paths, components=each)
+    def drawn(self, roots: Components, noise: Array) -> Self:
+        """One series' paths, with states scattered by `Uncertainty.roots` times `noise` [component, draw]."""
+        level, trend, season = self.components
+        trend += roots.trend[0] * noise[0] + roots.trend[1] * noise[1]
+        scattered = Components(level + roots.level * noise[0], trend, season + roots.season * noise[2:])
+        return replace(self, components=scattered)
 
     def advanced(self, noise: Array) -> tuple[Self, Array]:
         def step(now: Components, noise: Array) -> tuple[Components, Array]:

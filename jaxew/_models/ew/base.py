@@ -13,7 +13,7 @@ from jax import Array
 from jaxew import constraints
 from jaxew._distributions.frames import Regression
 from jaxew._distributions.parameters import Param, Values, assign, param
-from jaxew._models.abilities import Described, TwoStep
+from jaxew._models.abilities import Described, OwnGapRule, TwoStep
 from jaxew._models.built_in import BuiltIn
 from jaxew._models.half_life import half_life
 from jaxew._models.parametrisation import Parametrisation, Shape
@@ -97,7 +97,7 @@ class Shares(Parametrisation):
         return {"lam": low["alpha"], "alpha": low["lam"], "center": high["alpha"]}
 
 
-class Weighted(Fields, TwoStep, Described):
+class Weighted(Fields, TwoStep, OwnGapRule, Described):
     """The two-step method is Definition 5."""
 
     _moment_names = ("center",)
@@ -132,12 +132,18 @@ class Weighted(Fields, TwoStep, Described):
             if given != shape:
                 raise ValueError(f"each row of anchor must have the shape {shape}, not {given}")
 
+    @property
+    def _idle_lam(self) -> float:
+        """That of the static fit, where it has no effect on the likelihood."""
+        return 0.5
+
     def _with_weights(self, model: Self, share: float, lam: float) -> Self:
         weights = self._parametrisation.from_search({"alpha": share, "lam": lam})
         return assign(model, {name: weights[name] for name in weights if getattr(self, name) is None})
 
     def _starts(self, steps: Steps) -> list[Self]:
-        model, static = self._static(steps), {"alpha": 0.0, "lam": 0.5 if self.alpha is None else 0.0}
+        model = self._static(steps)
+        static = {"alpha": 0.0, "lam": model._idle_lam if self.alpha is None else 0.0}
         free = {name: value for name, value in static.items() if getattr(self, name) is None}
         return [assign(model, free), *(self._with_weights(model, *start) for start in _STARTS if free)]
 

@@ -18,7 +18,7 @@ from jaxew._distributions.law import Law
 from jaxew._distributions.parameters import Values, note, replace
 from jaxew._models import static_fit, windows
 from jaxew._models.abilities import DirectPaths, RowWindow
-from jaxew._models.ew.base import Weighted
+from jaxew._models.ew.base import Shares, Weighted
 from jaxew._models.steps import Inputs, Steps, along_time, select
 from jaxew._numerics import convex
 from jaxew._objectives.solving import with_smooth
@@ -66,8 +66,28 @@ def _through_predictors(task: convex.Task, total: Callable[[Array], Array], x: A
     return task._replace(smooth=lambda point: total(x @ point), expand=expand)
 
 
+class _Coefficients(Shares):
+    may_be_fragile = True
+
+    def is_fragile(self, values: Values) -> Any:
+        """A memory of fewer rows than coefficients fits them exactly, and the likelihood is nearly flat."""
+        if not {"alpha", "lam"} <= set(self.searched):
+            return False
+        count = np.size(self.model.center) if "center" not in values else values["center"][0].size
+        return (1 - values["lam"]) * count > 1
+
+
 class GeneralFrames(Weighted, RowWindow, DirectPaths):
     _window: int = note(_FIRST_WINDOW)  # type: ignore[misc]
+
+    @property
+    def _parametrisation(self) -> Shares:
+        return _Coefficients(self)
+
+    @property
+    def _idle_lam(self) -> float:
+        """One that remembers enough rows to tell the coefficients apart."""
+        return 1 - 0.5 / np.size(self.center)
 
     def _center(self, u: Inputs) -> Array:
         center = as_float(self.center if u.anchor is None else u.anchor)

@@ -28,6 +28,7 @@ class GAS(ScoreDriven):
 
     _highest_rate = 20.0
     _advice = f"{ScoreDriven._advice}, scaling=1, or ProPar"
+    _remedy = "GAS can overshoot after a large error, so try ProPar"
 
     def __check_init__(self) -> None:
         if not isinstance(self.scaling, int | float) or self.scaling not in (0, 0.5, 1):

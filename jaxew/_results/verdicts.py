@@ -1,0 +1,140 @@
+"""Whether each fit can be believed, in words: its message, and one warning for a batch."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxew._estimation import covariance, starts, ties
+from jaxew._estimation.estimator import has_point
+from jaxew._estimation.status import CODE, STATUSES, Status, has_converged
+from jaxew._models.abilities import TwoStep, description
+from jaxew._options import ON_COMMAND_LINE, option
+from jaxew._results import runaways
+from jaxew._results.batch import Batch
+from jaxew._tables.errors import WARN
+
+CONVERGED, NOT_SEARCHED = "the search converged", "no search was needed"
+_DOUBTED = "in doubt"
+
+
+def _of_statuses(batch: Batch) -> np.ndarray:
+    problem, estimates = batch.problem, batch.estimates
+    least = starts.least_nobs(problem.parametrisation, estimates.values)
+    if problem.selector is not None:
+        least = estimates.candidates["parameters"][:, 0] + 2
+    is_static = set(problem.parametrisation.dynamics) & set(problem.searched) or batch.is_combined
+    outcome = "the fit is static" if is_static else "the estimates are only a guess"
+    texts = {
+        Status.converged: CONVERGED if problem.searched or batch.is_combined else NOT_SEARCHED,
+        Status.degenerate: f"all observations are equal, so {outcome}",
+        Status.too_short: f"fewer than {np.max(least)} observations, so {outcome}",
+        Status.not_converged: "the search did not converge; fix some parameters, or try another family",
+    }
+    found = np.array([texts.get(s, "") for s in STATUSES], object)[estimates.status]
+    on_edge = estimates.status == CODE[Status.boundary]
+    for name, sides in estimates.edges.items():
+        found[on_edge & (sides < 0)] += f"; {name} is at the low end of its range"
+        found[on_edge & (sides > 0)] += f"; {name} is at the high end of its range"
+    for name, unknown in covariance.unidentified(problem, estimates).items():
+        found[on_edge & unknown] += f"; the data do not identify {name}"
+    return found
+
+
+def _of_ties(batch: Batch) -> dict[int, str]:
+    problem, status, panel = batch.problem, batch.estimates.status, batch.sample
+    if not (problem.searched and ties.can_collapse(problem.model)):
+        return {}
+    last = np.maximum(panel.offsets[1:] - 1 - panel.trailing_gaps, 1)
+    ends_tied = np.append(panel.y, [np.nan] * 2)[[last - 1, last]]
+    ends_tied = (status == CODE[Status.boundary]) & (ends_tied[0] == ends_tied[1])
+    members = np.flatnonzero(ends_tied | (status == CODE[Status.not_converged]))
+    found = ties.find(problem.model, batch.estimates.values, panel, members)
+    return {
+        i: f"the likelihood has no maximum, as the distribution collapses on the {found.count[i]:,} "
+        f"values tied at {found.value[i] + 0:.10g}"
+        + ": take them as missing, or fit a family for counts or one with fixed tails"
+        * int(found.is_early[i])
+        for i in np.flatnonzero(found.is_early | found.is_last).tolist()
+    }
+
+
+def _not_finite(batch: Batch) -> str:
+    return f"the log-likelihood is not finite: {description(batch.problem.model)._advice}"
+
+
+def _unsolved(count: int) -> str:
+    return f"theta is NaN at {count:,} of the steps, where there is no unique answer or the solver failed"
+
+
+def _doubts(batch: Batch, members: np.ndarray) -> dict[int, str]:
+    """By position, what is wrong with fits that have a usable status all the same."""
+    problem, estimates, panel = batch.problem, batch.estimates, batch.data.panel
+    status, found = estimates.status[members], {}
+    if isinstance(problem.model, TwoStep) and set(problem.model._moment_names) & set(problem.searched):
+        # A family of vectors has a centre of many numbers, and long series are then too short for a search.
+        is_long = panel.nobs[members] > 10 + 2 * math.prod(panel.y.shape[1:])
+        text = f"{option('method', 'two_step')} needs far fewer"
+        found = dict.fromkeys(members[(status == CODE[Status.too_short]) & is_long].tolist(), text)
+    ran = members[has_converged(status)]
+    is_finite = np.isfinite(estimates.log_likelihood[ran]) | has_point(estimates)[ran]
+    found |= dict.fromkeys(ran[~is_finite].tolist(), _not_finite(batch))
+    unsolved = batch.unsolved
+    found |= {i: _unsolved(unsolved[i]) for i in ran[2 * unsolved[ran] > panel.lengths[ran]].tolist()}
+    advice = description(problem.model)._remedy
+    return found | {i: f"{text}: {advice}" for i, text in runaways.find(batch, ran[is_finite]).items()}
+
+
+def messages(batch: Batch) -> np.ndarray:
+    """What each series' status means for it."""
+    found, status = _of_statuses(batch), batch.estimates.status
+    failed = status == CODE[Status.not_converged]
+    found[failed & ~np.isfinite(batch.estimates.log_likelihood)] = _not_finite(batch)
+    for member, text in _of_ties(batch).items():
+        found[member] = text if failed[member] else f"{found[member]}; {text}"
+    for member, fault in batch.faults.items():
+        found[member] = fault
+    doubts, unsolved = _doubts(batch, np.arange(len(batch))), batch.unsolved
+    for member, text in (
+        {i: _unsolved(unsolved[i]) for i in np.flatnonzero(unsolved).tolist()} | doubts
+    ).items():
+        found[member] = text if text == _not_finite(batch) else f"{found[member]}; {text}"
+    found[batch.unscored] += "; the log-likelihood leaves out the steps that have no prediction"
+    members, unseen = batch.unseen_seasons
+    for member, count in zip(members, unseen.sum(axis=1), strict=True):
+        found[member] += (
+            f"; {count:,} of the seasons {'was' if count == 1 else 'were'} never observed, so forecasts for "
+            "those are NaN"
+        )
+    on_edge = status == CODE[Status.boundary]
+    found[on_edge] = [message.removeprefix("; ") for message in found[on_edge]]
+    for member, error in batch.data.errors.items():
+        found[member] = error
+    return found
+
+
+def warn(batch: Batch, members: Any = slice(None), told: Any = (), *, single: bool = False) -> None:
+    """One warning for the caller of our caller, with the counts and a first case of each.
+
+    Those of the `members` that are `told` had their failure before.
+    """
+    members, status = np.arange(len(batch))[members], batch.outline.status
+    untold = np.setdiff1d(members, told, assume_unique=True) if len(told) else members
+    kinds = {
+        f"{failure}": untold[status[untold] == CODE[failure]]
+        for failure in (Status.invalid_data, Status.not_converged)
+    }
+    doubts = {} if batch.outline.state is None else _doubts(batch, members)
+    parts = []
+    for kind, flagged in (kinds | {_DOUBTED: np.array(sorted(doubts), int)}).items():
+        if len(flagged):
+            is_plain = kind == _DOUBTED and has_converged(status[flagged[0]])
+            message = doubts[flagged[0]] if is_plain else messages(batch.take(flagged[:1]))[0]
+            label = batch.data.ids[flagged[:1]].tolist()[0]
+            counted = f"{len(flagged):,} of {len(batch):,} series are {kind} (series {label!r}: {message})"
+            parts.append(
+                counted if not single else message if is_plain else f"{STATUSES[status[0]]}: {message}"
+            )
+    if parts:
+        hint = "`jaxew fit` lists each status" if ON_COMMAND_LINE.get() else "see .status and .message"
+        WARN.get()("; ".join(parts if single else [*parts, hint]), stacklevel=3)
