@@ -16,8 +16,17 @@ COUNTS = (
     *(jx.Poisson, jx.NegativeBinomial, jx.Geometric, jx.HurdlePoisson, jx.ConwayMaxwellPoisson),
     *(jx.ZeroInflatedPoisson, jx.ZeroInflatedNegativeBinomial),
 )
-AMOUNTS = (jx.GaussianMean, jx.Gaussian, jx.StudentTLocation, jx.Exponential, jx.HurdleGamma)
-POSITIVE = (jx.Gamma, jx.LogNormal, jx.InverseGamma, jx.InverseGaussian, jx.Weibull, jx.Rayleigh)
+AMOUNTS = (jx.GaussianMean, jx.Gaussian, jx.StudentTLocation)
+POSITIVE = (
+    jx.Exponential,
+    jx.HurdleGamma,
+    jx.Gamma,
+    jx.LogNormal,
+    jx.InverseGamma,
+    jx.InverseGaussian,
+    jx.Weibull,
+    jx.Rayleigh,
+)
 RETURNS = (
     *(jx.GaussianVariance, jx.Gaussian, jx.LaplaceScale, jx.ExponentialPowerScale),
     *(jx.StudentTScale, jx.SkewStudentTScale, jx.StudentTLocation),

@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
+from jaxew._estimation import lapack
 from jaxew._estimation.hardware import cores, stop_if_abandoned
 from jaxew._estimation.optimiser import Optimiser
 from jaxew._models.abilities import ForecastFormulas, Sampler, window_of
@@ -61,7 +62,7 @@ def _program(
     effort = _effort(programs.joined(map(np.empty, shared[0]), shared[1]), shared[0] + own[0], is_repeated)
     # XLA compiles a program in 32 parts, which only costs time where there are not the cores for them.
     options = _OPTIONS[effort] | {"xla_cpu_parallel_codegen_split_count": cores()}
-    return jax.jit(traced, compiler_options=options if is_outermost else None)
+    return lapack.in_turns(jax.jit(traced, compiler_options=options)) if is_outermost else jax.jit(traced)
 
 
 def kernel(function: F, *, is_repeated: bool = False) -> F:

@@ -77,16 +77,18 @@ def _forecasts(
     inputs = Inputs(take(inputs.n, plan.rows), take(inputs.x, plan.x_rows))
     inputs = jax.tree.map(lambda rows: np.where(along_time(wrong, rows), np.nan, rows), inputs)
     columns: dict[str, np.ndarray] = {}
+    doubts: dict[str, str] = {}
     shape, unsettled = (*plan.rows.shape, *panel.y.shape[1:]), 0
     for window, batch in enumerate(_batches(problem, data, plan.cutoffs, plan.refit)):
         if (mine := plan.windows == window).any():
             part = batch.take(plan.members[mine])
-            forecast = Forecast(part, False, shape[1], take(inputs, mine), *options)
+            forecast = Forecast(part, False, shape[1], take(inputs, mine), *options, tell=doubts.setdefault)
             for label, values in forecast._columns(level, name).items():
                 columns.setdefault(label, np.empty(shape))[mine] = values.reshape(-1, *shape[1:])
             unsettled += np.sum(part.estimates.status == CODE[Status.not_converged])
     for values in columns.values():  # no forecast stands on a bad input, its own or an earlier step's
         values[wrong.cumsum(axis=1) > 0] = np.nan
+    troubles += [f"in a window of {name!r}, {doubt}" for doubt in doubts.values()]
     return columns, troubles + [f"{unsettled:,} fits of {name!r} are not_converged"] * bool(unsettled)
 
 

@@ -1,5 +1,6 @@
 """Forecasts beside the data that they came from."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -27,11 +28,26 @@ def _by_series(flags: np.ndarray) -> np.ndarray:
     return np.asarray(flags.reshape(len(flags), -1).any(axis=1))
 
 
-class Plausibility:
-    """The checks of one forecast, each of which warns once. Figures are [series, step, ...]."""
+def _warn(kind: str, message: str) -> None:
+    WARN.get()(message, stacklevel=6)
 
-    def __init__(self, batch: Batch, horizon: int, n: np.ndarray | None, cumulative: bool) -> None:
+
+class Plausibility:
+    """The checks of one forecast, each of which warns once. Figures are [series, step, ...].
+
+    `tell(kind, message)` takes the place of the warnings.
+    """
+
+    def __init__(
+        self,
+        batch: Batch,
+        horizon: int,
+        n: np.ndarray | None,
+        cumulative: bool,
+        tell: Callable[[str, str], Any] | None = None,
+    ) -> None:
         self._batch, self._horizon, self._n, self._cumulative = batch, horizon, n, cumulative
+        self._tell = tell or _warn
         self._told: set[str] = set()
 
     def warn(self, kind: str, flagged: np.ndarray, what: str) -> None:
@@ -40,7 +56,7 @@ class Plausibility:
             self._told.add(kind)
             first = self._batch.data.ids[flagged].tolist()[0]
             whose = f" of {flagged.sum():,} series (first {first!r})" * (not self._batch.alone)
-            WARN.get()(f"the forecast{whose} {what}", stacklevel=4)
+            self._tell(kind, f"the forecast{whose} {what}")
 
     @cached_property
     def _limits(self) -> tuple[np.ndarray, np.ndarray]:

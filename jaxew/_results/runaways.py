@@ -1,7 +1,5 @@
 """The fits whose forecasts are absurd beside their data. A few densities pick those worth simulating."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,21 +7,24 @@ from jax import Array, lax
 
 from jaxew._distributions.parameters import assign
 from jaxew._estimation import hardware
-from jaxew._estimation.blocks import Slab, slabs_of_length, take
+from jaxew._estimation.blocks import Slab, joined, slabs_of_length, take
 from jaxew._estimation.compiling import kernel
 from jaxew._models import scan
 from jaxew._models.abilities import RowWindow
 from jaxew._models.model import Model
-from jaxew._models.steps import State, Steps
+from jaxew._models.steps import Inputs, State, Steps, along_time
 from jaxew._numerics.sets import Circle
 from jaxew._results.batch import Batch
-from jaxew._results.forecast import Forecast
+from jaxew._results.figures import Figures
 from jaxew._results.origins import Origin
+from jaxew._results.plausibility import Plausibility
 
-# The density is read this many times the data's range beyond each end of it.
-_FAR = 3
-# The ends of the range that the model is then shown, as a filter that overshoots will run away on them.
-_SHOWN = (1, 0, 1, 1)
+# The density is read this many times the data's range beyond each of its ends.
+_BEYOND = (0, 3, 10)
+# What the model is shown in turn, where 0 and 1 are those ends. A filter that overshoots will run away.
+_SHOWN = (1, 3, 0, 0)
+# The mass at the furthest point that is suspect before each of those.
+_FAR_MASSES = (1e-3, 0.015, 0.015, 0.015)
 # What is simulated: the forecast that a caller is likely to ask for.
 _HORIZON, _DRAWS, _LEVELS = 12, 2000, np.array([0.01, 0.99])
 
@@ -32,52 +33,79 @@ _HORIZON, _DRAWS, _LEVELS = 12, 2000, np.array([0.01, 0.99])
 def _suspects(model: Model, ends: Array, origin: Origin) -> Array:
     def one(ends: Array, origin: Origin) -> Array:
         bound, u, yes = assign(model, origin.values), origin.inputs, jnp.array(True)
-        points = jnp.concatenate([ends, ends + _FAR * (ends - ends[::-1])])
-        inside = jax.vmap(lambda y: jnp.all(bound._support_given(u.n).check(y)))(points)
-        least = jnp.log(1e-3 / (_FAR * (ends[1] - ends[0]))).sum()
+        span = ends[1] - ends[0]
+        points = jnp.concatenate([ends + beyond * (ends - ends[::-1]) for beyond in _BEYOND])
+        inside = jax.vmap(lambda y: jnp.all(bound._support_given(u.n).check(y)))(points).reshape(-1, 2)
+        shown = ends[0] + along_time(np.array(_SHOWN, float), ends) * span
 
-        def step(state: State, y: Array) -> tuple[State, Array]:
+        def step(state: State, y: Array) -> tuple[State, tuple[Array, Array]]:
             predicted = bound.advance(state, u)
             densities = jax.vmap(lambda y: scan.log_density(bound, predicted, Steps(y, yes, yes, u)))(points)
-            near, far = densities.reshape(2, 2)
-            # Far out there is little mass, or else the distribution is wider than that or lies beyond it.
-            is_tame = (far < near - 4) | ((far < near - 0.1) & (far < least))
-            return scan.after(bound, predicted, Steps(y, yes, yes, u)), ~is_tame & inside[:2] & inside[2:]
+            near, beyond, far = densities.reshape(-1, 2)
+            lies_beyond = ~(beyond < near - 0.1)
+            far_mass = jnp.where(far > near - 7, far + jnp.log(_BEYOND[2] * span).sum(), -jnp.inf)
+            step = Steps(y, jnp.all(bound._support_given(u.n).check(y)), yes, u)
+            return scan.after(bound, predicted, step), (lies_beyond, far_mass)
 
-        return lax.scan(step, origin.state, ends[np.array(_SHOWN)])[1].any()
+        lies_beyond, far_mass = lax.scan(step, origin.state, shown)[1]
+        is_wide = far_mass > np.log(_FAR_MASSES)[:, None]
+        return (inside[0] & ((lies_beyond & inside[1]) | (is_wide & inside[2]))).any()
 
     return jax.vmap(one)(ends, origin)
 
 
-def find(batch: Batch, members: np.ndarray) -> dict[int, str]:
-    """By position, how far a forecast goes. Inputs are held at their last values."""
-    model, panel, estimates = batch.problem.model, batch.data.panel, batch.estimates
-    if not model._family._is_normalized or isinstance(model, RowWindow) or isinstance(model.support, Circle):
-        return {}
-    if not len(members):
-        return {}
-    ends = panel.ends[members]
-    members = members[(ends[:, 0] < ends[:, 1]).all(axis=tuple(range(1, ends.ndim - 1)))]
+def _last_inputs(batch: Batch, members: np.ndarray) -> Inputs:
+    panel = batch.data.panel
+    return take(panel.inputs, panel.offsets[members + 1] - 1 - panel.trailing_gaps[members])
 
-    def inputs_of(members: np.ndarray) -> Any:
-        return take(panel.inputs, panel.offsets[members + 1] - 1 - panel.trailing_gaps[members])
 
-    def screened(slab: Slab) -> np.ndarray:
+def _screened(batch: Batch, members: np.ndarray) -> np.ndarray:
+    """Those that are worth simulating."""
+    model, estimates, ends = batch.problem.model, batch.estimates, batch.data.panel.ends
+    members = members[(ends[members, 0] < ends[members, 1]).all(axis=tuple(range(1, ends.ndim - 1)))]
+
+    def screen(slab: Slab) -> np.ndarray:
         values, state = take((estimates.values, estimates.state), slab.members)
-        origin = Origin(values, state, inputs_of(slab.members))
-        return slab.members[slab.map(_suspects, model, panel.ends[slab.members], origin)]
+        origin = Origin(values, state, _last_inputs(batch, slab.members))
+        return slab.members[slab.map(_suspects, model, ends[slab.members], origin)]
 
     every = slabs_of_length(
-        members, 1, model._breadth * 4 * panel.y[:1].size, width=None if len(members) < 5 else 256
+        members, 1, 3 * model._breadth * ends[0].size, width=256 if len(members) > 4 else None
     )
-    suspects = np.sort(np.concatenate([members[:0], *(found for _, found in hardware.each(screened, every))]))
-    if not len(suspects):
-        return {}
+    return np.sort(np.concatenate([members[:0], *(found for _, found in hardware.each(screen, every))]))
+
+
+def _absurdities(batch: Batch) -> dict[int, str]:
     # A regressor that is held for long may itself drive the state away.
-    horizon = _HORIZON if panel.inputs.x is None else 1
-    inputs = jax.tree.map(lambda rows: rows[:, None].repeat(horizon, axis=1), inputs_of(suspects))
-    forecast = Forecast(batch.take(suspects), False, horizon, inputs, False, _DRAWS, 0)
+    horizon, last = (
+        _HORIZON if batch.data.panel.inputs.x is None else 1,
+        _last_inputs(batch, np.arange(len(batch))),
+    )
+    inputs = jax.tree.map(lambda rows: rows[:, None].repeat(horizon, axis=1), last)
+    figures, checks = (
+        Figures(batch, horizon, inputs, False, _DRAWS, 0),
+        Plausibility(batch, horizon, inputs.n, False),
+    )
+    mean, quantiles, ends = figures.mean[0], figures.quantiles(_LEVELS), batch.data.panel.ends
+    mean = np.where(mean == np.inf, quantiles[..., -1], mean)  # a power tail may have none
+    every = joined([mean, quantiles], 1)
+    furthest = every[np.arange(len(batch)), abs(every).argmax(axis=1)]
+    within = "at the next step" if horizon == 1 else f"within {horizon} steps"
+    return {
+        int(i): f"the forecast reaches {furthest[i]:.3g} {within}, though the data lie between "
+        f"{ends[i].min():.3g} and {ends[i].max():.3g}"
+        for i in np.flatnonzero(checks.is_far(mean) | checks.is_far(quantiles, _LEVELS) | np.isnan(furthest))
+    }
+
+
+def find(batch: Batch, members: np.ndarray) -> dict[int, str]:
+    """By position, how far a forecast goes. Inputs are held at their last values."""
+    model = batch.problem.model
+    if not model._family._is_normalized or isinstance(model, RowWindow) or isinstance(model.support, Circle):
+        return {}
+    if not len(members) or not len(suspects := _screened(batch, members)):
+        return {}
     try:
-        return {int(suspects[i]): text for i, text in forecast._absurdities(_LEVELS).items()}
+        return {int(suspects[i]): text for i, text in _absurdities(batch.take(suspects)).items()}
     except NotImplementedError:  # a user's family of vectors need have no sampler
         return {}

@@ -45,16 +45,17 @@ def _of_ties(batch: Batch) -> dict[int, str]:
     problem, status, panel = batch.problem, batch.estimates.status, batch.sample
     if not (problem.searched and ties.can_collapse(problem.model)):
         return {}
-    last = np.maximum(panel.offsets[1:] - 1 - panel.trailing_gaps, 1)
-    ends_tied = np.append(panel.y, [np.nan] * 2)[[last - 1, last]]
-    ends_tied = (status == CODE[Status.boundary]) & (ends_tied[0] == ends_tied[1])
+    ends_tied = status == CODE[Status.boundary]
+    last = (panel.offsets[1:] - 1 - panel.trailing_gaps)[ends_tied]
+    ends_tied[ends_tied] = panel.y[last - 1] == panel.y[last]
     members = np.flatnonzero(ends_tied | (status == CODE[Status.not_converged]))
     found = ties.find(problem.model, batch.estimates.values, panel, members)
+    advice = np.where(
+        found.is_early, ": take them as missing, or fit counts or a family with fixed tails", ""
+    )
     return {
         i: f"the likelihood has no maximum, as the distribution collapses on the {found.count[i]:,} "
-        f"values tied at {found.value[i] + 0:.10g}"
-        + ": take them as missing, or fit a family for counts or one with fixed tails"
-        * int(found.is_early[i])
+        f"values tied at {found.value[i] + 0:.10g}{advice[i]}"
         for i in np.flatnonzero(found.is_early | found.is_last).tolist()
     }
 
@@ -94,10 +95,9 @@ def messages(batch: Batch) -> np.ndarray:
         found[member] = text if failed[member] else f"{found[member]}; {text}"
     for member, fault in batch.faults.items():
         found[member] = fault
-    doubts, unsolved = _doubts(batch, np.arange(len(batch))), batch.unsolved
-    for member, text in (
-        {i: _unsolved(unsolved[i]) for i in np.flatnonzero(unsolved).tolist()} | doubts
-    ).items():
+    unsolved = batch.unsolved
+    notes = {i: _unsolved(unsolved[i]) for i in np.flatnonzero(unsolved).tolist()}
+    for member, text in (notes | _doubts(batch, np.arange(len(batch)))).items():
         found[member] = text if text == _not_finite(batch) else f"{found[member]}; {text}"
     found[batch.unscored] += "; the log-likelihood leaves out the steps that have no prediction"
     members, unseen = batch.unseen_seasons
