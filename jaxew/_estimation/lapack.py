@@ -4,6 +4,7 @@ A batched call there hands its matrices to XLA's threads, and waits in one of th
 are waiting, nothing moves.
 """
 
+import functools
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -38,6 +39,7 @@ def in_turns(program: Any) -> Callable[..., Any]:
         return program
     needs_turn: list[bool] = []
 
+    @functools.wraps(program.__wrapped__)
     def call(*arrays: Any) -> Any:
         if not needs_turn:
             needs_turn.append(_calls_lapack(program.trace(*arrays).jaxpr, set()))

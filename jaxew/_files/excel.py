@@ -6,7 +6,7 @@ import re
 import warnings
 import zipfile
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import replace
 from typing import IO, Any
 
@@ -97,10 +97,10 @@ def _placeholders(sheet: Any, blanks: set[Place], zeros: set[Place]) -> list[Pla
     return sorted(p for places in unknown if len(places) > 1 or len(unknown) == len(columns) for p in places)
 
 
-def check_formulas(block: Block) -> None:
-    """Refuse a table that has formulas without values. Its row of totals may, as that is not read."""
+def check_formulas(block: Block, unused: Container[int]) -> None:
+    """Refuse a table that has formulas without values, unless in its totals or in the `unused` columns."""
     for place in block.grid.placeholders:
-        if (block.header or 0) <= place[0] <= block.rows[-1]:
+        if (block.header or 0) <= place[0] <= block.rows[-1] and place[1] not in unused:
             raise DataError(_no_value_yet(place))
 
 

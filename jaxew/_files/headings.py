@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from jaxew._files.date_formats import month_of
+from jaxew._files.options import Options
 from jaxew._options import option
 from jaxew._tables.errors import DataError, listed, quoted
 
@@ -90,6 +91,12 @@ def are_periods(names: list[str]) -> bool:
     if numbers.min() >= 1800 and numbers.max() <= 2200:
         return bool((abs(steps) <= 10).all() and ((steps > 0).all() or (steps < 0).all()))
     return len(names) >= 3 and numbers[0] in (0, 1) and bool((steps == 1).all())
+
+
+def is_unused(name: str, options: Options) -> bool:
+    """Whether the options name the values and the times, and this column is none of those that they name."""
+    named = {key(one) for one in (*options.value, *options.time, *options.id, *options.inputs)}
+    return bool(options.value and options.time) and not named & {key(name), key(stem(name))}
 
 
 def positions(names: list[str], wanted: tuple[str, ...], role: str) -> list[int]:

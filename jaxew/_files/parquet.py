@@ -31,6 +31,11 @@ def _guarded() -> Iterator[None]:
     except (DataError, ImportError, MemoryError, PermissionError):
         raise
     except Exception as error:  # a damaged file can fail anywhere in pyarrow, or in its notes for pandas
+        if str(error).startswith("Integer value"):
+            raise DataError(
+                f"one file has whole numbers too long for the floats of another ({error}); "
+                "save the files with one type"
+            ) from error
         raise DataError(f"it is not a Parquet file, or is cut short or damaged ({error})") from error
 
 
@@ -84,7 +89,7 @@ class Parquet:
                 self._data = datasets.ParquetFileFormat().make_fragment(arrow.PythonFile(source, "r"))
                 return
             if source.is_dir():
-                self._data, self._notes = parquet_folder.dataset(source.resolve())
+                self._data, self._notes = parquet_folder.dataset(source.resolve(), options)
             else:
                 self._data = datasets.dataset(source.resolve(), format="parquet")
             self.names = self._data.schema.names

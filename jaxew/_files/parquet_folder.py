@@ -6,6 +6,8 @@ from typing import Any
 import pyarrow as arrow
 from pyarrow import dataset as datasets
 
+from jaxew._files.headings import is_unused
+from jaxew._files.options import Options
 from jaxew._tables.errors import DataError, listed, quoted
 
 _UNNAMED_INDEX = "__index_level_"
@@ -17,7 +19,7 @@ def _plain(type: Any) -> Any:
         return _plain(type.value_type)
     if arrow.types.is_date(type):
         return arrow.timestamp("ms")
-    return arrow.float64() if arrow.types.is_floating(type) else type
+    return arrow.float64() if arrow.types.is_floating(type) or arrow.types.is_decimal(type) else type
 
 
 def _widest_field(name: str, schemas: dict[str, Any]) -> Any:
@@ -37,7 +39,16 @@ def _widest_field(name: str, schemas: dict[str, Any]) -> Any:
     return widest.with_nullable(True)
 
 
-def _unified(schemas: dict[str, Any]) -> tuple[Any, list[str]]:
+def _is_common(name: str, schemas: dict[str, Any]) -> bool:
+    """Whether every file has the column, in types that can be joined."""
+    try:
+        _widest_field(name, schemas)
+    except DataError:
+        return False
+    return all(name in schema.names for schema in schemas.values())
+
+
+def _unified(schemas: dict[str, Any], options: Options) -> tuple[Any, list[str]]:
     """Every column in its widest type. A column that some files lack is noted, and a renamed one refused."""
     shared = set.intersection(*(set(schema.names) for schema in schemas.values()))
     # pandas stores row numbers only for a frame that was filtered or sorted.
@@ -45,7 +56,13 @@ def _unified(schemas: dict[str, Any]) -> tuple[Any, list[str]]:
         file: [name for name in schema.names if name in shared or not name.startswith(_UNNAMED_INDEX)]
         for file, schema in schemas.items()
     }
-    fullest, notes = max(names, key=lambda file: len(names[file])), list[str]()
+    every = dict.fromkeys(name for own in names.values() for name in own)
+    odd = [name for name in every if is_unused(name, options) and not _is_common(name, schemas)]
+    names = {file: [name for name in own if name not in odd] for file, own in names.items()}
+    fullest = max(names, key=lambda file: len(names[file]))
+    notes = [
+        f"its files disagree on {listed(odd)}, which the options do not name, so that is left out"
+    ] * bool(odd)
     for file, own in names.items():
         absent, others = sorted({*names[fullest]} - {*own}), sorted({*own} - {*names[fullest]})
         if others:
@@ -53,13 +70,13 @@ def _unified(schemas: dict[str, Any]) -> tuple[Any, list[str]]:
                 f"its files have different columns: {fullest} has {listed(absent)} where {file} has "
                 f"{listed(others)}; save them with the same names, or read them one by one"
             )
-        if absent and not notes:
+        if absent and len(notes) == bool(odd):
             notes.append(f"{file} lacks {listed(absent)}, which {fullest} has, so those cells are missing")
     fields = [_widest_field(name, schemas) for name in names[fullest]]
     return arrow.schema(fields, schemas[fullest].metadata), notes
 
 
-def dataset(folder: Path) -> tuple[Any, list[str]]:
+def dataset(folder: Path, options: Options) -> tuple[Any, list[str]]:
     """The files that pyarrow lists, which leaves out names that begin with _ or a dot; and notes on them."""
     found = datasets.dataset(folder, format="parquet", partitioning="hive")
     if not found.files:
@@ -71,7 +88,7 @@ def dataset(folder: Path) -> tuple[Any, list[str]]:
     for file in files:
         if not any(map(file.physical_schema.equals, distinct.values())):
             distinct[str(Path(file.path).relative_to(folder))] = file.physical_schema
-    schema, notes = _unified(distinct)
+    schema, notes = _unified(distinct, options)
     # Keys in the names of folders are read as text, or 007 would become 7.
     stored = {*schema.names, *next(found.get_fragments()).physical_schema.names}
     keys = [arrow.field(name, arrow.string()) for name in found.schema.names if name not in stored]

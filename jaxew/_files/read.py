@@ -92,8 +92,10 @@ def read(source: Any, options: Options, name: str) -> ParsedTable:
             if kind in ("xlsx", "xls"):
                 block = _chosen(excel.grids(file, kind, options), options)
                 name += f", sheet {quoted(block.grid.sheet)}"
-                excel.check_formulas(block)
-                table: Table = TextTable(block, options)
+                sheet = TextTable(block, options)
+                unused = [i for i, column in enumerate(sheet.names) if headings.is_unused(column, options)]
+                excel.check_formulas(block, set(map(sheet.position, unused)))
+                table: Table = sheet
             else:
                 table = (_parquet_table if kind == "parquet" else _text_table)(file, options)
         parsed = parse_layout(table)

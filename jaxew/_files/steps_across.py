@@ -53,7 +53,7 @@ def step_columns(table: Table, columns: list[int]) -> list[int]:
 
 
 def times(table: Table, columns: list[int]) -> pd.Index:
-    """The numbers in the columns' names, or else their places from 0."""
+    """The numbers in the columns' names if they rise, or else their places from 0."""
     names = [table.names[column] for column in columns]
     numerals = _NUMBER.findall(" ".join(names))
     shapes = {headings.key(_ORDINAL.sub("#", name)) for name in names}
@@ -61,9 +61,13 @@ def times(table: Table, columns: list[int]) -> pd.Index:
         heading = "week" if names[0].casefold().startswith("w") else ""
         with contextlib.suppress(dates.BadDate):
             found = dates.parse(np.array(numerals, object), heading, None, table.notes)
-            # Weeks that run 51, 52, 1 are in order as they stand.
-            if found.is_unique and not (
-                min(map(int, numerals)) <= 1 and roles.starts_again(found.to_numpy())
-            ):
+            is_sorted_text = (
+                names == sorted(names) and (np.diff(np.sort(np.array(numerals, float))) == 1).all()
+            )
+            if found.is_unique and (found.is_monotonic_increasing or is_sorted_text):
                 return found
+            # They may count down to now, as M-12 to M-1 do, or start again, as weeks 51, 52, 1 do.
+            table.notes.append(
+                "the numbers in the columns' names do not rise, so the leftmost is taken as the oldest"
+            )
     return pd.Index(np.arange(len(columns)))

@@ -60,7 +60,8 @@ class Plausibility:
 
     @cached_property
     def _limits(self) -> tuple[np.ndarray, np.ndarray]:
-        panel, steps = self._batch.data.panel, np.arange(1, self._horizon + 1)
+        panel = self._batch.data.panel
+        steps = panel.trailing_gaps[:, None] + np.arange(1, self._horizon + 1)
         low, high = panel.ends[:, :1], panel.ends[:, 1:]
         # Where all the values are equal there is no range, and the status says so.
         span = np.where(high > low, high - low, np.inf)
@@ -68,12 +69,11 @@ class Plausibility:
         reach = np.maximum(
             _REACH_PER_STEP * steps, np.where(panel.nobs < _FEW, _REACH_OF_FEW, least)[:, None]
         )
-        if self._n is not None:  # a larger exposure may bring larger values
-            exposures = np.ones(len(panel.y)) if panel.inputs.n is None else panel.inputs.n
-            lowest = panel.reduce(np.fmin, np.where(panel.observed, exposures, np.nan), np.nan)
-            span = span + np.fmax(abs(low), abs(high)) * along_time(
-                np.fmax(self._n / lowest[:, None] - 1, 0), low
-            )
+        if self._n is not None:  # values go with the exposure
+            exposures = np.where(panel.observed, 1.0 if panel.inputs.n is None else panel.inputs.n, np.nan)
+            least_n, most_n = (panel.reduce(end, exposures, np.nan)[:, None] for end in (np.fmin, np.fmax))
+            change = np.fmax(np.fmax(self._n / least_n - 1, 1 - self._n / most_n), 0)
+            span = span + np.fmax(abs(low), abs(high)) * along_time(change, low)
         margin = span * along_time(reach, span)
         low, high = low - margin, high + margin
         return (low.cumsum(axis=1), high.cumsum(axis=1)) if self._cumulative else (low, high)
@@ -98,7 +98,11 @@ class Plausibility:
         """The figures, which it overwrites, with NaN where the data say nothing."""
         if len(self._batch.unseen_seasons[0]):
             figures[self._unseen] = np.nan
-            self.warn("unseen", _by_series(self._unseen), "is NaN in the seasons that were never observed")
+            self.warn(
+                "unseen",
+                _by_series(self._unseen),
+                "is NaN in the seasons that were never observed when it was fitted",
+            )
         return figures
 
     def checked(self, figures: np.ndarray, q: Any = None) -> np.ndarray:

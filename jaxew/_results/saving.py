@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from jaxew._distributions.parameters import Values, assign
-from jaxew._estimation.blocks import take
-from jaxew._estimation.estimator import Estimates, stand_in
+from jaxew._estimation.blocks import put, take
+from jaxew._estimation.estimator import Estimates, last_states, stand_in
 from jaxew._estimation.hardware import float64
 from jaxew._estimation.panel import Panel, offsets_of
 from jaxew._estimation.problem import Problem
@@ -151,6 +151,12 @@ def _batch(header: dict[str, Any], arrays: dict[str, np.ndarray], types: dict[st
         or not set(problem.estimated) <= set(values)
     ):
         raise ValueError("it is damaged: its arrays do not belong together")
+    if any(_OPTIONAL in name for name in _by_path("state", estimates.state).keys() - arrays.keys()):
+        # It is not 0 after a gap, so such a file is older than that part.
+        gappy = np.flatnonzero((panel.nobs > 0) & (panel.nobs < panel.lengths - panel.first_observed))
+        if len(gappy):
+            estimates = estimates._replace(state=jax.tree.map(np.array, estimates.state))
+            put(estimates.state, gappy, last_states(problem.model, take(values, gappy), panel.take(gappy)))
     return Batch(problem, data, estimates)
 
 

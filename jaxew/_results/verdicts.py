@@ -103,8 +103,8 @@ def messages(batch: Batch) -> np.ndarray:
     members, unseen = batch.unseen_seasons
     for member, count in zip(members, unseen.sum(axis=1), strict=True):
         found[member] += (
-            f"; {count:,} of the seasons {'was' if count == 1 else 'were'} never observed, so forecasts for "
-            "those are NaN"
+            f"; {count:,} of the seasons {'was' if count == 1 else 'were'} never observed in the rows that "
+            "were fitted, so forecasts for those are NaN until a new fit has them"
         )
     on_edge = status == CODE[Status.boundary]
     found[on_edge] = [message.removeprefix("; ") for message in found[on_edge]]

@@ -186,9 +186,16 @@ def _learn_codes(found: Calendars, times: Panel) -> None:
     members = np.flatnonzero(
         is_year_and(54, last) & (has_turn | ((found.step <= 3) & (first // 100 % 100 > 0)))
     )
-    for index, most in ((rules.YEAR_WEEK, 54), (rules.YEAR_MONTH, 12)):
-        codes = times.take(members)
-        members = members[codes.reduce(np.logical_and, is_year_and(most, codes.y), True)]
+    candidates = members
+    for index in (rules.YEAR_WEEK, rules.YEAR_THIRTEENTH, rules.YEAR_MONTH, rules.YEAR_QUARTER):
+        most, codes = RULES[index].per_year or 54, times.take(candidates)
+        fits = codes.reduce(np.logical_and, is_year_and(most, codes.y), True)
+        members = candidates = candidates[fits]
+        if index in (rules.YEAR_THIRTEENTH, rules.YEAR_QUARTER):  # only a year that ends so can show these
+            is_end = (codes.y % 100 == most) & (
+                codes.y < codes.y[codes.offsets[1:] - 1].repeat(codes.lengths)
+            )
+            members = candidates[codes.reduce(np.logical_or, is_end, False)[fits]]
         codes = times.take(members)
         detail = _week_styles(codes) * (index == rules.YEAR_WEEK)
         gaps = np.diff(RULES[index].number(recent_ticks(codes), detail[:, None]))

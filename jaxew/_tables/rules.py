@@ -140,6 +140,14 @@ def _week_code(numbers: np.ndarray, _: Any) -> np.ndarray:
     return years % _YEARS * 100 + numbers - _WEEKS_BEFORE[years] + 1
 
 
+def _year_and_period(count: int) -> Rule:
+    return Rule(
+        lambda codes, _: codes // 100 * count + codes % 100 - 1,
+        lambda numbers, _: numbers // count * 100 + numbers % count + 1,
+        count,
+    )
+
+
 def _itself(values: np.ndarray, _: Any) -> np.ndarray:
     return values
 
@@ -193,13 +201,10 @@ RULES = (
     Rule(_itself, _itself, offset=lambda k, _: pd.offsets.Day(k)),
     Rule(_itself, _itself),  # `opening_hours` stands in for this one
     Rule(_itself, _itself),
-    Rule(
-        lambda codes, _: codes // 100 * 12 + codes % 100 - 1,
-        lambda months, _: months // 12 * 100 + months % 12 + 1,
-        12,
-    ),
+    *map(_year_and_period, (12, 4, 13)),
     Rule(_week_number, _week_code),
 )
 #: Positions in `RULES`. The values are days up to `DAYS`, then local seconds, and from `TICKS` on, ticks.
 MONTH_END, SAME_DAY = 0, 1
-RETAIL, WORKING_DAYS, DAYS, OPENING_HOURS, TICKS, YEAR_MONTH, YEAR_WEEK = range(7, len(RULES))
+RETAIL, WORKING_DAYS, DAYS, OPENING_HOURS, TICKS = range(7, 12)
+YEAR_MONTH, YEAR_QUARTER, YEAR_THIRTEENTH, YEAR_WEEK = range(12, len(RULES))

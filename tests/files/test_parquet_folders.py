@@ -106,3 +106,22 @@ def test_arrow_backed_columns_read_as_plain_ones(frame, expected, tmp_path):
 def test_periods_stay_periods(folder):
     months = BOTH.assign(ds=pd.period_range("2021-01", periods=4, freq="M"))
     same(jx.read_table(folder(months[:2], months[2:])), months)
+
+
+def write(path, **tables):
+    for name, columns in tables.items():
+        pq.write_table(pa.table(columns), path / f"{name}.parquet")
+    return path
+
+
+def test_files_may_disagree_on_columns_that_the_options_leave_unused(tmp_path):
+    first = {"ds": [1], "y": [decimal.Decimal("1.5")], "note": ["new"], "a": [1]}
+    write(tmp_path, first=first, second={"ds": [2], "y": [10**12], "note": [np.nan], "b": [2]})
+    with pytest.warns(UserWarning, match="disagree on 'note', 'a', 'b'"):
+        assert jx.read_table(tmp_path, value="y", time="ds")["y"].tolist() == [1.5, 10**12]
+
+
+def test_whole_numbers_that_floats_would_round_are_refused_by_their_cause(tmp_path):
+    write(tmp_path, first={"ds": [1], "y": [2**60 + 1]}, second={"ds": [2], "y": [0.5]})
+    with pytest.raises(jx.DataError, match="whole numbers too long for the floats"):
+        jx.read_table(tmp_path)

@@ -21,7 +21,6 @@ def series(text, **options):
     [
         "id,item_id,store_id,d_9,d_10,d_11\na,A,CA,1,2,3\nb,B,CA,4,5,6",
         "id,d_10,d_11,d_9\nb,5,6,4\na,2,3,1",
-        "Kunde,Week 11,Week 10,Week 9\na,3,2,1\nb,6,5,4",
         "sku,V9,V10,V11\na,1,2,3\nb,4,5,6",
     ],
 )
@@ -37,8 +36,12 @@ def test_ids_may_be_numbers_or_take_several_columns():
     assert series(text, id=["item_id", "store_id"])["A/TX"] == {1: 3, 2: 4}
 
 
-def test_numbers_that_start_again_keep_the_files_order():
-    assert series("sku,W51,W52,W1\na,1,2,3") == {"a": {0: 1, 1: 2, 2: 3}}
+@pytest.mark.parametrize(
+    "names", ["W51,W52,W1", "W51,W52,W2", "M-3,M-2,M-1", "P11,P12,P2", "Week 11,Week 10,Week 9"]
+)
+def test_numbers_that_do_not_rise_keep_the_files_order(names):
+    with pytest.warns(UserWarning, match="the leftmost is taken as the oldest"):
+        assert series(f"sku,{names}\na,1,2,3") == {"a": {0: 1, 1: 2, 2: 3}}
 
 
 def test_a_column_beside_the_steps_is_not_one():

@@ -91,3 +91,10 @@ def test_a_time_of_day_that_falls_short_of_midnight():
 def test_fractions_of_a_second_that_are_meant_stay(milliseconds):
     times = [datetime.datetime(2024, 1, 1) + datetime.timedelta(milliseconds=ms) for ms in milliseconds]
     assert read(xlsx([["ds", "y"], *([time, 1] for time in times)], STAMP)).index.tolist() == times
+
+
+def test_a_helper_column_that_the_options_leave_unused_needs_no_values():
+    rows = [["ds", "y", "twice"], *([day, 10 * day, f"=B{day + 1}*2"] for day in (1, 2, 3))]
+    assert read(xlsx(rows), value="y", time="ds")["y"].tolist() == [10, 20, 30]
+    with pytest.raises(jx.DataError, match="column C: the formula has no value yet"):
+        read(xlsx(rows), value="twice", time="ds")

@@ -1,5 +1,7 @@
 """Missing steps leave the state uncertain: in forecasts after them, and for ETS inside a series too."""
 
+from pathlib import Path
+
 import jax
 import numpy as np
 import pandas as pd
@@ -148,3 +150,9 @@ def test_a_season_that_was_never_observed_is_forecast_as_nan(model, y):
     with pytest.warns(UserWarning, match="NaN in the seasons that were never observed"):
         frame = fit.forecast(6).to_frame()
     assert_allclose(pd.isna(frame.filter(like="forecast")).mean(axis=1), [0, 0, 0, 1, 0, 0])
+
+
+def test_a_file_from_before_states_had_uncertainty_goes_on_as_a_new_fit_would():
+    old = jx.load(Path(__file__).parent.parent / "results" / "format_1" / "gaps" / "ets.jaxew")
+    y = np.r_[w, [nan] * 50, 50.0]
+    assert_allclose(old.update(y[-1:]).forecast(2).mean, jx.fit(old.model, y).forecast(2).mean, rtol=1e-10)

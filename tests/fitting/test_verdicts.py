@@ -1,5 +1,7 @@
 """No usable status on a wrong answer, and no absurd forecast without a word."""
 
+from pathlib import Path
+
 import jax
 import numpy as np
 import pandas as pd
@@ -175,3 +177,19 @@ def test_a_backtest_can_hold_x_at_the_cutoff():
         assert_allclose(found["forecast"], frame["lag"][list(rows)])
     with pytest.raises(ValueError, match="hold_x has no use without x="):
         jx.backtest(jx.ETS("ANN"), w, hold_x=True)
+
+
+def test_another_exposure_or_a_long_gap_is_no_cause_for_a_warning():
+    wins = np.random.default_rng(0).binomial(10_000, 0.9, 200)
+    found = jx.fit(jx.EW(jx.Bernoulli(), 0.5, 0.5, 0.9), wins, n=10_000).forecast(3, n=[1000, 0, 10**6])
+    assert_allclose(found.mean, [900, 0, 900_000], rtol=0.01)
+    rising = jx.fit(jx.ETS("AAN"), np.r_[100 + np.arange(30.0) + r[:30] / 10, [np.nan] * 400])
+    assert_allclose(rising.forecast(1).mean, 530, rtol=0.02)
+
+
+def test_a_gamma_that_was_saved_before_it_had_an_origin_is_fitted_afresh():
+    old = jx.load(Path(__file__).parent.parent / "results" / "format_1" / "gaps" / "gamma.jaxew")
+    assert old.status[1] == "too_short"
+    later = old.update([w[:1], 1e9 + w[2:]])
+    assert_allclose(later.params["origin"], [0, 1e9 + w.mean()])
+    assert later.params["alpha"][0] == old.params["alpha"][0] and later.status[1] == "converged"

@@ -214,3 +214,12 @@ def test_bad_empty_and_new_series_leave_the_filling_of_others_alone(freq):
     assert (fits.status == "invalid_data").tolist() == [False, True, True, False]
     assert [len(path) for path in fits.filter().mean] == [12, 10, 0, 8]
     assert future(fits, 1)[::3] == [MONTHS[12], MONTHS[8]]
+
+
+@pytest.mark.parametrize("count", [4, 13])
+def test_years_of_quarters_or_of_thirteen_periods_have_no_gaps(count):
+    codes = [100 * year + period for year in (2020, 2021, 2022) for period in range(1, count + 1)]
+    frame = pd.DataFrame({"ds": codes, "y": 3})
+    fit = jx.fit(jx.EW(jx.Poisson(), 0.8, 0.7, 5.0), frame, freq="auto")
+    assert len(fit.filter().mean) == 3 * count
+    assert fit.forecast(2).to_frame()["ds"].tolist() == [202301, 202302]
