@@ -12,6 +12,7 @@ from jaxew._estimation.compiling import kernel
 from jaxew._estimation.hardware import float64
 from jaxew._estimation.panel import Block, Panel
 from jaxew._models import scan
+from jaxew._models.abilities import GaussianErrors
 from jaxew._models.model import Model
 from jaxew._models.steps import Steps
 
@@ -33,7 +34,9 @@ class Collapse(NamedTuple):
 
 
 def can_collapse(model: Model) -> bool:
-    return model._family._has_law and not (model.support.discrete or model.support.event_ndim)
+    """Gaussian errors have one scale, which only an exact fit takes to 0."""
+    is_continuous = model._family._has_law and not (model.support.discrete or model.support.event_ndim)
+    return is_continuous and not isinstance(model, GaussianErrors)
 
 
 def is_spiked(model: Model, values: Values) -> Any:

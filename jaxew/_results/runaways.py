@@ -12,7 +12,7 @@ from jaxew._estimation.compiling import kernel
 from jaxew._models import scan
 from jaxew._models.abilities import RowWindow
 from jaxew._models.model import Model
-from jaxew._models.steps import Inputs, State, Steps, along_time
+from jaxew._models.steps import Inputs, State, Steps
 from jaxew._numerics.sets import Circle
 from jaxew._results.batch import Batch
 from jaxew._results.figures import Figures
@@ -21,9 +21,7 @@ from jaxew._results.plausibility import Plausibility
 
 # The density is read this many times the data's range beyond each of its ends.
 _BEYOND = (0, 3, 10)
-# What the model is shown in turn, where 0 and 1 are those ends. A filter that overshoots will run away.
-_SHOWN = (1, 3, 0, 0)
-# The mass at the furthest point that is suspect before each of those.
+# The mass at the furthest point that is suspect: at the next step, and after each value that is shown.
 _FAR_MASSES = (1e-3, 0.015, 0.015, 0.015)
 # What is simulated: the forecast that a caller is likely to ask for.
 _HORIZON, _DRAWS, _LEVELS = 12, 2000, np.array([0.01, 0.99])
@@ -36,7 +34,9 @@ def _suspects(model: Model, ends: Array, origin: Origin) -> Array:
         span = ends[1] - ends[0]
         points = jnp.concatenate([ends + beyond * (ends - ends[::-1]) for beyond in _BEYOND])
         inside = jax.vmap(lambda y: jnp.all(bound._support_given(u.n).check(y)))(points).reshape(-1, 2)
-        shown = ends[0] + along_time(np.array(_SHOWN, float), ends) * span
+        # A filter that overshoots runs away on the extremes. A count may well pass the largest so far.
+        excess = jnp.minimum(2 * span, jnp.ceil(2 * jnp.sqrt(abs(ends[1])))) * bound.support.discrete
+        shown = jnp.stack([ends[1], ends[1] + excess, ends[0], ends[0]])
 
         def step(state: State, y: Array) -> tuple[State, tuple[Array, Array]]:
             predicted = bound.advance(state, u)
