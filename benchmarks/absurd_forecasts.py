@@ -32,6 +32,17 @@ RETURNS = (
     *(jx.StudentTScale, jx.SkewStudentTScale, jx.StudentTLocation),
 )
 
+# The families of sales in which two numbers move.
+PAIRS = (
+    jx.HurdlePoisson,
+    jx.Gaussian,
+    jx.HurdleGamma,
+    jx.Gamma,
+    jx.LogNormal,
+    jx.InverseGamma,
+    jx.InverseGaussian,
+)
+
 
 def moving(*families: type) -> list[Any]:
     return [
@@ -68,6 +79,15 @@ def panels() -> Iterator[tuple[str, np.ndarray, list[Any]]]:
     yield "The same, to ticks of 1 and 2", np.r_[returns.round(), 2 * (returns / 2).round()], risk
 
 
+def affordable(model: Any, y: np.ndarray) -> np.ndarray:
+    """All the series, or every 20th of a large panel for a model that would take many minutes."""
+    y, dist = y[~np.isnan(y).all(axis=1)], getattr(model, "dist", None)
+    is_dear = isinstance(dist, jx.ConwayMaxwellPoisson) or (
+        isinstance(model, jx.ProPar) and isinstance(dist, PAIRS)
+    )
+    return y[::20] if is_dear and len(y) > 100 else y
+
+
 def with_warnings(call: Callable[..., Any], *arguments: Any) -> tuple[Any, bool]:
     with warnings.catch_warnings(record=True, action="always") as caught:
         return call(*arguments), bool(caught)
@@ -100,7 +120,7 @@ def main() -> None:
     )
     silent = 0
     for name, y, models in panels():
-        counts = sum(tally(model, y[~np.isnan(y).all(axis=1)]) for model in models)
+        counts = sum(tally(model, affordable(model, y)) for model in models)
         row(name, len(models), *(f"{count:,}" for count in counts))
         silent += counts[-1]
     sys.exit(bool(silent))
