@@ -3,6 +3,8 @@
 import sys
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
@@ -119,10 +121,16 @@ def main() -> None:
         "Data", "Models", "Fits", "Absurd and `not_converged`", "Told by the fit", "By the forecast", "Silent"
     )
     silent = 0
-    for name, y, models in panels():
-        counts = sum(tally(model, affordable(model, y)) for model in models)
-        row(name, len(models), *(f"{count:,}" for count in counts))
-        silent += counts[-1]
+    # Much of the time goes to compiling, which only separate processes do side by side.
+    with ProcessPoolExecutor(mp_context=get_context("spawn"), max_tasks_per_child=8) as pool:
+        started = [
+            (name, [pool.submit(tally, model, affordable(model, y)) for model in models])
+            for name, y, models in panels()
+        ]
+        for name, tallies in started:
+            counts = sum(one.result() for one in tallies)
+            row(name, len(tallies), *(f"{count:,}" for count in counts))
+            silent += counts[-1]
     sys.exit(bool(silent))
 
 

@@ -19,6 +19,7 @@ from jaxew._distributions.parameters import unset
 from jaxew._numerics import newton
 from jaxew._numerics.derived import Density, log_integral
 from jaxew._numerics.linalg import SHORT, Layout
+from jaxew._numerics.precision import exact_for
 from jaxew._numerics.programs import filter_jit
 from jaxew._numerics.sets import PositiveDefinite
 from jaxew.constraints import Constraint
@@ -273,8 +274,7 @@ class Means(Constraint):
         return f"a value that E[h(Y)] can take under {type(self.family).__name__}"
 
     def check(self, x: Any) -> Any:
-        # A constructor's check must not depend on the caller's precision.
-        with jax.enable_x64(True) if isinstance(x, np.ndarray) else contextlib.nullcontext():
+        with exact_for(x):
             return jnp.all(self.family.domain.check(self.family.theta(as_float(x))))
 
     def forward(self, z: Array) -> Array:

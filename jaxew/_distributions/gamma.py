@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from jaxew import constraints
 from jaxew._distributions.base import as_float
-from jaxew._distributions.origins import FromOrigin
+from jaxew._distributions.from_origin import FromOrigin
 from jaxew._distributions.parameters import replace
 from jaxew._numerics import formulas, newton, sampling
 from jaxew._numerics.derived import Reciprocal
@@ -102,10 +102,8 @@ class Gamma(FromOrigin):
             mu,
         )
         # Minka's (2002) approximation, which is within 1.5%.
-        shape, direction = (
-            (3 - gap + jnp.sqrt((gap - 3) ** 2 + 24 * gap)) / (12 * gap),
-            _pair(1 + 0 * slope, slope),
-        )
+        shape = (3 - gap + jnp.sqrt((gap - 3) ** 2 + 24 * gap)) / (12 * gap)
+        direction = _pair(1 + 0 * slope, slope)
         return direction * newton.minimize_shapes(lambda shape: objective(shape * direction), shape[None])
 
 

@@ -1,7 +1,7 @@
 """Running compiled kernels over a panel. Every new shape compiles, so only a few standard ones are used."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -116,6 +116,15 @@ class Slab:
             done += width
         join = (lambda each: np.asarray(*each)) if read_only and len(results) == 1 else np.concatenate
         return jax.tree.unflatten(shape, [join(each)[: len(lanes)] for each in zip(*results, strict=True)])
+
+
+def collected(parts: Iterable[tuple[Slab, Any]], count: int) -> Any:
+    """Each slab's rows in their places among `count`, the others being blank. Without a slab it is None."""
+    result = None
+    for slab, part in parts:
+        result = blank(part, count) if result is None else result
+        put(result, slab.members, part)
+    return result
 
 
 def slabs_of_length(

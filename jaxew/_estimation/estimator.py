@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxew._distributions.parameters import Values
 from jaxew._estimation import hardware, starts, sweep, ties
-from jaxew._estimation.blocks import Slab, blank, block_of, put, slabs, take
+from jaxew._estimation.blocks import Slab, blank, block_of, collected, put, slabs, take
 from jaxew._estimation.hardware import float64
 from jaxew._estimation.objective import Objective
 from jaxew._estimation.panel import Block, Panel
@@ -17,7 +17,7 @@ from jaxew._estimation.search import Found, Search
 from jaxew._estimation.slab_drivers import driver_of
 from jaxew._estimation.starts import Starts
 from jaxew._estimation.status import CODE, Status, has_converged
-from jaxew._models.abilities import Diagnosed, RowWindow, sized, window_of
+from jaxew._models.abilities import Diagnosed, RowWindow, is_mostly_unsolved, sized, window_of
 from jaxew._models.model import Model
 from jaxew._models.steps import State
 
@@ -88,16 +88,22 @@ def fit_panel(
     """The estimates with the model as it is sized."""
     members = np.flatnonzero(panel.nobs)
     report(len(panel) - len(members))
-    estimates = None
     plan = plan or Plan({})
-    for slab, part in hardware.each(
-        lambda slab: _fit_slab(problem, panel, slab, plan._replace(presets=take(plan.presets, slab.members))),
-        search_slabs(problem.model, panel, members, width=plan.width, least_length=plan.least_length),
-    ):
-        estimates = estimates or invalid(part, len(panel))
-        put(estimates, slab.members, part)
-        report(len(slab.members))
-    return estimates or invalid(fit_panel(problem, stand_in(problem, panel)), len(panel))
+
+    def fit_slab(slab: Slab) -> Estimates:
+        return _fit_slab(problem, panel, slab, plan._replace(presets=take(plan.presets, slab.members)))
+
+    def reported() -> Iterator[tuple[Slab, Estimates]]:
+        every = search_slabs(problem.model, panel, members, width=plan.width, least_length=plan.least_length)
+        for slab, part in hardware.each(fit_slab, every):
+            yield slab, part
+            report(len(slab.members))
+
+    if not len(members):
+        return invalid(fit_panel(problem, stand_in(problem, panel)), len(panel))
+    estimates: Estimates = collected(reported(), len(panel))
+    estimates.status[panel.nobs == 0] = CODE[Status.invalid_data]
+    return estimates
 
 
 def resized(problem: Problem, estimates: Estimates, length: int) -> tuple[Problem, Estimates]:
@@ -180,9 +186,8 @@ def _mark_false_maxima(
 ) -> None:
     """Change the status of a search that has ended on ties, or where most steps have no answer."""
     status, ended = estimates.status, has_converged(estimates.status)
-    if isinstance(model, RowWindow):
-        is_lost = 2 * model._unsolved(estimates.state) > panel.lengths[members]
-        status[ended & is_lost] = CODE[Status.not_converged]
+    is_lost = is_mostly_unsolved(model, estimates.state, panel.lengths[members])
+    status[ended & is_lost] = CODE[Status.not_converged]
     if not ties.can_collapse(model):
         return
     suspect = ended & (ties.is_sharp(peak, panel.ends[members]) | ties.is_spiked(model, estimates.values))
@@ -199,11 +204,7 @@ def last_states(model: Model, values: Values, panel: Panel) -> State:
     def run(slab: Slab) -> State:
         return slab.map(sweep.run, model, take(values, slab.members), None, block_of(model, panel, slab))[0]
 
-    states = None
-    for slab, part in hardware.each(run, slabs(panel, np.arange(len(panel)), model._breadth)):
-        states = blank(part, len(panel)) if states is None else states
-        put(states, slab.members, part)
-    return states
+    return collected(hardware.each(run, slabs(panel, np.arange(len(panel)), model._breadth)), len(panel))
 
 
 def carry_on(problem: Problem, estimates: Estimates, members: np.ndarray, new: Panel) -> None:

@@ -107,8 +107,13 @@ class Panel:
         return 0 * self.lengths if self._is_complete else self.first(self.observed)
 
     @cached_property
+    def has_gap(self) -> np.ndarray:
+        """By series, whether a step after its first observation has none."""
+        return self.nobs < self.lengths - self.first_observed
+
+    @cached_property
     def is_gapless(self) -> bool:
-        return bool((self.nobs == self.lengths - self.first_observed).all())
+        return not self.has_gap.any()
 
     @cached_property
     def trailing_gaps(self) -> np.ndarray:

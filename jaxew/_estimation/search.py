@@ -122,7 +122,7 @@ class Search:
 
     def _is_fragile(self, best: Optimum) -> Any:
         parametrisation, none = self.driver.objective.parametrisation, np.zeros(len(best.z), bool)
-        if not parametrisation.may_be_fragile:
+        if parametrisation.is_fragile is None:
             return none
         return none | parametrisation.is_fragile(self.driver.evaluated(best.z).values)
 

@@ -16,11 +16,11 @@ from jaxew._models.abilities import GaussianErrors
 from jaxew._models.model import Model
 from jaxew._models.steps import Steps
 
-# A density has collapsed once it would give the space between neighbouring values this probability.
+# A density has collapsed once its height, times the usual space between distinct values, is above this.
 _COLLAPSED = 100.0
 # Values are tied if they are closer than this share of that space, as rounding may leave them.
 _TIED = 1e-6
-# A spike that stops short of that is put down to a value that this share of the observations have.
+# A lower spike counts too, if it stands on a value that this share of the observations have.
 _COMMON = 0.1
 
 
@@ -54,22 +54,17 @@ def is_sharp(peak: np.ndarray, ends: np.ndarray) -> np.ndarray:
 def collapse(model: Model, values: Values, steps: Steps) -> Collapse:
     """For one series. A model that predicts every observation exactly is right, and has none."""
     model = assign(model, values)
-    densities = jax.vmap(lambda state, step: scan.log_density(model, state, step))
-    log_density, y = (
-        densities(scan.predicted_states(model, steps), steps),
-        jnp.where(steps.observed, steps.y, jnp.nan),
-    )
+    log_density, y = scan.log_densities(model, steps), jnp.where(steps.observed, steps.y, jnp.nan)
     ordered = jnp.sort(y)
     gaps = jnp.diff(ordered)
     space = jnp.nanmedian(jnp.where(gaps > 64 * jnp.finfo(y.dtype).eps * jnp.nanmean(abs(y)), gaps, jnp.nan))
-    counts = jnp.searchsorted(ordered, y + _TIED * space, "right") - jnp.searchsorted(
-        ordered, y - _TIED * space
-    )
+    reach = _TIED * space
+    counts = jnp.searchsorted(ordered, y + reach, "right") - jnp.searchsorted(ordered, y - reach)
     is_high = steps.observed & (log_density + jnp.log(space) > np.log(_COLLAPSED))
     flagged = is_high & (counts > 1) & (steps.observed & ~is_high).any()
     flagged |= is_spiked(model, values) & steps.observed & (counts > 2 + _COMMON * steps.observed.sum())
     last = y[len(y) - 1 - jnp.argmax(steps.observed[::-1])]
-    is_early = jnp.cumsum((abs(y - last) > _TIED * space)[::-1])[::-1] > 0
+    is_early = jnp.cumsum((abs(y - last) > reach)[::-1])[::-1] > 0
     worst = jnp.argmax(jnp.where(flagged, log_density, -jnp.inf))
     return Collapse((flagged & is_early).any(), (flagged & ~is_early).any(), y[worst], counts[worst])
 

@@ -31,7 +31,7 @@ def _guarded() -> Iterator[None]:
     except (DataError, ImportError, MemoryError, PermissionError):
         raise
     except Exception as error:  # a damaged file can fail anywhere in pyarrow, or in its notes for pandas
-        if str(error).startswith("Integer value"):
+        if str(error).startswith("Integer value"):  # pyarrow has no class of its own for this
             raise DataError(
                 f"one file has whole numbers too long for the floats of another ({error}); "
                 "save the files with one type"

@@ -60,9 +60,8 @@ def _unified(schemas: dict[str, Any], options: Options) -> tuple[Any, list[str]]
     odd = [name for name in every if is_unused(name, options) and not _is_common(name, schemas)]
     names = {file: [name for name in own if name not in odd] for file, own in names.items()}
     fullest = max(names, key=lambda file: len(names[file]))
-    notes = [
-        f"its files disagree on {listed(odd)}, which the options do not name, so that is left out"
-    ] * bool(odd)
+    left_out = f"its files disagree on {listed(odd)}, which the options do not name, so that is left out"
+    lacking = []
     for file, own in names.items():
         absent, others = sorted({*names[fullest]} - {*own}), sorted({*own} - {*names[fullest]})
         if others:
@@ -70,10 +69,10 @@ def _unified(schemas: dict[str, Any], options: Options) -> tuple[Any, list[str]]
                 f"its files have different columns: {fullest} has {listed(absent)} where {file} has "
                 f"{listed(others)}; save them with the same names, or read them one by one"
             )
-        if absent and len(notes) == bool(odd):
-            notes.append(f"{file} lacks {listed(absent)}, which {fullest} has, so those cells are missing")
+        if absent:
+            lacking.append(f"{file} lacks {listed(absent)}, which {fullest} has, so those cells are missing")
     fields = [_widest_field(name, schemas) for name in names[fullest]]
-    return arrow.schema(fields, schemas[fullest].metadata), notes
+    return arrow.schema(fields, schemas[fullest].metadata), [left_out] * bool(odd) + lacking[:1]
 
 
 def dataset(folder: Path, options: Options) -> tuple[Any, list[str]]:

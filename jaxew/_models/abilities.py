@@ -188,6 +188,13 @@ class OwnGapRule(eqx.Module):
     """Defines its distribution after missing steps, which is then not a forecast from before them."""
 
 
+class GapUncertainty(eqx.Module):
+    """Its state keeps what missing steps have left unknown."""
+
+    #: That field of the state. It is all 0 until there is a gap.
+    _uncertainty_name: ClassVar[str]
+
+
 class MissingAware(eqx.Module):
     @abc.abstractmethod
     def _absorb_step(self, state: State, step: Steps) -> State:
@@ -222,6 +229,11 @@ class RowWindow(MissingAware):
     def _unscored(self, state: State) -> Any:
         """Whether some observed step has had no prediction, and so is left out of the log-likelihood."""
         return self._unsolved(state) > 0
+
+
+def is_mostly_unsolved(model: Any, states: State, lengths: Any) -> Any:
+    """By series, whether most of its steps have had no unique solution."""
+    return 2 * (model._unsolved(states) if isinstance(model, RowWindow) else 0) > lengths
 
 
 def window_of(model: Any) -> int:

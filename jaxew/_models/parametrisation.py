@@ -50,8 +50,8 @@ class Parametrisation(Record):
     traded: ClassVar[tuple[str, ...]] = ()
     #: Whether `units` needs `data_scales`.
     has_units: ClassVar[bool] = False
-    #: Whether `is_fragile` can be true.
-    may_be_fragile: ClassVar[bool] = False
+    #: If there is one, a method that says by series whether estimates must clearly beat the static fit.
+    is_fragile: ClassVar[Any] = None
     #: Values that each series has, and that `params` leaves out.
     hidden: ClassVar[tuple[str, ...]] = ()
 
@@ -112,10 +112,6 @@ class Parametrisation(Record):
     def unidentified(self, low: Mapping[str, Any], high: Mapping[str, Any]) -> dict[str, Any]:
         """Which parameters the data cannot tell, given which of those in use are on a bound."""
         return {}
-
-    def is_fragile(self, values: Values) -> Any:
-        """By series, whether these estimates are worth having only if they clearly beat the static fit."""
-        return False
 
     def charts(self, values: Values) -> list[tuple[Self, Entries]]:
         """For profile likelihoods: variants in which holding a coordinate holds an entry of a parameter."""

@@ -91,9 +91,14 @@ def log_density(model: Model, predicted: State, step: Steps, *, constant: bool =
     return jnp.where(counted, density(step.y, law.theta, n), 0.0)
 
 
+def log_densities(model: Model, steps: Steps) -> Array:
+    return jax.vmap(lambda state, step: log_density(model, state, step))(
+        predicted_states(model, steps), steps
+    )
+
+
 def log_likelihood(model: Model, steps: Steps) -> Array:
-    densities = jax.vmap(lambda state, step: log_density(model, state, step))
-    return densities(predicted_states(model, steps), steps).sum()
+    return log_densities(model, steps).sum()
 
 
 def draw(model: Model, state: State, key: Array, inputs: Inputs) -> tuple[State, Array]:

@@ -3,7 +3,7 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -34,6 +34,8 @@ class Batch:
     outline: Estimates
     #: True behind a `Fit`, which leaves out the parameters that its own series has no use for.
     alone: bool = False
+    #: By position, for each series that has been checked: how far its forecast runs away, or None.
+    runaways: dict[int, str | None] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.data)
@@ -135,7 +137,7 @@ class Batch:
         period, lengths = model._period, self.sample.lengths - self.sample.first_observed
         is_seasonal = has_converged(estimates.status) & (self.bound._phases > 0)
         is_seasonal |= (self.problem.selector is not None) & (lengths >= _CLOSED_PERIODS * period)
-        members = np.intersect1d(np.flatnonzero(is_seasonal & (self.sample.nobs < lengths)), self.valid)
+        members = np.intersect1d(np.flatnonzero(is_seasonal & self.sample.has_gap), self.valid)
         panel = self.sample.take(members)
         owners = np.arange(len(panel)).repeat(panel.lengths)[panel.observed]
         unseen = np.ones((len(panel), period), bool)

@@ -12,7 +12,7 @@ from scipy import special
 
 from jaxew._distributions.law import Law
 from jaxew._estimation import hardware
-from jaxew._estimation.blocks import blank, put, slabs_of_length, take
+from jaxew._estimation.blocks import Slab, blank, collected, put, slabs_of_length, take
 from jaxew._estimation.estimator import has_point
 from jaxew._models.abilities import ForecastFormulas, LinearMean, Moments
 from jaxew._models.arguments import probabilities
@@ -133,14 +133,12 @@ class Figures:
         origin = group.origin._replace(
             inputs=jax.tree.map(lambda rows: rows[:, columns], group.origin.inputs)
         )
-        everyone, result = np.arange(len(group.members)), None
-        for slab, part in hardware.each(
-            lambda slab: slab.map(kernel, (self._model, *shared), take(origin, slab.members)),
-            slabs_of_length(everyone, length, length * math.prod(self.shape[2:])),
-        ):
-            result = blank(part, len(everyone)) if result is None else result
-            put(result, slab.members, part)
-        return result
+
+        def rows(slab: Slab) -> Any:
+            return slab.map(kernel, (self._model, *shared), take(origin, slab.members))
+
+        slabs = slabs_of_length(np.arange(len(group.members)), length, length * math.prod(self.shape[2:]))
+        return collected(hardware.each(rows, slabs), len(group.members))
 
     def _in_order(self, parts: list[Any]) -> Any:
         """The rows of the first groups, by series. Those of other series and of invalid ones are NaN."""

@@ -18,8 +18,8 @@ from jaxew._tables.errors import WARN
 _REACH, _REACH_PER_STEP = 10, 4
 # Sparse counts have a narrow range for their tails.
 _REACH_OF_COUNTS = 25
-# Fewer observations than this show little of a range, and get the second reach.
-_FEW, _REACH_OF_FEW = 30, 50
+# A short series shows little of its range.
+_SHORT_NOBS, _REACH_OF_SHORT = 30, 50
 # A fat tail's quantiles beyond this level are rightly far out.
 _TAIL = 0.005
 
@@ -66,9 +66,8 @@ class Plausibility:
         # Where all the values are equal there is no range, and the status says so.
         span = np.where(high > low, high - low, np.inf)
         least = _REACH_OF_COUNTS if self._batch.problem.model.support.discrete else _REACH
-        reach = np.maximum(
-            _REACH_PER_STEP * steps, np.where(panel.nobs < _FEW, _REACH_OF_FEW, least)[:, None]
-        )
+        least_by_series = np.where(panel.nobs < _SHORT_NOBS, _REACH_OF_SHORT, least)
+        reach = np.maximum(_REACH_PER_STEP * steps, least_by_series[:, None])
         if self._n is not None:  # values go with the exposure
             exposures = np.where(panel.observed, 1.0 if panel.inputs.n is None else panel.inputs.n, np.nan)
             least_n, most_n = (panel.reduce(end, exposures, np.nan)[:, None] for end in (np.fmin, np.fmax))

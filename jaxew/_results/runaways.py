@@ -77,15 +77,11 @@ def _screened(batch: Batch, members: np.ndarray) -> np.ndarray:
 
 def _absurdities(batch: Batch) -> dict[int, str]:
     # A regressor that is held for long may itself drive the state away.
-    horizon, last = (
-        _HORIZON if batch.data.panel.inputs.x is None else 1,
-        _last_inputs(batch, np.arange(len(batch))),
-    )
+    horizon = _HORIZON if batch.data.panel.inputs.x is None else 1
+    last = _last_inputs(batch, np.arange(len(batch)))
     inputs = jax.tree.map(lambda rows: rows[:, None].repeat(horizon, axis=1), last)
-    figures, checks = (
-        Figures(batch, horizon, inputs, False, _DRAWS, 0),
-        Plausibility(batch, horizon, inputs.n, False),
-    )
+    figures = Figures(batch, horizon, inputs, False, _DRAWS, 0)
+    checks = Plausibility(batch, horizon, inputs.n, False)
     mean, quantiles, ends = figures.mean[0], figures.quantiles(_LEVELS), batch.data.panel.ends
     mean = np.where(mean == np.inf, quantiles[..., -1], mean)  # a power tail may have none
     every = joined([mean, quantiles], 1)
@@ -98,8 +94,7 @@ def _absurdities(batch: Batch) -> dict[int, str]:
     }
 
 
-def find(batch: Batch, members: np.ndarray) -> dict[int, str]:
-    """By position, how far a forecast goes. Inputs are held at their last values."""
+def _simulated(batch: Batch, members: np.ndarray) -> dict[int, str]:
     model = batch.problem.model
     if not model._family._is_normalized or isinstance(model, RowWindow) or isinstance(model.support, Circle):
         return {}
@@ -109,3 +104,10 @@ def find(batch: Batch, members: np.ndarray) -> dict[int, str]:
         return {int(suspects[i]): text for i, text in _absurdities(batch.take(suspects)).items()}
     except NotImplementedError:  # a user's family of vectors need have no sampler
         return {}
+
+
+def find(batch: Batch, members: np.ndarray) -> dict[int, str]:
+    """By position, how far a forecast goes. Inputs are held at their last values."""
+    known, unchecked = batch.runaways, members[~np.isin(members, list(batch.runaways))]
+    known |= dict.fromkeys(unchecked.tolist()) | _simulated(batch, unchecked)
+    return {i: text for i in members.tolist() if (text := known[i])}

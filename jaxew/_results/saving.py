@@ -16,7 +16,7 @@ from jaxew._estimation.panel import Panel, offsets_of
 from jaxew._estimation.problem import Problem
 from jaxew._estimation.selection import COLUMNS
 from jaxew._estimation.status import CODE, STATUSES, Status
-from jaxew._models.abilities import RowWindow, sized
+from jaxew._models.abilities import GapUncertainty, RowWindow, sized
 from jaxew._models.steps import Inputs, State
 from jaxew._results import archive, format_1
 from jaxew._results.batch import Batch
@@ -25,8 +25,6 @@ from jaxew._results.saved_labels import describe_clock, describe_ids, rebuild_cl
 from jaxew._tables.dataset import Columns, Dataset, Names
 
 FORMAT = 2
-# A part of a state that is left out where it is all 0, as it is for series without gaps.
-_OPTIONAL = "/uncertainty/"
 _PLAIN = ("point", "fitted_length", "log_likelihood")
 
 
@@ -43,6 +41,13 @@ def _idle(problem: Problem) -> set[str]:
     return {name for name, idle in problem.parametrisation.idle.items() if np.all(idle)} & set(
         problem.estimated
     )
+
+
+def _optional(problem: Problem, state: State) -> set[str]:
+    """The arrays of a state that are left out if they are all 0, as they are for series without gaps."""
+    if not isinstance(problem.model, GapUncertainty):
+        return set()
+    return {name for name in _by_path("state", state) if problem.model._uncertainty_name in name.split("/")}
 
 
 def write(path: str | os.PathLike[str], batch: Batch, single: bool) -> None:
@@ -68,8 +73,9 @@ def write(path: str | os.PathLike[str], batch: Batch, single: bool) -> None:
     arrays |= _by_path("inputs", data.panel.inputs)
     for name in _idle(batch.problem):
         del arrays[f"values/{name}"], arrays[f"edges/{name}"]
-    if not any(np.nan_to_num(array).any() for name, array in arrays.items() if _OPTIONAL in name):
-        arrays = {name: array for name, array in arrays.items() if _OPTIONAL not in name}
+    optional = _optional(batch.problem, estimates.state)
+    if not any(np.nan_to_num(arrays[name]).any() for name in optional):
+        arrays = {name: array for name, array in arrays.items() if name not in optional}
     archive.write(Path(path), header | {"arrays": sorted(arrays)}, arrays)
 
 
@@ -86,11 +92,9 @@ def _state(problem: Problem, panel: Panel, values: Values, arrays: dict[str, np.
     with float64():
         first = assign(model, take(values, 0)), take(stand_in(problem, panel).inputs, 0)
         layout = eqx.filter_eval_shape(lambda model, u: model.init(u), *first)
-    expected, saved = (
-        _by_path("state", layout),
-        {name for name in arrays if name.partition("/")[0] == "state"},
-    )
-    if (absent := expected.keys() - saved) == {name for name in expected if _OPTIONAL in name}:
+    expected = _by_path("state", layout)
+    saved = {name for name in arrays if name.partition("/")[0] == "state"}
+    if (absent := expected.keys() - saved) == _optional(problem, layout):
         arrays = arrays | {name: np.zeros((len(panel), *expected[name].shape)) for name in absent}
         saved |= absent
     if saved == expected.keys():
@@ -151,12 +155,10 @@ def _batch(header: dict[str, Any], arrays: dict[str, np.ndarray], types: dict[st
         or not set(problem.estimated) <= set(values)
     ):
         raise ValueError("it is damaged: its arrays do not belong together")
-    if any(_OPTIONAL in name for name in _by_path("state", estimates.state).keys() - arrays.keys()):
-        # It is not 0 after a gap, so such a file is older than that part.
-        gappy = np.flatnonzero((panel.nobs > 0) & (panel.nobs < panel.lengths - panel.first_observed))
-        if len(gappy):
-            estimates = estimates._replace(state=jax.tree.map(np.array, estimates.state))
-            put(estimates.state, gappy, last_states(problem.model, take(values, gappy), panel.take(gappy)))
+    # After a gap they are not 0, so a file that lacks them then is older than they are.
+    if _optional(problem, estimates.state) - arrays.keys() and len(gappy := np.flatnonzero(panel.has_gap)):
+        estimates = estimates._replace(state=jax.tree.map(np.array, estimates.state))
+        put(estimates.state, gappy, last_states(problem.model, take(values, gappy), panel.take(gappy)))
     return Batch(problem, data, estimates)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxew._estimation import covariance, starts, ties
 from jaxew._estimation.estimator import has_point
 from jaxew._estimation.status import CODE, STATUSES, Status, has_converged
-from jaxew._models.abilities import TwoStep, description
+from jaxew._models.abilities import TwoStep, description, is_mostly_unsolved
 from jaxew._options import ON_COMMAND_LINE, option
 from jaxew._results import runaways
 from jaxew._results.batch import Batch
@@ -80,8 +80,8 @@ def _doubts(batch: Batch, members: np.ndarray) -> dict[int, str]:
     ran = members[has_converged(status)]
     is_finite = np.isfinite(estimates.log_likelihood[ran]) | has_point(estimates)[ran]
     found |= dict.fromkeys(ran[~is_finite].tolist(), _not_finite(batch))
-    unsolved = batch.unsolved
-    found |= {i: _unsolved(unsolved[i]) for i in ran[2 * unsolved[ran] > panel.lengths[ran]].tolist()}
+    unsolved, is_lost = batch.unsolved, is_mostly_unsolved(problem.model, estimates.state, panel.lengths)
+    found |= {i: _unsolved(unsolved[i]) for i in ran[is_lost[ran]].tolist()}
     advice = description(problem.model)._remedy
     return found | {i: f"{text}: {advice}" for i, text in runaways.find(batch, ran[is_finite]).items()}
 

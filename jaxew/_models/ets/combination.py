@@ -13,7 +13,14 @@ from jaxew import constraints
 from jaxew._distributions.law import Law
 from jaxew._distributions.mixture import GaussianMixture
 from jaxew._distributions.parameters import Param, assign, constant, recast, replace, slots, unset, values_of
-from jaxew._models.abilities import Described, ForecastFormulas, Moments, PositiveData, Seasonal
+from jaxew._models.abilities import (
+    Described,
+    ForecastFormulas,
+    GapUncertainty,
+    Moments,
+    PositiveData,
+    Seasonal,
+)
 from jaxew._models.ets.forms import names_of
 from jaxew._models.ets.general import Fields, GeneralETS, State
 from jaxew._models.ets.model import ETS, stated
@@ -40,7 +47,7 @@ class _Weights(Parametrisation):
         return inside & self.constraint("weight").check(self.model.weight)
 
 
-class ETSCombination(Fields, ForecastFormulas, PositiveData, Seasonal, Described):
+class ETSCombination(Fields, ForecastFormulas, GapUncertainty, PositiveData, Seasonal, Described):
     """The `.model` of `AutoETS(combine=True)`. Each candidate runs alone, and their predictions are mixed.
 
     `candidates` and `weights` hold them by form. In a path, `level` and `trend` are weighted means, and
@@ -53,7 +60,7 @@ class ETSCombination(Fields, ForecastFormulas, PositiveData, Seasonal, Described
     forms: tuple[str, ...] = eqx.field(static=True, default=())
     weight: Param = constant(constraints.vector(constraints.unit_interval), None)
 
-    _season_name = "season0"
+    _season_name, _uncertainty_name = "season0", "uncertainty"
 
     @property
     def weights(self) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from jaxew._distributions.parameters import Param, Values, assign, constant, par
 from jaxew._models.abilities import (
     Described,
     ForecastFormulas,
+    GapUncertainty,
     GaussianErrors,
     Moments,
     OneStep,
@@ -71,7 +72,7 @@ class Fields(BuiltIn):
     widening: Param = constant(constraints.positive, None, kw_only=True)
 
 
-class GeneralETS(Fields, GaussianErrors, ForecastFormulas, PositiveData, Seasonal, Described):
+class GeneralETS(Fields, GaussianErrors, GapUncertainty, ForecastFormulas, PositiveData, Seasonal, Described):
     #: As `forms.code_of` gives it. It is None until `AutoETS` has chosen.
     form: Param = constant(constraints.vector(constraints.real), None)
     #: From `AutoETS`: the most that an estimate of beta may be, as a share of alpha.
@@ -79,7 +80,7 @@ class GeneralETS(Fields, GaussianErrors, ForecastFormulas, PositiveData, Seasona
     #: False if no series has a trend that multiplies. That spares a power at each step.
     may_grow: bool = eqx.field(static=True, default=False)
 
-    _scale_name, _season_name = "scale", "season0"
+    _scale_name, _season_name, _uncertainty_name = "scale", "season0", "uncertainty"
     _advice = "check the data for outliers, or try a form that adds where this one multiplies"
 
     @property

@@ -67,8 +67,6 @@ def _through_predictors(task: convex.Task, total: Callable[[Array], Array], x: A
 
 
 class _Coefficients(Shares):
-    may_be_fragile = True
-
     def is_fragile(self, values: Values) -> Any:
         """A memory of fewer rows than coefficients fits them exactly, and the likelihood is nearly flat."""
         if not {"alpha", "lam"} <= set(self.searched):

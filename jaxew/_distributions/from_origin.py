@@ -4,7 +4,6 @@ From an origin, one statistic is y's distance from it, and the other is what is 
 tangent there is taken away. That is the same family, in other natural coordinates.
 """
 
-import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from types import MappingProxyType
@@ -20,6 +19,7 @@ from jaxew._distributions.base import as_float, average
 from jaxew._distributions.builtin import ClosedForm
 from jaxew._distributions.exponential_family import ExponentialFamily
 from jaxew._distributions.parameters import Param, constant, replace
+from jaxew._numerics.precision import exact_for
 from jaxew.constraints import Constraint
 
 # Data whose standard deviation is below this share of their mean get an origin.
@@ -50,8 +50,7 @@ class _Pairs(Constraint):
         return "a pair that the family can have, measured from its origin"
 
     def check(self, x: Any) -> Any:
-        # A constructor's check must not depend on the caller's precision.
-        with jax.enable_x64(True) if isinstance(x, np.ndarray) else contextlib.nullcontext():
+        with exact_for(x):
             is_pair = jnp.isfinite(self.back(as_float(x), as_float(self.origin))).all(axis=-1)
             return jnp.where(self.origin > 0, is_pair & (x.shape[-1] == 2), self.plain.check(x))
 
