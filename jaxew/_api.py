@@ -26,6 +26,7 @@ from jaxew._files.read import read_table
 from jaxew._fitting.backtest import backtest
 from jaxew._fitting.fit import fit, fit_many
 from jaxew._models.adaptive_epd import AdaptiveEPD
+from jaxew._models.adjusted.model import Adjusted
 from jaxew._models.ets.auto import AutoETS
 from jaxew._models.ets.model import ETS
 from jaxew._models.ew.model import EW
@@ -46,6 +47,7 @@ __all__ = [
     "GAS",
     "HCR",
     "AdaptiveEPD",
+    "Adjusted",
     "AutoETS",
     "Bernoulli",
     "Beta",

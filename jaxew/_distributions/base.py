@@ -22,7 +22,7 @@ from jaxew._distributions.parameters import assign, check_ranges, require_values
 from jaxew._numerics import sampling
 from jaxew._numerics.derived import Cumulative, Density, Draws, cdf_from_quantile
 from jaxew._numerics.programs import filter_jit
-from jaxew._numerics.sets import Vector
+from jaxew._numerics.sets import Interval, Vector
 from jaxew._options import ON_COMMAND_LINE, option
 from jaxew.constraints import Constraint
 
@@ -246,6 +246,15 @@ class Distribution(eqx.Module):
     def _theta_ndim(self, theta: Array) -> int:
         """How many trailing axes of `theta` are one parameter."""
         return self.domain.event_ndim
+
+    @property
+    def _is_scale(self) -> bool:
+        """Whether what moves is the spread of values that have either sign."""
+        if "loc" in slots(self):
+            return True
+        support, domain = self.support, getattr(type(self), "domain", None)
+        is_signed = isinstance(support, Interval) and not (support.has_low or support.has_high)
+        return is_signed and isinstance(domain, Interval) and domain.has_low != domain.has_high
 
     @property
     def _takes_n(self) -> bool:

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxew._distributions.base import Distribution, as_float, quantile_of, units, with_n
 from jaxew._distributions.exponential_family import ExponentialFamily
+from jaxew._distributions.moves import Move
 from jaxew._distributions.parameters import replace
 
 
@@ -39,6 +40,10 @@ class Law(eqx.Module):
     _named: dict[str, Array] | None = _detail()
     #: False at a step that has no solution. It is NaN in a path, and is left out of the log-likelihood.
     _known: Array | None = _detail()
+    #: What takes an observation of `dist` to y.
+    _move: Move = eqx.field(default_factory=Move, init=False, repr=False)
+    #: The law without the step's static effect, if it has one.
+    _plain: "Law | None" = _detail()
 
     @classmethod
     def _given_x(cls, dist: Distribution, theta: Array, n: Array | None, x: Array | None) -> "Law":
@@ -60,36 +65,57 @@ class Law(eqx.Module):
             )
         return self.dist
 
+    def _is_moved_as_y(self) -> bool:
+        """Whether h(y) is y, or the move leaves it as it is."""
+        return not jax.tree.leaves(self._move) or self.dist._is_natural(())
+
     def mu(self) -> Array:
-        return units(self.n) * (self._family("mu").mu(self.theta) if self._unit_mu is None else self._unit_mu)
+        dist = self._family("mu")
+        mu = units(self.n) * (dist.mu(self.theta) if self._unit_mu is None else self._unit_mu)
+        if self._is_moved_as_y():
+            return self._move.forward(mu)
+        constant, matrix = self._move.of_statistic(dist.h, mu.size)
+        return (constant + matrix @ mu.ravel()).reshape(mu.shape)
 
     def cov(self) -> Array:
-        return units(self.n) * self._family("cov").cov(self.theta)
+        cov = units(self.n) * self._family("cov").cov(self.theta)
+        if self._is_moved_as_y():
+            return self._move.variance(cov)
+        matrix = self._move.of_statistic(self.dist.h, self.theta.size)[1]
+        return (matrix @ cov.reshape(matrix.shape) @ matrix.T).reshape(cov.shape)
 
     def mean(self) -> Array:
         linear = None if self._unit_mu is None else self.dist._mean_from_mu(self._unit_mu)
-        return units(self.n) * (self.dist.mean(self.theta) if linear is None else linear)
+        return self._move.forward(units(self.n) * (self.dist.mean(self.theta) if linear is None else linear))
 
     def _variance(self) -> Array:
         """That of each number in y, or NaN where it cannot be worked out."""
-        return self.dist._variance(self.theta, self.n)
+        return self._move.variance(self.dist._variance(self.theta, self.n))
+
+    def _level(self) -> Array:
+        """The mean for one unit or, for a scale, its first parameter."""
+        return next(iter(self.params().values())) if self.dist._is_scale else replace(self, n=None).mean()
 
     def params(self) -> dict[str, Array]:
-        return self.dist.params(self.theta) | (self._named or {})
+        found = self.dist.params(self.theta) | (self._named or {})
+        return found if self._plain is None or "level" in found else found | {"level": self._plain._level()}
 
     def log_prob(self, y: Array) -> Array:
-        return self.dist.log_prob(y, self.theta, **with_n(self.n))
+        density = self.dist.log_prob(self._move.back(y), self.theta, **with_n(self.n))
+        return self._move.log_density(density, y, self.dist._atom)
 
     def cdf(self, y: Array) -> Array:
-        return self.dist.cdf(y, self.theta, **with_n(self.n))
+        return self._move.cdf(self.dist.cdf(self._move.back(y), self.theta, **with_n(self.n)), y)
 
     def quantile(self, q: Array) -> Array:
-        return quantile_of(self.dist, q, self.theta, self.n)
+        return self._move.forward(quantile_of(self.dist, q, self.theta, self.n))
 
     def shortfall(self, q: Array) -> Array:
-        return self.dist._shortfall(q, self.theta, **with_n(self.n))
+        return self._move.forward(self.dist._shortfall(q, self.theta, **with_n(self.n)))
 
     def sample(self, key: Array) -> Array:
         if self._unit_mu is not None and isinstance(self.dist, ExponentialFamily):
-            return self._where_known(self.dist._sample_with_mu(key, self.theta, self._unit_mu, self.n))
-        return self._where_known(self.dist.sample(key, self.theta, **with_n(self.n)))
+            drawn = self.dist._sample_with_mu(key, self.theta, self._unit_mu, self.n)
+        else:
+            drawn = self.dist.sample(key, self.theta, **with_n(self.n))
+        return self._where_known(self._move.forward(drawn))

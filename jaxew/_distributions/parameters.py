@@ -68,6 +68,12 @@ def constant(constraint: Constraint, default: Any, *, kw_only: bool = False) -> 
     return _field(Declaration(constraint, None, estimable=False), default, kw_only=kw_only)
 
 
+def finding(constraint: Constraint) -> Any:
+    """Declare an array that a fit finds in each series. It is saved, but no constructor takes it."""
+    declared = {_KEY: Declaration(constraint, None, estimable=False)}
+    return eqx.field(default_factory=lambda: None, init=False, repr=False, metadata=declared)
+
+
 def note(default: Any) -> Any:
     """Declare a static option that a model works out for itself. It is private, and never saved."""
     return eqx.field(

@@ -85,13 +85,12 @@ def _exact_parts(objective: Objective, base: Base, block: Block) -> _Parts:
     return _Parts(point, equations.mT @ equations, -slopes.mT)
 
 
-def _data_scales(problem: Problem, slab: Slab, block: Block) -> Values:
+def _data_scales(problem: Problem, slab: Slab, block: Block, values: Values) -> Values:
     """Those that the search used. They follow from the data, so a fit does not keep them."""
     if not problem.parametrisation.has_units:
         return {}
-    return slab.light.map(
-        starts.starts, problem.objective.concentrated().parametrisation, {}, block
-    ).base.scales
+    parametrisation = problem.objective.concentrated().parametrisation
+    return slab.light.map(starts.starts, parametrisation, problem.presets(values), block).base.scales
 
 
 def unidentified(problem: Problem, estimates: Estimates) -> dict[str, np.ndarray]:
@@ -140,7 +139,7 @@ def _held(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which estimating equations are left out, and which entries of the parameters have no error."""
     held, blank, start = [], [], 0
-    first, idle = problem.parametrisation.at(take(values, 0)), problem.parametrisation.at(values).idle
+    first, every = problem.parametrisation.at(take(values, 0)), problem.parametrisation.at(values)
     squares = np.einsum("nii->ni", parts.outer)
     for name in problem.searched:
         z, (low, high, linear) = jax.tree.map(
@@ -154,10 +153,12 @@ def _held(
         still = squares[:, own] <= np.where(linear, 0.0, _NO_INFORMATION)
         still |= (edges[name][:, None] != 0) & at_edge
         # A parameter that the series has no use for may still move the range of one that it has.
-        still |= np.reshape(idle.get(name, False), (-1, 1))
+        still |= np.reshape(every.idle.get(name, False), (-1, 1))
         lost = unknown[name][:, None] & (sizes[name] == 1 or not by_entry)
-        held.append(still | (lost & (name not in first.traded)))
-        gone = lost | (still if by_entry else still.any(axis=1, keepdims=True))
+        is_held = every.held.get(name, np.False_)
+        held.append(still | is_held | (lost & (name not in first.traded)))
+        gone = lost | (still & ~is_held if by_entry else still.any(axis=1, keepdims=True))
+        gone = gone | every.lacking.get(name, False)
         blank.append(np.broadcast_to(gone, (len(squares), sizes[name])))
     for name in problem.moments:
         held.append(np.repeat((unknown[name] | (edges[name] != 0))[:, None], sizes[name], axis=1))
@@ -180,7 +181,7 @@ def covariance(problem: Problem, panel: Panel, estimates: Estimates) -> np.ndarr
         """Also which of them are accurate."""
         values, edges, lost = take((estimates.values, estimates.edges, unknown), slab.members)
         block, is_accurate = block_of(problem.model, panel, slab), np.ones(len(slab.members), bool)
-        base = Base(values, _data_scales(problem, slab, block))
+        base = Base(values, _data_scales(problem, slab, block, values))
         if exact:
             parts = slab.map(_exact_parts, objective, base, block)
             held, blank = _held(problem, parts, values, edges, lost, sizes)

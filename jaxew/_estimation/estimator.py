@@ -56,7 +56,7 @@ class Plan(NamedTuple):
 
 
 def estimate(
-    problem: Problem, panel: Panel, report: Callable[[int], Any] = lambda count: None
+    problem: Problem, panel: Panel, presets: Values, report: Callable[[int], Any]
 ) -> tuple[Problem, Estimates]:
     """Fit each series that has an observation; the rest are invalid. `report` hears how many are done.
 
@@ -65,13 +65,13 @@ def estimate(
     length, event = int(panel.lengths.max()), panel.y.shape[1:]
     with float64():
         problem = problem.with_model(sized(problem.model, length, event, None))
-        estimates = fit_panel(problem, panel, report)
+        estimates = fit_panel(problem, panel, report, Plan(presets))
         # A window that was too short for the estimates may have swayed them.
         while window_of(wider := sized(problem.model, length, event, estimates.values)) > window_of(
             problem.model
         ):
             problem = problem.with_model(wider)
-            estimates = fit_panel(problem, panel)
+            estimates = fit_panel(problem, panel, plan=Plan(presets))
     return resized(problem, estimates, length)
 
 
@@ -100,7 +100,7 @@ def fit_panel(
             report(len(slab.members))
 
     if not len(members):
-        return invalid(fit_panel(problem, stand_in(problem, panel)), len(panel))
+        return invalid(fit_panel(problem, stand_in(problem, panel), plan=plan), len(panel))
     estimates: Estimates = collected(reported(), len(panel))
     estimates.status[panel.nobs == 0] = CODE[Status.invalid_data]
     return estimates

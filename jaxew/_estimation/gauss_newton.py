@@ -13,13 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxew._distributions.parameters import Values, assign, replace
+from jaxew._distributions.parameters import Values, assign, replace, values_of
 from jaxew._estimation.objective import Curvature, Evaluation, Objective
 from jaxew._estimation.panel import Block
 from jaxew._estimation.scoring import Scoring, Totals
-from jaxew._models.abilities import OneStep
+from jaxew._models.abilities import OneStep, Rows, StaticEffects
 from jaxew._models.coordinates import Box
 from jaxew._models.parametrisation import Base
+from jaxew._models.steps import along_time
 from jaxew._numerics.linalg import outer
 from jaxew._numerics.logarithm import log
 from jaxew._numerics.sets import namespace
@@ -42,13 +43,13 @@ class _Errors(NamedTuple):
     is_exact: Array
 
     @classmethod
-    def of(cls, model: Any, y: Array, observed: Array, step: OneStep, *, concentrated: bool) -> "_Errors":
-        relative = jnp.asarray(model._is_relative)
+    def of(cls, model: Any, rows: Rows, step: OneStep, *, concentrated: bool) -> "_Errors":
+        y, observed, relative = rows.y, rows.observed, jnp.asarray(model._is_relative)
         unit = jnp.where(relative & observed, step.mean, 1.0)
         spread = 1.0 if step.log_spread is None else jnp.exp(jnp.where(observed, step.log_spread, 0.0))
         residual = jnp.where(observed, y - step.mean, 0.0) / (unit * spread)
         if not concentrated:
-            scale = getattr(model, model._scale_name)
+            scale = values_of(model)[model._scale_name]
             return cls(observed, relative, unit, spread, residual, scale, jnp.zeros(y.shape[1], bool))
         size = jnp.abs(y).max(axis=0)
         least = _LEAST_OF_RANGE * jnp.abs(y - y[0]).max(axis=0) + _LEAST_OF_SIZE * size
@@ -70,10 +71,20 @@ class _Errors(NamedTuple):
         return (self.residual / self.scale) ** 2 - self.observed
 
 
-def _observations(data: Block) -> tuple[Array, Array]:
-    """The series, with a harmless value where nothing is observed, and where something is."""
+class _Linearised(NamedTuple):
+    values: Values
+    errors: _Errors
+    #: The slopes of each step [time, direction, series], and of the log scale [series, direction].
+    slopes: OneStep
+    of_scale: Array
+    #: How much of each direction a coordinate makes, [series, direction, z], or None if they are the same.
+    chain: Any
+
+
+def _rows(data: Block) -> Rows:
     observed = ~jnp.isnan(data.y)
-    return lax.optimization_barrier((jnp.where(observed, data.y, data.y[0]), observed))
+    y, observed = lax.optimization_barrier((jnp.where(observed, data.y, data.y[0]), observed))
+    return Rows(y, observed, data.inputs, data.is_gapless)
 
 
 class GaussNewton(Objective):
@@ -95,17 +106,20 @@ class GaussNewton(Objective):
         """Each series begins in the first row, and is padded with NaN at its end."""
         xp, length = namespace(block.y), block.y.shape[1]
         columns = xp.arange(length) + block.start[:, None]
-        y = xp.take_along_axis(block.y, xp.minimum(columns, length - 1), axis=1)
-        y = xp.where(columns < length, y, xp.nan)
-        return dataclasses.replace(block, y=y, start=0 * block.start).by_time()
+
+        def shifted(rows: Any) -> Any:
+            return xp.take_along_axis(rows, along_time(xp.minimum(columns, length - 1), rows), axis=1)
+
+        y, inputs = xp.where(columns < length, shifted(block.y), xp.nan), jax.tree.map(shifted, block.inputs)
+        return dataclasses.replace(block, y=y, inputs=inputs, start=0 * block.start).by_time()
 
     def _errors(self, values: Values, data: Block) -> _Errors:
-        model, (y, observed) = assign(self.model, values), _observations(data)
-        step = model._one_step(y, observed, data.is_gapless)
-        return _Errors.of(model, y, observed, step, concentrated=bool(self.parametrisation.concentrated))
+        model, rows = assign(self.model, values), _rows(data)
+        return _Errors.of(
+            model, rows, model._one_step(rows), concentrated=bool(self.parametrisation.concentrated)
+        )
 
-    def _linearised(self, z: Array, base: Base, data: Block) -> tuple[Values, _Errors, OneStep, Array]:
-        """Also the slopes in `z` of each step [time, z, series] and of the log scale [series, z]."""
+    def _linearised(self, z: Array, base: Base, data: Block) -> _Linearised:
         own, scale = self.parametrisation, self.model._scale_name
 
         def searched(z: Array) -> Values:
@@ -116,14 +130,22 @@ class GaussNewton(Objective):
             return jax.jvp(searched, (z,), (jnp.broadcast_to(direction, z.shape),))
 
         values, directions = jax.vmap(along, out_axes=(None, 0))(jnp.eye(z.shape[1]))
-        model, (y, observed) = assign(self.model, base.values | values), _observations(data)
-        step, slopes = model._one_step_slopes(y, observed, data.is_gapless, directions)
+        model, rows = assign(self.model, base.values | values), _rows(data)
+        step, slopes = model._one_step_slopes(rows, directions)
         of_scale = (directions[scale] / values[scale]).T if scale in values else jnp.zeros_like(z)
-        errors = _Errors.of(model, y, observed, step, concentrated=bool(own.concentrated))
-        slopes = jax.tree.map(lambda rows: jnp.where(observed[:, None], rows, 0.0), slopes)
-        return base.values | values, errors, slopes, of_scale
+        errors = _Errors.of(model, rows, step, concentrated=bool(own.concentrated))
+        slopes = jax.tree.map(lambda each: jnp.where(rows.observed[:, None], each, 0.0), slopes)
+        chain = None
+        if isinstance(model, StaticEffects):
+            effects = [
+                directions[name].transpose(1, 2, 0) for name in model._columns(rows.inputs) if name in values
+            ]
+            rest = jnp.eye(z.shape[1])[sum(part.shape[1] for part in effects) :]
+            chain = jnp.concatenate([*effects, jnp.broadcast_to(rest, (len(z), *rest.shape))], axis=1)
+        return _Linearised(base.values | values, errors, slopes, of_scale, chain)
 
-    def _derivatives(self, errors: _Errors, slopes: OneStep, of_scale: Array) -> tuple[Array, Array]:
+    def _derivatives(self, found: _Linearised) -> tuple[Array, Array]:
+        _, errors, slopes, of_scale, chain = found
         root = jnp.sqrt(1 / (errors.scale * errors.spread) ** 2 + 2 * errors.is_relative) / errors.unit
         weighted, (width, size) = slopes.mean * root[:, None], of_scale.shape
         # As a matrix this takes XLA's fast transpose. The barrier stops its fusion into a slow one.
@@ -136,12 +158,14 @@ class GaussNewton(Objective):
         if self.model._scale_name in self.parametrisation.searched:
             gradient += errors.by_log_scale().sum(axis=0)[:, None] * of_scale
             information += 2 * errors.observed.sum(axis=0)[:, None, None] * outer(of_scale)
-        return gradient, information
+        if chain is None:
+            return gradient, information
+        return jnp.einsum("bk,bkz->bz", gradient, chain), chain.mT @ information @ chain
 
     def evaluate(self, z: Array, base: Base, data: Block, *, derivatives: bool) -> Evaluation:
         if derivatives:
-            values, errors, slopes, of_scale = self._linearised(z, base, data)
-            totals = Totals(errors.log_likelihood(), *self._derivatives(errors, slopes, of_scale))
+            values, errors, *_ = found = self._linearised(z, base, data)
+            totals = Totals(errors.log_likelihood(), *self._derivatives(found))
         else:
             errors = self._errors(values := self.values(z, base, data), data)
             totals = Totals(errors.log_likelihood())
@@ -154,9 +178,10 @@ class GaussNewton(Objective):
         def total(z: Array) -> Array:
             return self._errors(self.values(z, base, data), data).log_likelihood().sum()
 
-        _, errors, slopes, of_scale = self._linearised(z, base, data)
+        _, errors, slopes, of_scale, chain = self._linearised(z, base, data)
         of_spread = of_scale.T + (0.0 if slopes.log_spread is None else slopes.log_spread)
         scores = slopes.mean * errors.by_mean()[:, None] + of_spread * errors.by_log_scale()[:, None]
         # By the reverse-mode gradient, the Hessian costs the number of parameters, not its square.
         hessian = jax.jacfwd(lambda shift: jax.grad(total)(z + shift))(jnp.zeros(z.shape[1]))
-        return Curvature(hessian, jnp.moveaxis(scores, -1, 0))
+        scores = jnp.moveaxis(scores, -1, 0)
+        return Curvature(hessian, scores if chain is None else scores @ chain)

@@ -3,6 +3,7 @@
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 from jaxew._distributions.parameters import Values, assign, replace, slots
 from jaxew._estimation.gauss_newton import GaussNewton
@@ -11,7 +12,7 @@ from jaxew._estimation.outer_product import OuterProduct
 from jaxew._models.abilities import GaussianErrors, TwoStep
 from jaxew._models.model import Model
 from jaxew._models.parametrisation import Parametrisation
-from jaxew._models.selector import Selector
+from jaxew._models.selector import Selector, selector_of
 from jaxew._models.steps import Inputs
 from jaxew._options import option
 
@@ -42,10 +43,10 @@ class Problem:
         moments = tuple(name for name in names if name in by_moments)
         return cls(stated, model, tuple(name for name in names if name not in moments), moments)
 
-    @property
+    @cached_property
     def selector(self) -> Selector | None:
         """What chooses each series' model, if anything does."""
-        return self.stated if isinstance(self.stated, Selector) else None
+        return selector_of(self.stated)
 
     @cached_property
     def parametrisation(self) -> Parametrisation:
@@ -59,12 +60,17 @@ class Problem:
     def objective(self) -> Objective:
         return (GaussNewton if isinstance(self.model, GaussianErrors) else OuterProduct)(self.parametrisation)
 
+    def presets(self, values: Values) -> Values:
+        """Those of a fit's values that were there before its starts."""
+        names = *self.parametrisation.presets, *(self.selector._groups()[0].presets if self.selector else ())
+        return {name: values[name] for name in names if name in values}
+
     def with_model(self, model: Model) -> "Problem":
         return dataclasses.replace(self, model=model)
 
     def filled_in(self, values: Values, inputs: Inputs) -> Model:
         """The caller's model, with the implementation's values for all that it has a use for."""
-        if isinstance(self.stated, Selector):
-            return self.stated._chosen(values)
+        if self.selector is not None:
+            return self.selector._chosen(values)
         wanted = slots(self.stated).keys() - set(self.parametrisation.unreported(inputs))
-        return assign(self.stated, {name: values[name] for name in wanted & values.keys()})
+        return cast(Model, assign(self.stated, {name: values[name] for name in wanted & values.keys()}))

@@ -44,9 +44,7 @@ def _searches(
     problem: Problem, chart: Parametrisation, panel: Panel, members: np.ndarray, values: Values
 ) -> Iterator[tuple[Any, np.ndarray]]:
     """A search for each slab, with the coordinates of its estimates."""
-    presets = {
-        name: values[name] for name in (problem.selector._groups()[0].presets if problem.selector else ())
-    }
+    presets = problem.presets(values)
     objective: Objective = parameters.replace(problem.objective, parametrisation=chart)
     for slab in slabs(panel, members, problem.model._breadth):
         block = panel.block(slab.members, slab.length)

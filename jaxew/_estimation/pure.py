@@ -17,6 +17,7 @@ from jaxew._estimation.problem import Problem
 from jaxew._estimation.search import PATIENT, Search
 from jaxew._estimation.status import CODE, Status, has_converged
 from jaxew._models import scan
+from jaxew._models.abilities import StaticEffects
 from jaxew._models.model import (
     Model,
     PerStep,
@@ -25,10 +26,11 @@ from jaxew._models.model import (
     checked_series,
     checked_steps,
     in_working_precision,
+    settled,
 )
 from jaxew._models.parametrisation import Base, Parametrisation
 from jaxew._models.path import nan_unless
-from jaxew._models.selector import Selector
+from jaxew._models.selector import selector_of
 from jaxew._models.steps import Inputs, along_time, prepare, select
 from jaxew._numerics.programs import filter_jit
 
@@ -61,7 +63,7 @@ def estimate(model: Model, y: Series, n: PerStep = None, x: PerStep = None) -> E
         n: How many units each y sums: a number, or a row a step.
         x: Regressors, `[T]` or `[T, k]`.
     """
-    if isinstance(model, Selector):
+    if selector_of(model) is not None:
         raise TypeError(f"{model._title} chooses among models, which estimate cannot: use fit, or name one")
     problem = Problem.of(model, "mle", Inputs(n, x))
     sized, y, inputs = checked_series(problem.model, y, Inputs(n, x))
@@ -74,7 +76,12 @@ def estimate(model: Model, y: Series, n: PerStep = None, x: PerStep = None) -> E
 @filter_jit
 def _estimate(objective: Objective, y: Array, inputs: Inputs) -> tuple[Values, Array, Array]:
     objective = in_working_precision(objective)
-    values, converged = _searched(objective, y, inputs) if objective.parametrisation.estimated else ({}, True)
+    presets = objective.model._surveyed(y) if isinstance(objective.model, StaticEffects) else {}
+    objective = replace(objective, parametrisation=objective.parametrisation.at(presets))
+    values, converged = dict[str, Any](), jnp.array(True)
+    if objective.parametrisation.estimated:
+        values, converged = _searched(objective, *settled(objective.model, y, inputs))
+    values = presets | values
     model = assign(objective.model, values)
     log_likelihood, (steps, valid) = checked_log_likelihood(model, y, inputs), checked_steps(model, y, inputs)
     if objective.parametrisation.searched and ties.can_collapse(model):

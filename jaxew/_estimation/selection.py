@@ -17,7 +17,6 @@ from jaxew._estimation.problem import Problem
 from jaxew._estimation.status import CODE, Status, has_converged
 from jaxew._models.abilities import needs_positive
 from jaxew._models.selector import Group, Selector
-from jaxew._models.steps import Inputs
 
 # Each candidate has its own copy of the data, so only this much is taken at a time.
 _SERIES, _ROWS = 2**11, 2**20
@@ -41,22 +40,23 @@ def _parts(panel: Panel, members: np.ndarray) -> Iterator[np.ndarray]:
 class _Comparison:
     """Every candidate's estimates for some series, with the axes [series, candidate]."""
 
-    def __init__(self, selector: Selector, panel: Panel) -> None:
-        self.selector, self.panel = selector, panel
+    def __init__(self, selector: Selector, panel: Panel, presets: Values) -> None:
+        self.selector, self.panel, self.presets = selector, panel, presets
         # Padding the shorter half at most doubles the work, and spares it programs of its own.
         self.least_length = int(np.sort(panel.lengths)[(len(panel) - 1) // 2])
         self.every: Any = None
-        self.counts = np.empty(len(selector._names), int)
+        self.counts = np.empty((len(panel), len(selector._names)), int)
 
     def _fit(self, group: Group, series: np.ndarray, presets: Values, *, thorough: bool = False) -> Estimates:
-        plan = Plan(presets, _WIDTH, thorough, self.least_length)
-        return estimator.fit_panel(
-            Problem.of(group.model, "mle", Inputs()), self.panel.take(series), plan=plan
-        )
+        plan = Plan(presets | take(self.presets, series), _WIDTH, thorough, self.least_length)
+        return estimator.fit_panel(self._problem(group), self.panel.take(series), plan=plan)
+
+    def _problem(self, group: Group) -> Problem:
+        return Problem.of(group.model, "mle", self.panel.inputs)
 
     def _keep(self, cells: tuple[np.ndarray, ...], found: Estimates) -> None:
         if self.every is None:
-            shape = len(self.panel), len(self.counts)
+            shape = self.counts.shape
             self.every = jax.tree.map(lambda rows: np.zeros(shape + rows.shape[1:], rows.dtype), found)
             self.every.status[:], self.every.log_likelihood[:] = CODE[Status.invalid_data], np.nan
         values = {name: self.every.values[name] for name in found.values}
@@ -75,9 +75,12 @@ class _Comparison:
         results = side_by_side([partial(fitted, group) for group in groups], len(self.panel))
         for group, (cells, found) in zip(groups, results, strict=True):
             self._keep(cells, found)
-            parametrisation = Problem.of(group.model, "mle", Inputs()).parametrisation
-            examples = take(found.values, 0 * group.positions) | group.presets
-            self.counts[group.positions] = parametrisation.count(examples)
+            # A candidate that a series does not allow is counted as if it did.
+            some = take(found.values, np.searchsorted(cells[0], np.arange(len(self.panel))) % len(cells[0]))
+            for i, position in enumerate(group.positions):
+                self.counts[:, position] = self._problem(group).parametrisation.count(
+                    some | take(group.presets, [i])
+                )
 
     def _aicc(self, counted: np.ndarray) -> np.ndarray:
         nobs = self.panel.nobs[:, None]
@@ -90,7 +93,7 @@ class _Comparison:
         held, freed = self.selector._released(self.every.values)
         held &= aicc < np.fmin.reduce(aicc, axis=1, keepdims=True) + 2 * _DECISIVE
         for group in groups:
-            cells = np.nonzero(held & np.isin(np.arange(len(self.counts)), group.positions))
+            cells = np.nonzero(held & np.isin(np.arange(self.counts.shape[1]), group.positions))
             if len(cells[0]):
                 free = self._fit(group, cells[0], take(freed, cells))
                 gain = free.log_likelihood - self.every.log_likelihood[cells]
@@ -114,7 +117,7 @@ class _Comparison:
         weight[np.isnan(aicc).all(axis=1), 0] = 1.0
         columns = (
             self.every.status,
-            np.broadcast_to(self.counts, aicc.shape),
+            self.counts,
             np.where(np.isnan(aicc), np.nan, self.every.log_likelihood),
             aicc,
             weight / weight.sum(axis=1, keepdims=True),
@@ -137,8 +140,8 @@ def _combined(problem: Problem, panel: Panel, every: Estimates, best: Estimates)
     return best._replace(values=values, state=state, status=status, edges={}, log_likelihood=log_likelihood)
 
 
-def _selected(problem: Problem, selector: Selector, panel: Panel) -> Estimates:
-    comparison, groups = _Comparison(selector, panel), selector._groups()
+def _selected(problem: Problem, selector: Selector, panel: Panel, presets: Values) -> Estimates:
+    comparison, groups = _Comparison(selector, panel, presets), selector._groups()
     comparison.fit_all(groups)
     comparison.release(groups)
     comparison.refine(groups)
@@ -147,17 +150,19 @@ def _selected(problem: Problem, selector: Selector, panel: Panel) -> Estimates:
     return _combined(problem, panel, every, best) if selector.combine else best
 
 
-def select(problem: Problem, selector: Selector, panel: Panel, report: Callable[[int], Any]) -> Estimates:
+def select(
+    problem: Problem, selector: Selector, panel: Panel, presets: Values, report: Callable[[int], Any]
+) -> Estimates:
     """As `estimator.estimate`, with the table of candidates."""
     members = np.flatnonzero(panel.nobs)
     report(len(panel) - len(members))
     with float64():
         estimates = None
         for part in _parts(panel, members):
-            found = _selected(problem, selector, panel.take(part))
+            found = _selected(problem, selector, panel.take(part), take(presets, part))
             estimates = estimates or estimator.invalid(found, len(panel))
             put(estimates, part, found)
             report(len(part))
         return estimates or estimator.invalid(
-            _selected(problem, selector, estimator.stand_in(problem, panel)), len(panel)
+            _selected(problem, selector, estimator.stand_in(problem, panel), take(presets, [0])), len(panel)
         )

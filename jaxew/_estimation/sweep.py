@@ -21,6 +21,7 @@ from jaxew._estimation.compiling import kernel
 from jaxew._estimation.panel import Block
 from jaxew._estimation.scoring import Totals
 from jaxew._models import scan
+from jaxew._models.abilities import StaticEffects
 from jaxew._models.model import Model
 from jaxew._models.steps import Inputs, State, Steps, masked
 
@@ -63,6 +64,9 @@ def _by_chunk(
         y, inputs, time = chunk
         live = time[:, None] >= block.start.astype(time.dtype)
         steps = jax.vmap(jax.vmap(mask), (None, 0, 0, 0))(values, y, inputs, live)
+        if isinstance(model, StaticEffects):
+            effect = jax.vmap(lambda v, u: assign(model, v)._effect(u), (0, 1), 1)(values, inputs)
+            steps = steps._replace(inputs=inputs._replace(effect=effect))
         return visit(carry, steps._replace(observed=live) if block.is_gapless else steps)
 
     rows = (block.y, block.inputs, jnp.arange(length, dtype=float))
@@ -156,6 +160,24 @@ def _add_products(totals: Any, value: Array, parts: list[Array]) -> Any:
     return sums if totals is None else jax.tree.map(jnp.add, totals, sums)
 
 
+def _with_effect(steps: Steps, value: Array | None) -> Steps:
+    if value is None:
+        return steps
+    return steps._replace(inputs=steps.inputs._replace(effect=steps.inputs.effect._replace(value=value)))
+
+
+def _effect_of(steps: Steps) -> Array | None:
+    return None if steps.inputs.effect is None else steps.inputs.effect.value
+
+
+def _columns(model: Model, values: Values, names: tuple[str, ...], steps: Steps) -> Values:
+    """The slopes [entry, time, series] of a static effect, in those of the names that it has."""
+    if not isinstance(model, StaticEffects):
+        return {}
+    found = jax.vmap(lambda v, u: assign(model, v)._columns(u), (0, 1), 1)(values, steps.inputs)
+    return {name: jnp.moveaxis(found[name], -1, 0) for name in names if name in found}
+
+
 def scores(
     model: Model, values: Values, names: tuple[str, ...], block: Block, constant: bool, copies: int = 1
 ) -> tuple[Totals, Array]:
@@ -173,31 +195,41 @@ def scores(
     carried, rebuild = ravel_pytree([moving[name][0] for name in moving])
     basis = jax.vmap(lambda row: dict(zip(moving, rebuild(row), strict=True)))(jnp.eye(len(carried)))
 
-    def pushed(function: Callable[..., Any], state: State, slopes: State) -> tuple[Any, Any]:
-        """`function(values, state)`, and its derivative along each carried parameter."""
+    def pushed(function: Callable[..., Any], state: State, slopes: State, effect: Any) -> tuple[Any, Any]:
+        """`function(values, state, effect)`, and its derivative along each carried parameter."""
         varied = None if state is None else eqx.filter(state, moves)
 
-        def along(direction: Values, slope: State) -> tuple[Any, Any]:
+        def along(direction: Values, slope: State, of_effect: Any) -> tuple[Any, Any]:
             direction = jax.tree.map(lambda d, v: jnp.broadcast_to(d, v.shape), direction, moving)
             return jax.jvp(
-                lambda m, s: function(values | m, eqx.combine(s, state)), (moving, varied), (direction, slope)
+                lambda m, s, e: function(values | m, eqx.combine(s, state), e),
+                (moving, varied, effect[0]),
+                (direction, slope, of_effect),
             )
 
-        return jax.vmap(along, out_axes=(None, 0), axis_size=len(carried))(basis, slopes)
+        return jax.vmap(along, out_axes=(None, 0), axis_size=len(carried))(basis, slopes, effect[1])
 
-    def density(values: Values, state: State, step: Steps) -> tuple[Array, tuple[Values, State]]:
-        def of(free: Values, state: State) -> Array:
-            return scan.log_density(assign(model, values | free), state, step, constant=constant)
+    def density(values: Values, state: State, step: Steps) -> tuple[Array, tuple[Values, State, Any]]:
+        def of(free: Values, state: State, effect: Array | None) -> Array:
+            bound = assign(model, values | free)
+            return scan.log_density(bound, state, _with_effect(step, effect), constant=constant)
 
-        return jax.value_and_grad(of, (0, 1))({name: values[name] for name in names}, state)
+        return jax.value_and_grad(of, (0, 1, 2))(
+            {name: values[name] for name in names}, state, _effect_of(step)
+        )
 
     def visit(carry: tuple[State, State, Any], steps: Steps) -> tuple[tuple[State, State, Any], Array]:
-        state, slopes, totals = carry
+        (state, slopes, totals), columns = carry, _columns(model, values, names, steps)
+        effect: Any = None, None
+        if columns.keys() & moving.keys():
+            rows = [columns.get(n, jnp.zeros((moving[n][0].size, *steps.live.shape))) for n in moving]
+            effect = _effect_of(steps), jnp.concatenate(rows)
         (state, predicted), (slopes, predicted_slopes) = pushed(
-            lambda v, s: loops.run(model, v, block, s, steps), state, slopes
+            lambda v, s, e: loops.run(model, v, block, s, _with_effect(steps, e)), state, slopes, effect
         )
-        value, (direct, by_state) = _everywhere(density)(values, predicted, steps)
+        value, (direct, by_state, by_effect) = _everywhere(density)(values, predicted, steps)
         parts = {name: jnp.moveaxis(direct[name].reshape(*value.shape, -1), -1, 0) for name in names}
+        parts |= {name: by_effect * columns[name] for name in columns}
         start = 0
         for name in moving:
             own = slice(start, start := start + len(parts[name]))
@@ -207,7 +239,7 @@ def scores(
         each = jnp.moveaxis(jnp.concatenate(listed), 0, -1)
         return (state, eqx.filter(slopes, moves), _add_products(totals, value, listed)), each
 
-    state, slopes = pushed(lambda v, _: initial_state(model, v, block), None, None)
+    state, slopes = pushed(lambda v, *_: initial_state(model, v, block), None, None, (None, None))
     nothing = [jnp.zeros((values[name][0].size, 1, width)) for name in names]
     zeros = _add_products(None, jnp.zeros((1, width)), nothing)
     first = state, eqx.filter(slopes, moves), zeros

@@ -19,7 +19,7 @@ from jaxew._options import option
 from jaxew._results import updating
 from jaxew._results.batch import Batch
 from jaxew._results.forecast import Forecast, checked_horizon
-from jaxew._tables import reading, writing
+from jaxew._tables import phases, reading, writing
 from jaxew._tables.arrays import Given
 from jaxew._tables.dataset import Columns, Dataset
 from jaxew._tables.errors import WARN, DataError
@@ -56,7 +56,8 @@ def _batches(problem: Problem, data: Dataset, cutoffs: np.ndarray, refit: int) -
         if batch is None or (refit and window % refit == 0):
             batch = Batch.fitted(problem, data.take(everyone, 0, lengths))
         else:
-            batch = updating.extended(batch, data.take(everyone, cutoffs[window - 1], lengths), everyone)
+            new = data.take(everyone, cutoffs[window - 1], lengths)
+            batch = updating.extended(batch, phases.as_read(batch.data), new, everyone)
         yield batch
 
 
@@ -82,7 +83,15 @@ def _forecasts(
     for window, batch in enumerate(_batches(problem, data, plan.cutoffs, plan.refit)):
         if (mine := plan.windows == window).any():
             part = batch.take(plan.members[mine])
-            forecast = Forecast(part, False, shape[1], take(inputs, mine), *options, tell=doubts.setdefault)
+            time = phases.times_ahead(problem.model, part.data, shape[1], take(data.ticks, plan.rows[mine]))
+            forecast = Forecast(
+                part,
+                False,
+                shape[1],
+                take(inputs, mine)._replace(time=time),
+                *options,
+                tell=doubts.setdefault,
+            )
             for label, values in forecast._columns(level, name).items():
                 columns.setdefault(label, np.empty(shape))[mine] = values.reshape(-1, *shape[1:])
             unsettled += np.sum(part.estimates.status == CODE[Status.not_converged])

@@ -1,11 +1,13 @@
 """What only some models can do. Shared code asks for one of these, and never for a model by name."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import equinox as eqx
+import jax
 from jax import Array
 
+from jaxew._distributions.moves import Move
 from jaxew._distributions.parameters import Values
 from jaxew._models.steps import Inputs, State, Steps
 
@@ -55,11 +57,20 @@ class OneStep(NamedTuple):
     log_spread: Any
 
 
+class Rows(NamedTuple):
+    """Arrays [time, series] of series that all begin in the first row."""
+
+    #: Where nothing is observed this holds a harmless value.
+    y: Array
+    observed: Array
+    inputs: Inputs
+    is_gapless: bool
+
+
 class GaussianErrors(eqx.Module):
     """An observation is its one-step mean plus a Gaussian error, so Gauss-Newton steps apply.
 
-    Here each parameter may have an axis of series first, and arrays over time are [time, series]. Every
-    series begins in the first row.
+    Here each parameter may have an axis of series first.
     """
 
     #: The parameter that is the errors' standard deviation. It does not move the means.
@@ -71,13 +82,14 @@ class GaussianErrors(eqx.Module):
         """Whether that is a share of the mean."""
 
     @abc.abstractmethod
-    def _one_step(self, y: Array, observed: Array, is_gapless: bool) -> OneStep: ...
+    def _one_step(self, rows: Rows) -> OneStep: ...
 
     @abc.abstractmethod
-    def _one_step_slopes(
-        self, y: Array, observed: Array, is_gapless: bool, directions: Values
-    ) -> tuple[OneStep, OneStep]:
-        """Also the derivatives [time, direction, series], along changes [direction, series, ...]."""
+    def _one_step_slopes(self, rows: Rows, directions: Values, of_y: Any = None) -> tuple[OneStep, OneStep]:
+        """Also the derivatives [time, direction, series], along changes [direction, series, ...].
+
+        `of_y` has those of y itself, if it changes too.
+        """
 
 
 class NonSmooth(eqx.Module):
@@ -168,7 +180,7 @@ class ForecastFormulas(Widening):
     """A model of scalars with its own forecast moments and sampler."""
 
     @abc.abstractmethod
-    def _forecast_moments(self, state: State, horizon: int, summed_from: Any) -> Moments:
+    def _forecast_moments(self, state: State, inputs: Inputs, horizon: int, summed_from: Any) -> Moments:
         """After an observation. `summed_from` is the position at which a running sum starts, or None."""
 
     @abc.abstractmethod
@@ -182,6 +194,81 @@ class ForecastFormulas(Widening):
     @abc.abstractmethod
     def _path_size(self) -> int:
         """How many numbers each path holds."""
+
+
+class Effect(NamedTuple):
+    value: Any
+    #: False in a phase that is always 0, or None if there are no phases.
+    is_open: Any
+
+
+class Periodic(eqx.Module):
+    """Has seasons of `u.time`."""
+
+    @property
+    @abc.abstractmethod
+    def _periods(self) -> tuple[float, ...]: ...
+
+
+def periods_of(model: Any) -> tuple[float, ...]:
+    """Those of the model, and of any inside it."""
+    parts = jax.tree.leaves(model, is_leaf=lambda part: isinstance(part, Periodic))
+    return tuple(period for part in parts if isinstance(part, Periodic) for period in part._periods)
+
+
+class Findings(Protocol):
+    """What a fit finds out about static effects, in NumPy. The model's values may have a row a series."""
+
+    @property
+    def start_time(self) -> Any:
+        """That of the first observation of a series without dates."""
+
+    def presets(self, y: Any, time: Any, members: Any, first_time: Any) -> Values:
+        """From observed rows, in the order of their series, and each series' first time."""
+
+    def phase_flags(self, members: Any, time: Any) -> tuple[Any, Any]:
+        """Whether each member's phase at its time is closed, and whether it was never observed."""
+
+    def notes(self, labels: list[str], count: int) -> Any:
+        """For each series, what it has no coefficients for. `labels` name the columns of x."""
+
+    @property
+    def has_collinear(self) -> Any:
+        """By series, whether a column of x follows from others."""
+
+    def collinear(self, inputs: Inputs, labels: list[str]) -> list[list[str]]:
+        """For one series' observed rows: each such column, followed by what it follows from."""
+
+
+class StaticEffects(eqx.Module):
+    """Each step has an effect that is linear in some parameters. They are the first that it declares.
+
+    So a pass carries slopes in the effect, whose cost is in proportion to the number of coefficients.
+    """
+
+    @abc.abstractmethod
+    def _effect(self, u: Inputs) -> Effect:
+        """That of one step, or of each row of `u`."""
+
+    @abc.abstractmethod
+    def _columns(self, u: Inputs) -> Values:
+        """By parameter, the effect's slopes [..., entry]."""
+
+    @abc.abstractmethod
+    def _move(self, u: Inputs) -> Move:
+        """What the effect does to an observation. A `Sampler`'s draws still lack it."""
+
+    @abc.abstractmethod
+    def _surveyed(self, y: Array) -> Values:
+        """The presets of one series that has no dates."""
+
+    @abc.abstractmethod
+    def _settled(self, y: Array, inputs: Inputs) -> tuple[Array, Inputs]:
+        """A series whose times count from 0, with its own times, and NaN for the zeros of closed phases."""
+
+    @property
+    @abc.abstractmethod
+    def _findings(self) -> Findings: ...
 
 
 class OwnGapRule(eqx.Module):

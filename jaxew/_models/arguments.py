@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+MAX_PERIOD = 10_000
+
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:
     """`value` as an int, or a ValueError that names the argument."""

@@ -27,8 +27,8 @@ from jaxew._models.abilities import (
 )
 from jaxew._models.model import Model
 from jaxew._models.nested import Nested
-from jaxew._models.selector import Selector
-from jaxew._models.steps import Inputs, State, Steps, is_present
+from jaxew._models.selector import selector_of
+from jaxew._models.steps import INPUT_NAMES, Inputs, State, Steps, is_present
 from jaxew.constraints import Constraint
 
 
@@ -69,7 +69,7 @@ class Checked(Model, Diagnosed, MissingAware, NonSmooth, Widening):
     @classmethod
     def of(cls, model: Model) -> Self:
         name = type(model).__name__
-        if not isinstance(model.inputs, tuple | list) or not set(model.inputs) <= set(Inputs._fields):
+        if not isinstance(model.inputs, tuple | list) or not set(model.inputs) <= set(INPUT_NAMES):
             raise TypeError(
                 f"{name}.inputs must be a tuple of names such as ('n', 'x'), not {model.inputs!r}"
             )
@@ -81,7 +81,7 @@ class Checked(Model, Diagnosed, MissingAware, NonSmooth, Widening):
         if not isinstance(model.support, Constraint):
             raise TypeError(f"{name}.support must be a member of jaxew.constraints, not {model.support!r}")
         for field, held in vars(model).items():
-            if isinstance(held, Selector):
+            if selector_of(held) is not None:
                 raise TypeError(f"{name}.{field} must be one model, but {held._title} chooses among several")
             parts = jax.tree.leaves(held, lambda part: isinstance(part, eqx.Module))
             if isinstance(held, tuple | list | dict) and any(
@@ -140,7 +140,11 @@ class Checked(Model, Diagnosed, MissingAware, NonSmooth, Widening):
     def _name(self, method: str) -> str:
         return f"{type(self._model).__name__}.{method}"
 
+    def _shown(self, u: Inputs) -> Inputs:
+        return u._replace(offset=jnp.zeros(())) if u.offset is None and "offset" in self.inputs else u
+
     def _call(self, method: str, *arguments: Any, u: Inputs) -> Any:
+        arguments, u = tuple(self._shown(u) if given is u else given for given in arguments), self._shown(u)
         try:
             return getattr(self._model, method)(*arguments)
         except (TypeError, AttributeError) as error:
@@ -159,7 +163,7 @@ class Checked(Model, Diagnosed, MissingAware, NonSmooth, Widening):
 
     def _own(self, state: State, u: Inputs) -> State:
         """The state in the types that `init` gave."""
-        first = jax.eval_shape(lambda: self._model.init(u))
+        first = jax.eval_shape(lambda: self._model.init(self._shown(u)))
         if not jax.tree.leaves(first):
             return first
         return jax.tree.map(lambda leaf, like: jnp.asarray(leaf).astype(like.dtype), state, first)

@@ -15,11 +15,11 @@ from jaxew._distributions.base import as_float
 from jaxew._distributions.law import Law
 from jaxew._distributions.parameters import Values, check_ranges, require_values, values_of
 from jaxew._models import scan
-from jaxew._models.abilities import needs_positive, sized
+from jaxew._models.abilities import StaticEffects, needs_positive, sized
 from jaxew._models.arguments import whole_number
 from jaxew._models.parametrisation import Parametrisation
 from jaxew._models.path import Path, TracedPath, nan_unless
-from jaxew._models.steps import Inputs, State, Steps, prepare
+from jaxew._models.steps import Inputs, State, Steps, is_present, prepare
 from jaxew._numerics.programs import filter_jit
 from jaxew._options import option
 from jaxew.constraints import Constraint
@@ -34,7 +34,7 @@ class Model(eqx.Module):
     A subclass declares its parameters with `jaxew.param` and its distribution as the field `dist`, and
     writes `init`, `law` and `absorb`. Each step runs `advance`, `law`, and then `absorb` unless y is missing.
     A state is any pytree of arrays. `u` is the step's row of the inputs: `u.n` and `u.x`, or None for one
-    that was not given.
+    that was not given; `u.offset`, which is 0 unless the model is inside `Adjusted`; and `u.time`.
 
     `filter` and the other methods of a whole series work under `jit`, `vmap`, `grad` and `hessian`, in the
     caller's precision. NaN in `y` is a missing value. Any other bad value makes the whole result NaN, for
@@ -171,7 +171,8 @@ def _real(values: Any) -> Array:
 
 
 def _checked_inputs(model: Model, length: int, given: Inputs) -> Inputs:
-    n, x, anchor = inputs = Inputs(*(None if rows is None else _real(rows) for rows in given))
+    inputs = Inputs(*(None if rows is None else _real(rows) for rows in given))
+    n, x, anchor = inputs.n, inputs.x, inputs.anchor
     model._check_inputs(inputs)
     if x is not None and (x.shape[:1] != (length,) or x.ndim > 2 or not x.size):
         raise ValueError(f"x must have the shape [{length}] or [{length}, k], but it has {x.shape}")
@@ -211,7 +212,7 @@ def _arguments(model: Model, y: Series, given: Inputs) -> tuple[Model, Array, In
 
 def _simulated_shape(model: Model, inputs: Inputs) -> tuple[int, ...]:
     def one(key: Array, inputs: Inputs) -> Array:
-        u = jax.tree.map(lambda rows: rows[0], inputs)
+        u = jax.tree.map(lambda rows: rows[0], settled(model, jnp.ones(1), inputs)[1])
         return model.law(model.advance(model.init(u), u), u._replace(n=None)).sample(key)
 
     return jax.eval_shape(one, jax.random.key(0), inputs).shape if model.support.event_ndim else ()
@@ -221,8 +222,18 @@ def in_working_precision(model: Any) -> Any:
     return jax.tree.map(lambda leaf: as_float(leaf) if eqx.is_inexact_array(leaf) else leaf, model)
 
 
+def settled(model: Model, y: Array, inputs: Inputs) -> tuple[Array, Inputs]:
+    """With the steps numbered from the first observation, if the model takes their times."""
+    if "time" not in model.inputs:
+        return y, inputs
+    time = jnp.arange(len(y), dtype=float) - jnp.argmax(is_present(y, y.ndim - 1))
+    inputs = inputs._replace(time=jnp.maximum(time, 0))
+    return model._settled(y, inputs) if isinstance(model, StaticEffects) else (y, inputs)
+
+
 def checked_steps(model: Model, y: Array, inputs: Inputs) -> tuple[Steps, Array]:
     """The steps, and whether they and the parameters are valid."""
+    y, inputs = settled(model, y, inputs)
     steps, valid = prepare(model, y, inputs)
     valid &= model._parametrisation.is_feasible(steps.inputs)
     return steps, valid & ~(needs_positive(model) & (y <= 0).any())
@@ -248,6 +259,7 @@ def checked_log_likelihood(model: Model, y: Array, inputs: Inputs) -> Array:
 @filter_jit
 def _simulate(model: Model, keys: Array, inputs: Inputs) -> Array:
     model, first = in_working_precision(model), jnp.array(0)
+    inputs = settled(model, jnp.ones(len(keys)), inputs)[1]
     valid = model._parametrisation.is_feasible(inputs) & (inputs.x is None or jnp.isfinite(inputs.x).all())
     if inputs.n is not None:
         valid, first = valid & jnp.all(model._family._n_range.check(inputs.n)), jnp.argmax(inputs.n > 0)

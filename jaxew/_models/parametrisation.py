@@ -54,6 +54,8 @@ class Parametrisation(Record):
     is_fragile: ClassVar[Any] = None
     #: Values that each series has, and that `params` leaves out.
     hidden: ClassVar[tuple[str, ...]] = ()
+    #: Values that are found in each series before its starts.
+    presets: ClassVar[tuple[str, ...]] = ()
 
     # What a subclass may refine.
 
@@ -78,6 +80,16 @@ class Parametrisation(Record):
     @property
     def idle(self) -> dict[str, Any]:
         """By name, the series that have no use for a parameter. It is searched in a box of no width."""
+        return {}
+
+    @property
+    def held(self) -> dict[str, Any]:
+        """By name, flags [..., entry] for the entries whose coordinates are not searched."""
+        return {}
+
+    @property
+    def lacking(self) -> dict[str, Any]:
+        """Those of the `held` entries that have no estimate. They are 0 in a model, and NaN in `params`."""
         return {}
 
     @property
@@ -144,10 +156,11 @@ class Parametrisation(Record):
     def count(self, values: Values, leading: int = 1) -> Any:
         """How many numbers are estimated, from values with `leading` axes of series."""
         bound = self.at(values)
+        idle, held, names = bound.idle, bound.held, self.estimated + self.plugged_in
         return sum(
-            bound.constraint(name).free_count(values[name].shape[leading:]) * ~bound.idle.get(name, np.False_)
-            for name in self.estimated + self.plugged_in
-        )
+            bound.constraint(name).free_count(values[name].shape[leading:]) * ~idle.get(name, np.False_)
+            for name in names
+        ) - sum(held[name].sum(axis=-1) for name in names if name in held)
 
     @property
     def frees_distribution(self) -> bool:
@@ -179,7 +192,8 @@ class Parametrisation(Record):
         """The bounds of a search that starts from `values`, whose coordinates are `z`."""
         bound = self.at(values)
         boxes = {name: coordinates.bounds(bound._range(name), z[name]) for name in self.searched}
-        return {name: box.holding(bound.idle.get(name, False), z[name]) for name, box in boxes.items()}
+        still = bound.idle | bound.held
+        return {name: box.holding(still.get(name, False), z[name]) for name, box in boxes.items()}
 
     def decode(self, z: Array, base: Base) -> Values:
         """One series' values at the coordinates `z`."""

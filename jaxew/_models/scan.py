@@ -86,9 +86,11 @@ def log_density(model: Model, predicted: State, step: Steps, *, constant: bool =
     # A distribution or an n that the model has made for this step may move those without theta.
     family = model._family
     is_fixed = law.n is step.inputs.n and (law.dist is family or law.dist is getattr(family, "dist", None))
+    is_fixed &= not law._move.changes_values
     density = law.dist._log_kernel if is_fixed and not constant else law.dist._log_density
+    value = law._move.log_density(density(law._move.back(step.y), law.theta, n), step.y, law.dist._atom)
     counted = step.observed if law._known is None else step.observed & law._known
-    return jnp.where(counted, density(step.y, law.theta, n), 0.0)
+    return jnp.where(counted, value, 0.0)
 
 
 def log_densities(model: Model, steps: Steps) -> Array:

@@ -58,3 +58,17 @@ class Selector(eqx.Module):
         )
 
     filter = predict = smooth = log_likelihood = simulate = _refuse
+
+
+class Wrapper(eqx.Module):
+    """A model around another, which chooses among models if that one does."""
+
+    @property
+    @abc.abstractmethod
+    def _selector(self) -> Selector | None: ...
+
+
+def selector_of(stated: Any) -> Selector | None:
+    if isinstance(stated, Wrapper):
+        return stated._selector
+    return stated if isinstance(stated, Selector) else None

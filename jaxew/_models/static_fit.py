@@ -6,15 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxew._distributions.base import Distribution, average
+from jaxew._distributions.base import Distribution, average, units
 from jaxew._distributions.frames import Regression
 from jaxew._distributions.parameters import replace
 from jaxew._models.steps import Inputs, Steps
 from jaxew._numerics import convex, quadratic
+from jaxew._numerics.sets import is_unbounded_count
 
 
 def log_kernel(dist: Distribution, y: Array, state: Array, u: Inputs) -> Array:
     """One step's log density as a function of the state, less any terms without it."""
+    if u.offset is not None:
+        state += u.offset
     if isinstance(dist, Regression):
         return dist.dist._state_kernel(y, dist._predictor(state, u.x), u.n)
     return dist._at(state, u.x)[0]._state_kernel(y, state, u.n)
@@ -39,14 +42,14 @@ def _maximum(dist: Distribution, start: Array, steps: Steps) -> Array:
 
 def static_state(dist: Distribution, steps: Steps) -> Array:
     """For a distribution whose static parameters all have values."""
-    y, observed, (n, x, _) = steps.y, steps.observed, steps.inputs
+    y, observed, n, x, offset = steps.y, steps.observed, steps.inputs.n, steps.inputs.x, steps.inputs.offset
     if isinstance(dist, Regression):
         level = static_state(dist.dist, steps._replace(inputs=Inputs(n))) - dist.intercept
         rows = jnp.where(observed[:, None], x, 0.0) / jnp.sqrt(observed.sum())
         start = quadratic.descent_step(-average(x, observed), rows.T @ rows) * level
         return _maximum(dist, jax.lax.stop_gradient(start), steps)
     if (known := dist._static_state(y, observed, n)) is not None:
-        return known
+        return known if offset is None else known - jnp.log(average(jnp.exp(offset), observed))
     shape = dist._state_shape(y.shape[1:], None if x is None else x[0])
     # The state may be a location, or the log of a mean or of a spread.
     mean = average(y, observed).mean()
@@ -57,12 +60,19 @@ def static_state(dist: Distribution, steps: Steps) -> Array:
     return _maximum(dist, jnp.full(shape, jax.lax.stop_gradient(best)), steps)
 
 
+def exposure(dist: Distribution, inputs: Inputs) -> Array | None:
+    """The n for a distribution's starting values, in which an offset is near enough to one."""
+    if inputs.offset is None or not (is_unbounded_count(dist.support) and dist._takes_n):
+        return inputs.n
+    return units(inputs.n) * jnp.exp(inputs.offset)
+
+
 def started(dist: Any, center: Any, steps: Steps) -> tuple[Any, Any, Array]:
     """Starting values: the distribution, a copy of it that is surely in range, and the static state.
 
     A `center` that is given is that state.
     """
-    data = steps.y, steps.observed, steps.inputs.n
+    data = steps.y, steps.observed, exposure(dist, steps.inputs)
     in_range = dist._started(*data, in_range=True)
     if center is not None:
         return in_range, in_range, center

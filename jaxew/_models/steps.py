@@ -19,6 +19,16 @@ class Inputs(NamedTuple):
     n: Any = None
     x: Any = None
     anchor: Any = None
+    #: What a static effect adds to the log of a count's mean, or to a logit.
+    offset: Any = None
+    #: The step's number, which gives its phase in a season.
+    time: Any = None
+    #: The step's static effect, if a pass has worked that out for many steps at once.
+    effect: Any = None
+
+
+#: Those that a model may name in its `inputs`.
+INPUT_NAMES = Inputs._fields[:-1]
 
 
 class Steps(NamedTuple):

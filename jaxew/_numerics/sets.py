@@ -219,6 +219,10 @@ class Integers(Constraint):
         return self
 
 
+def is_unbounded_count(support: Constraint) -> bool:
+    return isinstance(support, Integers) and _is_infinite(support.high)
+
+
 class Vector(Constraint):
     """Vectors whose entries lie in one scalar set, or each in its own."""
 

@@ -11,13 +11,14 @@ import numpy as np
 
 from jaxew._distributions.parameters import Values, assign, slots, values_of
 from jaxew._estimation import covariance, estimator, faults, selection
-from jaxew._estimation.blocks import take
+from jaxew._estimation.blocks import put, take
 from jaxew._estimation.estimator import Estimates
 from jaxew._estimation.problem import Problem
 from jaxew._estimation.status import CODE, Status, has_converged
 from jaxew._models.abilities import RowWindow, Seasonal, description
 from jaxew._models.steps import along_time
-from jaxew._tables import writing
+from jaxew._results import effects
+from jaxew._tables import phases, writing
 from jaxew._tables.dataset import Dataset
 from jaxew._tables.errors import DataError
 from jaxew._tables.validation import validated
@@ -43,16 +44,21 @@ class Batch:
     @classmethod
     def fitted(cls, problem: Problem, data: Dataset, *, single: bool = False) -> "Batch":
         """Validate and fit. If there is a `single` series, its being invalid is an error."""
-        data = validated(problem.model, data)
+        data, presets = phases.prepared(problem.model, data)
         if single and data.errors:
             raise DataError(data.errors[0])
         if (outline := estimator.deferred(problem, data.panel)) is not None:
-            return cls(problem, data, outline)
+            return cls(problem, data, outline._replace(values=presets))
         with progress(len(data), "Fitting") as report:
             if problem.selector is None:
-                problem, estimates = estimator.estimate(problem, data.panel, report)
+                problem, estimates = estimator.estimate(problem, data.panel, presets, report)
             else:
-                estimates = selection.select(problem, problem.selector, data.panel, report)
+                estimates = selection.select(problem, problem.selector, data.panel, presets, report)
+        if errors := effects.collinear(problem.model, estimates.values, data):
+            if single:
+                raise DataError(errors[0])
+            data = validated(problem.model, data.with_errors(errors))
+            put(estimates, np.array(list(errors)), estimator.invalid(estimates, len(errors)))
         return cls(problem, data, estimates)
 
     @cached_property
@@ -60,7 +66,7 @@ class Batch:
         if self.outline.state is not None:
             return self.outline
         with progress(len(self), "Running") as report:
-            return estimator.estimate(self.problem, self.data.panel, report)[1]
+            return estimator.estimate(self.problem, self.data.panel, self.outline.values, report)[1]
 
     def with_room(self, length: int) -> "Batch":
         """The batch with states that can go on until a series has `length` rows."""
@@ -75,16 +81,27 @@ class Batch:
         """The positions of the series that were fitted."""
         return np.flatnonzero(self.outline.status != CODE[Status.invalid_data])
 
+    @property
+    def unmasked(self) -> Values:
+        """The given values and the estimates, with a row for each series."""
+        given = values_of(self.problem.model)
+        return {
+            n: np.broadcast_to(v, (len(self), *np.shape(v))) for n, v in given.items()
+        } | self.estimates.values
+
+    @property
+    def lacking(self) -> dict[str, Any]:
+        return self.problem.parametrisation.at(self.estimates.values).lacking
+
     @cached_property
     def values(self) -> Values:
         """Every parameter that has a value, given or not, with a row for each series: NaN if it is unused."""
-        given = {
-            n: np.broadcast_to(v, (len(self), *np.shape(v))) for n, v in values_of(self.problem.model).items()
-        }
-        merged = given | self.estimates.values
+        merged, given = self.unmasked, values_of(self.problem.model)
         for name, absent in self.problem.model._family._absent.items():
             if name in merged and (merged[name][self.valid] == absent).all():
                 del merged[name]
+        for name, lacking in self.lacking.items():
+            merged[name] = np.where(lacking, np.nan, merged[name])
         for name, idle in self.problem.parametrisation.at(self.estimates.values).idle.items():
             if np.all(idle) and (self.alone or not np.ndim(idle) or name in given):
                 merged.pop(name, None)
@@ -143,6 +160,11 @@ class Batch:
         unseen = np.ones((len(panel), period), bool)
         unseen[owners, (np.flatnonzero(panel.observed) - panel.offsets[owners]) % period] = False
         return members[unseen.any(axis=1)], unseen[unseen.any(axis=1)]
+
+    def phase_flags(self, members: np.ndarray, time: Any) -> tuple[Any, Any]:
+        """Whether each member's phase at its time is closed, and whether the fit has never seen it."""
+        is_closed, is_unseen = phases.phase_flags(self.problem.model, self.outline.values, members, time)
+        return is_closed, is_unseen & has_converged(self.outline.status)[members]
 
     @property
     def estimated(self) -> tuple[str, ...]:

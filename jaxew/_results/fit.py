@@ -38,9 +38,11 @@ class _Result:
     @property
     def model(self) -> Any:
         """The model with every parameter filled in."""
-        params, estimates = self.params, self._batch.estimates.values
-        others = {name: self._shaped(rows) for name, rows in estimates.items() if name not in params}
-        return self._batch.problem.filled_in(params | others, self._batch.data.panel.inputs)
+        batch = self._batch
+        # A coefficient that is NaN in `params` has no effect.
+        values = batch.values | {name: batch.unmasked[name] for name in batch.lacking}
+        values = {name: self._shaped(rows) for name, rows in (batch.estimates.values | values).items()}
+        return batch.problem.filled_in(values, batch.data.panel.inputs)
 
     @property
     def candidates(self) -> Any:
@@ -232,14 +234,15 @@ class Fit(_Result):
         return type(self)(batch)
 
     def plot_components(self) -> Any:
-        """For `ETS`: a matplotlib figure of the filtered level, trend and season, and the one-step errors."""
+        """For `ETS` and `Adjusted`: a matplotlib figure of the level, the other parts and the errors."""
         names = description(self._batch.model_of(0))._components
         if not names:
             raise ValueError(
                 f"{summary.model_name(self._batch)} has no components: use filter().plot('params')"
             )
         filtered = self.filter().params
-        return plots.components(self._batch, {name: filtered[name] for name in names}, self.predict().mean)
+        parts = {name: self._batch.spread(name, filtered[name]) for name in names}
+        return plots.components(self._batch, parts, self.predict().mean)
 
     def plot_likelihood(self, level: float = 95) -> Any:
         """A matplotlib figure of the profile likelihood over alpha and lam, with its confidence region."""

@@ -58,7 +58,7 @@ class Forecast:
         self._batch, self._single, self._model = batch, single, batch.problem.model
         self._horizon, self._cumulative = horizon, bool(cumulative)
         self._draws, self._seed = whole_number("draws", draws), whole_number("seed", seed, 0)
-        self._inputs, self._checks = inputs, Plausibility(batch, horizon, inputs.n, self._cumulative, tell)
+        self._inputs, self._checks = inputs, Plausibility(batch, horizon, inputs, self._cumulative, tell)
         self._figures = Figures(batch, horizon, inputs, self._cumulative, self._draws, self._seed)
         _check_count(10 * self._draws, "numbers held for one simulated step", "ask for fewer draws")
         if cumulative and isinstance(self._model.support, Circle):

@@ -12,12 +12,13 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxew._distributions.base import units
+from jaxew._distributions.moves import Move
 from jaxew._distributions.parameters import Values, assign
 from jaxew._estimation import hardware
 from jaxew._estimation.blocks import Slab, slabs_of_length, take
 from jaxew._estimation.compiling import kernel, repeated_kernel
 from jaxew._models import scan
-from jaxew._models.abilities import ForecastFormulas, Moments, Sampler, widened
+from jaxew._models.abilities import ForecastFormulas, Moments, Sampler, StaticEffects, widened
 from jaxew._models.model import Model
 from jaxew._models.path import of_law
 from jaxew._models.steps import Inputs, State, select
@@ -33,8 +34,8 @@ _NOISE_CELLS = 2**23
 _BEFORE = 2**32 - 1
 
 
-def _row(inputs: Inputs, index: Any) -> Inputs:
-    return jax.tree.map(lambda rows: rows[index], inputs)
+def _row(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda rows: rows[index], tree)
 
 
 def _bound(model: Model, values: Values) -> Any:
@@ -105,7 +106,9 @@ def own_moments(shared: tuple[Model, int, Any], origin: Origin) -> Moments:
     model, horizon, summed_from = shared
 
     def one(origin: Origin) -> Moments:
-        found = _bound(model, origin.values)._forecast_moments(origin.state, horizon, summed_from)
+        found = _bound(model, origin.values)._forecast_moments(
+            origin.state, origin.inputs, horizon, summed_from
+        )
         return found._replace(is_gaussian=jnp.broadcast_to(found.is_gaussian, horizon).astype(float))
 
     return jax.vmap(one)(origin)
@@ -154,6 +157,17 @@ def _noise(key: Array, shape: tuple[int, int], time: Any) -> Array:
 @repeated_kernel
 def _sampled_steps(sampler: Sampler, noise: Array) -> tuple[Sampler, Array]:
     return sampler.advanced(noise)
+
+
+@kernel
+def _moves(model: Any, values: Values, inputs: Inputs) -> Move:
+    return jax.vmap(lambda values, inputs: assign(model, values)._move(inputs))(values, inputs)
+
+
+def _moved(steps: Iterator[Any], moves: Move) -> Iterator[Any]:
+    """A sampler's draws [series, draw], with each step's static effect."""
+    moves = jax.tree.map(hardware.workable, moves)
+    return (_row(moves, np.s_[:, time, None]).forward(drawn) for time, drawn in enumerate(steps))
 
 
 def _own_steps(model: Any, origin: Origin, noise: Callable[[int, int], Array]) -> Iterator[np.ndarray]:
@@ -210,6 +224,8 @@ def simulate(
             block = take(group.origin, padded)
             if isinstance(model, ForecastFormulas):
                 steps = _own_steps(model, block, noise)
+                if isinstance(model, StaticEffects):
+                    steps = _moved(steps, _moves(model, block.values, block.inputs))
             else:
                 steps = _steps(model, block, key(), draws, quantity)
             # On a device, each count of series would compile the visit again.

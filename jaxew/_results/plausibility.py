@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxew._estimation.status import CODE, Status
 from jaxew._models.abilities import description
-from jaxew._models.steps import along_time
+from jaxew._models.steps import Inputs, along_time
 from jaxew._numerics.sets import Circle
 from jaxew._options import ON_COMMAND_LINE
 from jaxew._results.batch import Batch
@@ -42,11 +42,12 @@ class Plausibility:
         self,
         batch: Batch,
         horizon: int,
-        n: np.ndarray | None,
+        inputs: Inputs,
         cumulative: bool,
         tell: Callable[[str, str], Any] | None = None,
     ) -> None:
-        self._batch, self._horizon, self._n, self._cumulative = batch, horizon, n, cumulative
+        self._batch, self._horizon, self._n, self._cumulative = batch, horizon, inputs.n, cumulative
+        self._is_closed, self._is_unseen = batch.phase_flags(np.arange(len(batch))[:, None], inputs.time)
         self._tell = tell or _warn
         self._told: set[str] = set()
 
@@ -74,7 +75,7 @@ class Plausibility:
             change = np.fmax(np.fmax(self._n / least_n - 1, 1 - self._n / most_n), 0)
             span = span + np.fmax(abs(low), abs(high)) * along_time(change, low)
         margin = span * along_time(reach, span)
-        low, high = low - margin, high + margin
+        low, high = (np.where(self._is_closed, 0.0, end) for end in (low - margin, high + margin))
         return (low.cumsum(axis=1), high.cumsum(axis=1)) if self._cumulative else (low, high)
 
     def is_far(self, figures: np.ndarray, q: Any = None) -> np.ndarray:
@@ -91,11 +92,12 @@ class Plausibility:
         steps = np.zeros((len(self._batch), self._horizon), bool)
         phases = (self._batch.data.panel.lengths[members, None] + np.arange(self._horizon)) % unseen.shape[1]
         steps[members] = np.take_along_axis(unseen, phases, axis=1)
+        steps |= self._is_unseen
         return np.logical_or.accumulate(steps, axis=1) if self._cumulative else steps
 
     def known(self, figures: np.ndarray) -> np.ndarray:
         """The figures, which it overwrites, with NaN where the data say nothing."""
-        if len(self._batch.unseen_seasons[0]):
+        if len(self._batch.unseen_seasons[0]) or self._is_unseen.any():
             figures[self._unseen] = np.nan
             self.warn(
                 "unseen",

@@ -113,17 +113,31 @@ def path(
     return _finish(figure, axes, batch)
 
 
-def components(batch: Batch, named: dict[str, np.ndarray], predicted: np.ndarray) -> Any:
+def components(batch: Batch, named: dict[str, dict[str, np.ndarray]], predicted: np.ndarray) -> Any:
+    """Each name has a panel, with a line for each of its columns."""
     y, times, label = batch.data.panel.y, _times(batch, batch.data.all_ticks()), _label(batch, 0, None, True)
-    columns = named | {"one-step error": y - predicted}
+    columns = named | {"one-step error": {"": y - predicted}}
     figure, grid = _pyplot().subplots(
         len(columns), sharex=True, figsize=(9, 1.3 + 1.7 * len(columns)), layout="constrained"
     )
     figure.suptitle(f"{model_name(batch)}: components" + f" of {label}" * bool(label))
     grid[0].plot(times, y, ".", color=_DATA, markersize=4 if len(y) < 300 else 1.5, label="data")
     grid[-1].axhline(0, color=_DATA, linewidth=0.7)
-    for panel, (name, values) in zip(grid, columns.items(), strict=True):
-        panel.plot(times, values, color=_LINE, linewidth=1.2, label="filtered")
+    for panel, (name, lines) in zip(grid, columns.items(), strict=True):
+        if len(lines) == 1 and not (own := next(iter(lines))).endswith("]"):
+            panel.plot(times, lines[own], color=_LINE, linewidth=1.2, label="filtered")
+        else:
+            drawn = [panel.plot(times, values, linewidth=1.2)[0] for values in lines.values()]
+            entries = [own[len(name) + 1 : -1].replace("$", r"\$") for own in lines]
+            panel.legend(
+                drawn,
+                entries,
+                loc="upper left",
+                bbox_to_anchor=(1, 1),
+                frameon=False,
+                fontsize="small",
+                ncols=1 + len(lines) // 9,
+            )
         panel.set_title(name, loc="left", fontsize="medium")
     return _finish(figure, list(grid), batch)
 

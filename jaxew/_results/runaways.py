@@ -81,7 +81,7 @@ def _absurdities(batch: Batch) -> dict[int, str]:
     last = _last_inputs(batch, np.arange(len(batch)))
     inputs = jax.tree.map(lambda rows: rows[:, None].repeat(horizon, axis=1), last)
     figures = Figures(batch, horizon, inputs, False, _DRAWS, 0)
-    checks = Plausibility(batch, horizon, inputs.n, False)
+    checks = Plausibility(batch, horizon, inputs, False)
     mean, quantiles, ends = figures.mean[0], figures.quantiles(_LEVELS), batch.data.panel.ends
     mean = np.where(mean == np.inf, quantiles[..., -1], mean)  # a power tail may have none
     every = joined([mean, quantiles], 1)

@@ -65,9 +65,8 @@ def write(path: str | os.PathLike[str], batch: Batch, single: bool) -> None:
         "ids": describe_ids(data.ids),
     }
     arrays = {"y": data.panel.y, "lengths": data.panel.lengths, "status": estimates.status}
-    arrays |= {name: getattr(estimates, name) for name in _PLAIN} | (
-        {} if data.ticks is None else {"ticks": data.ticks}
-    )
+    arrays |= {name: getattr(estimates, name) for name in _PLAIN}
+    arrays |= _by_path("ticks", data.ticks) | _by_path("closed_zeros", data.closed_zeros)
     for prefix in ("values", "edges", "state", "candidates"):
         arrays |= _by_path(prefix, getattr(estimates, prefix))
     arrays |= _by_path("inputs", data.panel.inputs)
@@ -124,6 +123,7 @@ def _batch(header: dict[str, Any], arrays: dict[str, np.ndarray], types: dict[st
         rebuild_clock(header["clock"]),
         names,
         dict(header["errors"]),
+        arrays.get("closed_zeros"),
     )
     values, edges = _under("values", arrays), _under("edges", arrays)
     for name in _idle(problem):
@@ -145,9 +145,9 @@ def _batch(header: dict[str, Any], arrays: dict[str, np.ndarray], types: dict[st
         **{name: arrays[name] for name in _PLAIN},
     )
     counts = {len(rows) for rows in jax.tree.leaves((estimates, panel.lengths))} | {len(data)}
-    lengths = {len(rows) for rows in jax.tree.leaves((panel.y, panel.inputs, data.ticks))} | {
-        panel.offsets[-1]
-    }
+    lengths = {
+        len(rows) for rows in jax.tree.leaves((panel.y, panel.inputs, data.ticks, data.closed_zeros))
+    } | {panel.offsets[-1]}
     if (
         len(counts) > 1
         or len(lengths) > 1

@@ -10,14 +10,26 @@ import pandas as pd
 
 from jaxew._distributions.parameters import assign
 from jaxew._estimation import estimator
-from jaxew._estimation.blocks import put, take
+from jaxew._estimation.blocks import blank, put, take
 from jaxew._estimation.hardware import float64
 from jaxew._estimation.status import CODE, Status
 from jaxew._models.abilities import needs_positive
+from jaxew._models.model import Model
 from jaxew._models.steps import Inputs
 from jaxew._options import option
 from jaxew._results.batch import Batch
-from jaxew._tables import arrays, codes, frames, frequency, matching, reading, regressors, zones
+from jaxew._tables import (
+    arrays,
+    categories,
+    codes,
+    frames,
+    frequency,
+    matching,
+    phases,
+    reading,
+    regressors,
+    zones,
+)
 from jaxew._tables.arrays import Given
 from jaxew._tables.clock import MISSING
 from jaxew._tables.dataset import Columns, Dataset
@@ -41,7 +53,7 @@ def _require_inputs(batch: Batch, given: Given) -> None:
 
 def _given(batch: Batch, n: Any, x: Any) -> Given:
     had = batch.data.panel.inputs.x
-    return Given(n, x, None if had is None else had.shape[1])
+    return Given(n, x, None if had is None else had.shape[1], batch.data.names.categories)
 
 
 def _targets(old: Dataset, new: Dataset, single: bool) -> np.ndarray:
@@ -133,21 +145,19 @@ def _with_gaps_before(old: Dataset, new: Dataset, targets: np.ndarray) -> Datase
     return joined.take(everyone, np.minimum(start, joined.panel.lengths - new.panel.lengths))
 
 
-def _checked_after(batch: Batch, new: Dataset, targets: np.ndarray) -> Dataset:
-    """The new rows, validated behind each series' last old row, which an unknown n needs."""
-    old = batch.data
-    before = np.append(old.panel.lengths, 0)[np.minimum(targets, len(old))]
-    known, carried = targets < len(old), np.minimum(before, 1)
-    last_rows = replace(old.take(targets[known], (before - carried)[known]), errors={})
-    joined = last_rows.followed_by(new, np.arange(len(new)))
-    return validated(batch.problem.model, joined, before - carried).take(np.arange(len(new)), carried)
+def _checked(model: Model, joined: Dataset, targets: np.ndarray, added: np.ndarray) -> Dataset:
+    """The `added` last rows of some series, validated behind the row before, which an unknown n needs."""
+    before = joined.panel.lengths[targets] - added
+    carried = np.minimum(before, 1)
+    rows = joined.take(targets, before - carried)
+    return validated(model, rows, before - carried).take(np.arange(len(targets)), carried)
 
 
 def updated(
     batch: Batch, data: Any, n: Any, x: Any, columns: Columns, *, single: bool
 ) -> tuple[Batch, np.ndarray]:
     """The batch with the rows added, and the positions of the series that had any."""
-    old, problem = batch.data, batch.problem
+    old, problem = phases.as_read(batch.data), batch.problem
     data, given = frames.with_key_columns(data, _given(batch, n, x), old.names.columns.overridden(columns))
     if is_frame(data):
         if not len(data):
@@ -170,17 +180,35 @@ def updated(
     new, targets = new.take(np.argsort(targets)), np.sort(targets)
     old, new = _on_one_clock(old, new, targets)
     new = _with_gaps_before(old, new, targets)
-    return extended(replace(batch, data=old), new, targets, single=single), targets
+    return extended(batch, old, new, targets, single=single), targets
 
 
-def extended(batch: Batch, new: Dataset, targets: np.ndarray, *, single: bool = False) -> Batch:
+def _with_phases(batch: Batch, joined: Dataset) -> tuple[Dataset, np.ndarray]:
+    """The data with times and closed phases, and the series whose phases are no longer what they were."""
+    model, old = batch.problem.model, batch.data.panel
+    joined = phases.timed(model, joined)
+    if old.inputs.time is None:
+        return joined, np.zeros(0, int)
+    values = blank(batch.estimates.values, len(joined))
+    put(values, np.arange(len(old)), batch.estimates.values)
+    joined, opened = phases.without_closed_zeros(model, values, joined)
+    times = joined.panel.inputs.time[joined.panel.rows_of(np.arange(len(old)), 0, old.lengths)[0]]
+    has_shifted = old.reduce(np.logical_or, times != old.inputs.time, False)
+    return joined, np.union1d(np.flatnonzero(has_shifted), np.array(list(opened), int))
+
+
+def _put_rows(data: Dataset, members: np.ndarray, latest: Dataset) -> None:
+    """Overwrite the members' last rows."""
+    rows = data.panel.rows_of(members, data.panel.lengths[members] - latest.panel.lengths)[0]
+    old, new = ((d.panel.y, d.panel.inputs, d.closed_zeros) for d in (data, latest))
+    put(old, rows, new)
+
+
+def extended(batch: Batch, old: Dataset, new: Dataset, targets: np.ndarray, *, single: bool = False) -> Batch:
     """The batch with each series of `new` added to the series `targets[i]`. The targets must increase.
 
-    `new` must be on the batch's clock, with its gaps filled.
+    `old` is the batch's data as they were read. `new` must be on their clock, with its gaps filled.
     """
-    old, new = batch.data, _checked_after(batch, new, targets)
-    if single and new.errors:
-        raise DataError(new.errors[0])
     longest = old.panel.lengths.max() + new.panel.lengths.max()
     check_size(targets.max() + 1, longest, len(old.panel.y) + len(new.panel.y))
     batch = batch.with_room(longest)
@@ -188,28 +216,27 @@ def extended(batch: Batch, new: Dataset, targets: np.ndarray, *, single: bool = 
 
     # Having had no observations is the one fault that new rows can mend.
     lasting = {i: error for i, error in old.errors.items() if error != NOTHING_OBSERVED}
-    joined = replace(old, errors=lasting).followed_by(new, targets)
+    joined, changed = _with_phases(batch, replace(old, errors=lasting).followed_by(new, targets))
+    new = _checked(problem.model, joined, targets, new.panel.lengths)
     estimates = estimator.invalid(batch.estimates, len(joined))
     put(estimates, np.arange(len(old)), batch.estimates)
-    flawed = np.isin(targets, list(joined.errors))
-    afresh = np.isin(estimates.status[targets], _FITTED_AFRESH) | flawed
+    afresh = np.isin(estimates.status[targets], _FITTED_AFRESH) | np.isin(targets, changed)
+    afresh[list(new.errors)] = True
     if problem.selector is not None:  # the new rows may rule out what was chosen
         chosen = assign(problem.model, take(estimates.values, targets))
         afresh |= needs_positive(chosen) & (new.panel.reduce(np.fmin, new.panel.y, np.nan) <= 0)
-    estimator.carry_on(problem, estimates, targets[~afresh], new.panel.take(np.flatnonzero(~afresh)))
+    new = new.take(np.flatnonzero(~afresh))
+    estimator.carry_on(problem, estimates, targets[~afresh], new.panel)
+    _put_rows(joined, targets[~afresh], new)
     errors = old.errors
     if afresh.any():
         members = targets[afresh]
         refitted = Batch.fitted(problem, joined.take(members), single=single)
         problem, estimates = estimator.merged(problem, estimates, members, refitted.estimates, longest)
-        put(
-            (joined.panel.y, joined.panel.inputs),
-            joined.panel.rows_of(members)[0],
-            (refitted.data.panel.y, refitted.data.panel.inputs),
-        )
+        _put_rows(joined, members, refitted.data)
         errors = {i: errors[i] for i in errors.keys() - set(members.tolist())}
         errors |= {int(members[i]): error for i, error in refitted.data.errors.items()}
-    return Batch(problem, replace(joined, errors=errors), estimates)
+    return Batch(problem, replace(joined, panel=replace(joined.panel), errors=errors), estimates)
 
 
 def future_inputs(batch: Batch, horizon: int, n: Any, x: Any, *, single: bool) -> Inputs:
@@ -218,6 +245,7 @@ def future_inputs(batch: Batch, horizon: int, n: Any, x: Any, *, single: bool) -
     return Inputs(
         None if n is None else _future_exposure(batch, horizon, n, single),
         None if x is None else _future_regressors(batch.data, horizon, x, single),
+        time=phases.times_ahead(batch.problem.model, batch.data, horizon),
     )
 
 
@@ -233,6 +261,7 @@ def _refuse(wrong: np.ndarray, rows: np.ndarray, name: str, need: Any, data: Dat
 
 def _future_regressors(old: Dataset, horizon: int, x: Any, single: bool) -> np.ndarray:
     lengths, width = np.full(len(old), horizon), old.panel.inputs.x.shape[1]
+    x, stranger = categories.as_indicators(x, old.names.categories)
     if matching.is_labelled(x):
         times = partial(frequency.following, old, horizon)
         rows = matching.matched_regressors(old, x, lengths, times, single=single)
@@ -240,6 +269,8 @@ def _future_regressors(old: Dataset, horizon: int, x: Any, single: bool) -> np.n
         rows = regressors.per_step(x, lengths, single=single, width=width)
     if rows.shape[1] != width:
         raise DataError(f"the fit has {width} regressors, but x has {rows.shape[1]}")
+    if stranger and np.isnan(rows).any():
+        raise DataError(stranger)
     _refuse(~np.isfinite(rows).all(axis=1), rows, "x", "known and finite", old, single)
     return rows.reshape(len(old), horizon, width)
 

@@ -10,7 +10,7 @@ from jaxew._estimation.estimator import has_point
 from jaxew._estimation.status import CODE, STATUSES, Status, has_converged
 from jaxew._models.abilities import TwoStep, description, is_mostly_unsolved
 from jaxew._options import ON_COMMAND_LINE, option
-from jaxew._results import runaways
+from jaxew._results import effects, runaways
 from jaxew._results.batch import Batch
 from jaxew._tables.errors import WARN
 
@@ -106,6 +106,7 @@ def messages(batch: Batch) -> np.ndarray:
             f"; {count:,} of the seasons {'was' if count == 1 else 'were'} never observed in the rows that "
             "were fitted, so forecasts for those are NaN until a new fit has them"
         )
+    found += effects.notes(batch.bound, batch.data)
     on_edge = status == CODE[Status.boundary]
     found[on_edge] = [message.removeprefix("; ") for message in found[on_edge]]
     for member, error in batch.data.errors.items():

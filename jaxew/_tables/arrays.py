@@ -9,7 +9,7 @@ import pandas as pd
 from jaxew._estimation.panel import Panel, offsets_of
 from jaxew._models.steps import Inputs
 from jaxew._tables import regressors
-from jaxew._tables.dataset import Dataset
+from jaxew._tables.dataset import Categories, Dataset
 from jaxew._tables.errors import DataError, check_size
 from jaxew._tables.numbers import to_floats
 
@@ -21,6 +21,8 @@ class Given(NamedTuple):
     x: Any = None
     #: How many regressors there are, if a fit has settled that.
     width: int | None = None
+    #: Those of x's text columns, if they are settled.
+    categories: Categories | None = None
 
     def rows(self, lengths: np.ndarray, *, single: bool = False) -> Inputs:
         x = regressors.per_step(self.x, lengths, single=single, width=self.width)

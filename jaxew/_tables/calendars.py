@@ -59,12 +59,16 @@ class Calendars:
             values = values // self.clock.per_second
         return rule.number(values, self.detail[who])
 
+    def numbers(self, who: np.ndarray, ticks: np.ndarray) -> np.ndarray:
+        """Those of the rules' periods that hold the ticks."""
+        result = np.zeros(len(who), np.int64)
+        for index, rule, rows in self._groups(who):
+            result[rows] = self._numbers(index, rule, who[rows], ticks[rows])
+        return result
+
     def steps_between(self, who: np.ndarray, earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
         """To the nearest whole step, so that a row that is a day early or late leaves no gap."""
-        periods, step = np.zeros(len(who), np.int64), np.maximum(self.step[who], 1)
-        for index, rule, rows in self._groups(who):
-            first, last = (self._numbers(index, rule, who[rows], ticks[rows]) for ticks in (earlier, later))
-            periods[rows] = last - first
+        periods, step = self.numbers(who, later) - self.numbers(who, earlier), np.maximum(self.step[who], 1)
         whole, rest = np.divmod(periods, step)
         return whole + (rest > step // 2)
 

@@ -14,6 +14,9 @@ from jaxew._estimation.panel import Panel, offsets_of, ranges
 from jaxew._tables.clock import Clock
 from jaxew._tables.errors import DataError
 
+#: For each text or categorical column of x: its name, its base, and the categories that have indicators.
+Categories = tuple[tuple[Any, Any, tuple[str, ...]], ...]
+
 
 @dataclass(frozen=True)
 class Columns:
@@ -50,8 +53,9 @@ class Names:
     layout: str = "array"
     #: Whether the caller's rows were not in time order.
     reordered: bool = False
-    #: The names of x's columns, if it had any.
+    #: The names of x's columns, if it had any. An indicator's is like `event=xmas`.
     regressors: tuple[Any, ...] | None = None
+    categories: Categories = ()
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,8 @@ class Dataset:
     names: Names = Names()
     #: Why a series is invalid, by its position.
     errors: dict[int, str] = field(default_factory=dict)
+    #: The rows that are missing in the panel only because they are the zeros of a closed phase.
+    closed_zeros: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -118,12 +124,13 @@ class Dataset:
             ids=self.ids[members],
             ticks=None if self.ticks is None else self.ticks[rows],
             errors={i: self.errors[members[i]] for i in flawed},
+            closed_zeros=None if self.closed_zeros is None else self.closed_zeros[rows],
         )
 
     def followed_by(self, new: "Dataset", targets: np.ndarray) -> "Dataset":
         """Each series of `new` put after the rows of series `targets[i]`, or added if that is past the end.
 
-        `targets` must increase, and both datasets must have the same inputs and clock.
+        `targets` must increase, and both datasets must have the same inputs and clock, and no closed zeros.
         """
         added = targets >= len(self)
         lengths = np.concatenate([self.panel.lengths, np.zeros(added.sum(), np.int64)])

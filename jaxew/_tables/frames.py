@@ -147,13 +147,18 @@ def _observations(frame: Any, value: Any, ndim: int) -> tuple[np.ndarray, tuple[
     return y, tuple(names)
 
 
+def regressors_in(data: Any, x: Any) -> Any:
+    """The columns that `x` names, or else `x` itself."""
+    names = regressors.column_names(x) if is_frame(data) else None
+    for name in names or ():
+        _column(data, name, "x")
+    return data[names] if names else x
+
+
 def _looked_up(frame: Any, given: Given) -> Given:
     """The inputs with a row for each of the frame's, where they name its columns or have its labels."""
     n = _column(frame, given.n, "n") if isinstance(given.n, str) else _aligned(given.n, frame, "n")
-    names = regressors.column_names(given.x)
-    for name in names or ():
-        _column(frame, name, "x")
-    return given._replace(n=n, x=frame[names] if names else _aligned(given.x, frame, "x"))
+    return given._replace(n=n, x=_aligned(regressors_in(frame, given.x), frame, "x"))
 
 
 def _by_row(frame: Any, given: Given) -> Given:
@@ -279,7 +284,7 @@ def from_wide(frame: Any, ndim: int, given: Given, columns: Columns) -> Dataset:
         y = to_floats(selected, "data").T
     except DataError as error:
         raise DataError(f"{error}; if it holds ids or times, name it with id= or time=") from None
-    n, x, _ = _looked_up(frame, given)
+    n, x, *_ = _looked_up(frame, given)
     if is_per_series(x, values):
         x = to_floats(x[values], "x").T[..., None]
     elif not is_frame(x) and np.ndim(x) == 2:

@@ -49,7 +49,7 @@ def own_calendars(data: Dataset) -> Learnt:
     return data.memo["calendars"]
 
 
-def _calendars(data: Dataset) -> Calendars:
+def calendars(data: Dataset) -> Calendars:
     """`own_calendars`, with the panel's usual one for series that are too short to show theirs."""
     coded, times, found, _, weights = own_calendars(data)
     if data.clock.step is not None or (found.count >= MIN_TIMES).all():
@@ -79,7 +79,7 @@ def needs_panel_step(data: Dataset) -> np.ndarray:
     return is_unsure & (data.clock.step is None)
 
 
-def _following_on_grid(clock: Clock, last: np.ndarray, count: int) -> np.ndarray:
+def following_on_grid(clock: Clock, last: np.ndarray, count: int) -> np.ndarray:
     if (step := clock.fixed_ticks) is not None:
         return add_steps(clock, last[:, None], step, np.arange(1, count + 1))
     distinct, which = np.unique(last, return_inverse=True)
@@ -100,9 +100,9 @@ def following(data: Dataset, count: int) -> np.ndarray:
         return lengths[:, None] + np.arange(count)
     future, has_rows = np.full((len(data), count), MISSING), lengths > 0
     if clock.has_grid:
-        future[has_rows] = _following_on_grid(clock, data.ticks[data.panel.offsets[1:][has_rows] - 1], count)
+        future[has_rows] = following_on_grid(clock, data.ticks[data.panel.offsets[1:][has_rows] - 1], count)
     elif has_rows.any():
-        (coded, times, _, which, _), found = own_calendars(data), _calendars(data)
+        (coded, times, _, which, _), found = own_calendars(data), calendars(data)
         if (found.step == 0).any():
             raise ValueError(
                 f"one date does not show the step of a series: give {option('freq')} when fitting"
@@ -118,7 +118,7 @@ def clock_apart(data: Dataset, member: int) -> Clock:
     clock = data.clock
     if data.ticks is None or clock.step is not None or not 0 < data.panel.lengths[member] < MIN_TIMES:
         return clock
-    (coded, _, _, which, _), found = own_calendars(data), _calendars(data)
+    (coded, _, _, which, _), found = own_calendars(data), calendars(data)
     _, index, step, _ = kind = found.kind(which[member])
     if not step:
         return clock

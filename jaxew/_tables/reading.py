@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from narwhals.dependencies import is_polars_series
 
+from jaxew._models.abilities import StaticEffects
 from jaxew._models.model import Model
 from jaxew._models.steps import Inputs
 from jaxew._options import option
-from jaxew._tables import arrays, frames, regressors
+from jaxew._tables import arrays, categories, frames, regressors
 from jaxew._tables.arrays import Given
 from jaxew._tables.dataset import Columns, Dataset
 from jaxew._tables.durations import clock_with_freq
@@ -27,7 +28,10 @@ def read(
     With `single` None, the data's shape says which it is.
     """
     model._check_inputs(Inputs(given.n, given.x))
-    found = dataset(data, model.support.event_ndim, given, columns, single=single)
+    if isinstance(model, StaticEffects) and given.x is not None:
+        found = _with_categories(data, given, columns, single)
+    else:
+        found = dataset(data, model.support.event_ndim, given, columns, single=single)
     if freq is not None and found.ticks is None:
         if not isinstance(freq, int):
             raise ValueError(
@@ -35,6 +39,25 @@ def read(
             )
         found = replace(found, ticks=found.all_ticks())
     return with_gaps_filled(replace(found, clock=clock_with_freq(found, freq)))
+
+
+def _with_categories(data: Any, given: Given, columns: Columns, single: bool | None) -> Dataset:
+    data, given = frames.with_key_columns(data, given, columns)
+    x, named = frames.regressors_in(data, given.x), regressors.column_names(given.x)
+    if named and not is_frame(data) and len(named) != len(data):  # names, and not a text for each step
+        return dataset(data, 0, given, columns, single=single)
+    known = categories.found_in(x) if given.categories is None else given.categories
+    if not known:
+        return dataset(data, 0, given, columns, single=single)
+    indicators, stranger = categories.as_indicators(x, known)
+    found = dataset(
+        data, 0, given._replace(x=indicators), columns, named if is_frame(data) else None, single=single
+    )
+    if stranger and np.isnan(found.panel.inputs.x[found.panel.observed]).any():
+        raise DataError(stranger)
+    if given.categories is None:
+        return categories.with_bases(found, known, categories.declared_in(x))
+    return replace(found, names=replace(found.names, categories=known))
 
 
 def _is_list(data: Any) -> bool:
@@ -51,11 +74,15 @@ def _is_one_series(data: Any, ndim: int, columns: Columns) -> bool:
     return len(getattr(data, "shape", ())) == 1 + ndim
 
 
-def dataset(data: Any, ndim: int, given: Given, columns: Columns, *, single: bool | None) -> Dataset:
-    """`read`, for observations with `ndim` axes."""
+def dataset(
+    data: Any, ndim: int, given: Given, columns: Columns, x_from: Any = None, *, single: bool | None
+) -> Dataset:
+    """`read`, for observations with `ndim` axes. `x_from` names the columns that `x` was made from."""
     data, given = frames.with_key_columns(data, given, columns)
     n = given.n if isinstance(given.n, str) else None
-    found = _dataset(data, ndim, given, replace(columns, n=n, x=regressors.column_names(given.x)), single)
+    found = _dataset(
+        data, ndim, given, replace(columns, n=n, x=x_from or regressors.column_names(given.x)), single
+    )
     if found.names.layout == "wide" and frames.is_per_series(given.x, found.ids):
         return found
     return replace(found, names=replace(found.names, regressors=regressors.labels(given.x)))

@@ -153,8 +153,10 @@ class ETSCombination(Fields, ForecastFormulas, GapUncertainty, PositiveData, Sea
     def _widened(self) -> Self:
         return replace(self, scale=self._members._widened().scale)
 
-    def _forecast_moments(self, state: State, horizon: int, summed_from: Any) -> Moments:
-        each = self._each(lambda member, own: member._forecast_moments(own, horizon, summed_from), state)
+    def _forecast_moments(self, state: State, inputs: Inputs, horizon: int, summed_from: Any) -> Moments:
+        each = self._each(
+            lambda member, own: member._forecast_moments(own, inputs, horizon, summed_from), state
+        )
         mean = self._mixed(each.mean)
         apart = each.mean - mean
         if summed_from is not None:

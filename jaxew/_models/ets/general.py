@@ -21,9 +21,10 @@ from jaxew._models.abilities import (
     Moments,
     OneStep,
     PositiveData,
+    Rows,
     Seasonal,
 )
-from jaxew._models.arguments import whole_number
+from jaxew._models.arguments import MAX_PERIOD, whole_number
 from jaxew._models.built_in import BuiltIn
 from jaxew._models.ets import moments, recursion, starting, uncertainty
 from jaxew._models.ets.bounds import UsualBounds
@@ -32,8 +33,6 @@ from jaxew._models.ets.recursion import Components, Rule, S
 from jaxew._models.ets.simulation import Paths
 from jaxew._models.ets.uncertainty import Uncertainty
 from jaxew._models.steps import Inputs, Steps, select
-
-MAX_PERIOD = 10_000
 
 
 def checked_period(period: Any) -> int:
@@ -179,15 +178,16 @@ class GeneralETS(Fields, GaussianErrors, GapUncertainty, ForecastFormulas, Posit
             level, trend, season
         )
 
-    def _one_step(self, y: Array, observed: Array, is_gapless: bool) -> OneStep:
+    def _one_step(self, rows: Rows) -> OneStep:
+        y, observed, _, is_gapless = rows
         rule, start = self._side_by_side(y.shape[1])
         weights, log_spread = (None, None) if is_gapless else uncertainty.through(rule, start, observed)
         before = recursion.states_before(rule, weights, start, y, observed)
         return OneStep(rule.mean(rule.advanced(before)), log_spread)
 
-    def _one_step_slopes(
-        self, y: Array, observed: Array, is_gapless: bool, directions: Values
-    ) -> tuple[OneStep, OneStep]:
+    def _one_step_slopes(self, rows: Rows, directions: Values, of_y: Any = None) -> tuple[OneStep, OneStep]:
+        y, observed, _, is_gapless = rows
+
         def pushed(direction: Values) -> tuple[Rule, Components]:
             def parts(values: Values) -> tuple[Rule, Components]:
                 rule, start = assign(self, values)._side_by_side(y.shape[1])
@@ -196,7 +196,8 @@ class GeneralETS(Fields, GaussianErrors, GapUncertainty, ForecastFormulas, Posit
             return jax.jvp(parts, ({name: getattr(self, name) for name in direction},), (direction,))[1]
 
         rule, start = self._side_by_side(y.shape[1])
-        d_rule, d_start = jax.vmap(pushed, out_axes=(0, Components._make((0, 0, 1))))(directions)
+        axes, count = (0, Components._make((0, 0, 1))), None if of_y is None else of_y.shape[1]
+        d_rule, d_start = jax.vmap(pushed, out_axes=axes, axis_size=count)(directions)
 
         def through_gaps(direction: Rule) -> Any:
             plain = rule._replace(growth=None, seasonal_factor=None)
@@ -204,7 +205,7 @@ class GeneralETS(Fields, GaussianErrors, GapUncertainty, ForecastFormulas, Posit
 
         gaps = ((None, None),) * 2 if is_gapless else jax.vmap(through_gaps, out_axes=(None, 1))(d_rule)
         weights, log_spreads = zip(*gaps, strict=True)
-        means = recursion.means_and_slopes((rule, d_rule), weights, (start, d_start), y, observed)
+        means = recursion.means_and_slopes((rule, d_rule), weights, (start, d_start), (y, of_y), observed)
         return OneStep(means[0], log_spreads[0]), OneStep(means[1], log_spreads[1])
 
     def _widened(self) -> Self:
@@ -220,7 +221,7 @@ class GeneralETS(Fields, GaussianErrors, GapUncertainty, ForecastFormulas, Posit
         units = self._rule.units(self._rule.advanced(start), self._is_relative)
         return start, _turned(state.uncertainty, 1).scaled(Components._make(self.scale * u for u in units))
 
-    def _forecast_moments(self, state: State, horizon: int, summed_from: Any) -> Moments:
+    def _forecast_moments(self, state: State, inputs: Inputs, horizon: int, summed_from: Any) -> Moments:
         origin, variance = self._origin(state), self.scale**2
         return moments.forecast_moments(self._switches, self._rule, *origin, variance, horizon, summed_from)
 

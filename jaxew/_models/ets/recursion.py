@@ -147,7 +147,7 @@ def means_and_slopes(
     rules: tuple[Rule, Rule],
     weights: tuple[Weights, Weights],
     starts: tuple[Components, Components],
-    y: Array,
+    ys: tuple[Array, Array | None],
     observed: Array,
 ) -> tuple[Array, Array]:
     """The one-step means, and their derivatives [time, direction, series].
@@ -156,15 +156,17 @@ def means_and_slopes(
     out so that divisions and powers are done once and not for each direction, which halves its time.
     """
 
-    def step(d: Components, row: tuple[dict[str, Array], Any]) -> tuple[Components, Array]:
-        by, (rule, d_rule) = row[0], map(Rule.weighted, rules, row[1])
+    def step(d: Components, row: tuple[dict[str, Array], Any, Any]) -> tuple[Components, Array]:
+        by, (rule, d_rule), d_y = row[0], map(Rule.weighted, rules, row[1]), row[2]
         d_trend = by.get("trend/trend", rule.phi) * d.trend + by["trend/phi"] * d_rule.phi
         d_level = d_mean = by.get("level/level", 1.0) * d.level + by.get("level/trend", 1.0) * d_trend
-        d_adjusted, d_season = -by["adjusted/error"] * d_mean, None
         if d.season is not None:
             d_mean = by["mean/level"] * d_level + by["mean/season"] * d.season
-            d_adjusted = by["adjusted/season"] * d.season - by["adjusted/error"] * d_mean
-            d_change = by["new season/level"] * d_level - by["new season/error"] * d_mean
+        d_excess = d_mean if d_y is None else d_mean - d_y
+        d_adjusted, d_season = -by["adjusted/error"] * d_excess, None
+        if d.season is not None:
+            d_adjusted += by["adjusted/season"] * d.season
+            d_change = by["new season/level"] * d_level - by["new season/error"] * d_excess
             d_season = d.season + rule.gamma * d_change + by["new season/gamma"] * d_rule.gamma
         d_shift = rule.beta * d_adjusted + by["adjusted"] * d_rule.beta
         if rule.growth is not None:
@@ -172,6 +174,7 @@ def means_and_slopes(
         d_level += rule.alpha * d_adjusted + by["adjusted"] * d_rule.alpha
         return Components(d_level, d_trend + d_shift, d_season), d_mean
 
+    y = ys[0]
     before = states_before(rules[0], weights[0], starts[0], y, observed)
     means, partials = _partials(rules[0].weighted(weights[0]), before, y, observed)
-    return means, cycle(step, starts[1], (partials, weights), len(y))[1]
+    return means, cycle(step, starts[1], (partials, weights, ys[1]), len(y))[1]

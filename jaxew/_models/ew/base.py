@@ -37,7 +37,7 @@ class Fields(BuiltIn):
 
     @property
     def inputs(self) -> tuple[str, ...]:  # type: ignore[override]
-        return ("n", "anchor", "x") if self.dist._needs_x else ("n", "anchor")
+        return ("n", "anchor", "x" if self.dist._needs_x else "offset")
 
 
 @partial(jax.jit, static_argnums=(1, 2, 3))

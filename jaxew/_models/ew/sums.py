@@ -12,11 +12,12 @@ from jaxew._distributions.exponential_family import ExponentialFamily
 from jaxew._distributions.gaussian import GaussianMean
 from jaxew._distributions.law import Law
 from jaxew._distributions.parameters import Values, assign, replace
-from jaxew._models import scan
+from jaxew._models import scan, static_fit
 from jaxew._models.abilities import AffineRecursion, LinearMean, Smoother
 from jaxew._models.ew.base import Weighted
 from jaxew._models.steps import Inputs, Steps, along_time, select
 from jaxew._numerics.precision import floats
+from jaxew._numerics.sets import is_unbounded_count
 from jaxew._numerics.special import ratio, reciprocal
 
 
@@ -31,15 +32,31 @@ class Sums(NamedTuple):
     data_sum: Array
 
 
+def _exposure(u: Inputs) -> Array:
+    """A step's weight in the sums. An offset weighs it as n does, but leaves the dispersion as it is."""
+    return units(u.n) if u.offset is None else units(u.n) * jnp.exp(u.offset)
+
+
 class DiscountedSums(Weighted, AffineRecursion, LinearMean, Smoother):
     def _anchor(self, u: Inputs) -> Array:
         return self.center if u.anchor is None else u.anchor
 
+    def _check_inputs(self, inputs: Inputs) -> None:
+        super()._check_inputs(inputs)
+        if inputs.offset is not None and not (
+            is_unbounded_count(self.support) and self.dist._with_placeholders()._is_natural(())
+        ):
+            way_out = (
+                "a family such as NegativeBinomial" if is_unbounded_count(self.support) else "GAS or ProPar"
+            )
+            raise ValueError(f"{self._title} takes no offset, which multiplies a count's mean: use {way_out}")
+
     def init(self, u: Inputs) -> Sums:
+        self._check_inputs(Inputs(offset=u.offset))
         weight = jnp.zeros(())
         total = jnp.zeros(jnp.shape(self._anchor(u)))
         if self.start == "steady":
-            weight = units(u.n) / jnp.maximum(1 - self.lam, floats().eps ** 2)
+            weight = _exposure(u) / jnp.maximum(1 - self.lam, floats().eps ** 2)
             total = weight * self._anchor(u)
         return Sums(weight, None if u.anchor is None else total, weight, total)
 
@@ -54,14 +71,16 @@ class DiscountedSums(Weighted, AffineRecursion, LinearMean, Smoother):
         # Without gaps the two weights are one array, and nothing fades.
         data_decay = decay if state.data_weight is state.anchor_weight else jnp.where(faded, 1.0, decay)
         return Sums(
-            decay * state.anchor_weight + units(u.n),
-            None if u.anchor is None else decay * state.anchor_sum + units(u.n) * u.anchor,
+            decay * state.anchor_weight + _exposure(u),
+            None if u.anchor is None else decay * state.anchor_sum + _exposure(u) * u.anchor,
             data_decay * state.data_weight,
             data_decay * state.data_sum,
         )
 
     def _add(self, state: Sums, statistic: Array, u: Inputs) -> Sums:
-        return state._replace(data_weight=state.data_weight + units(u.n), data_sum=state.data_sum + statistic)
+        return state._replace(
+            data_weight=state.data_weight + _exposure(u), data_sum=state.data_sum + statistic
+        )
 
     def absorb(self, state: Sums, y: Array, u: Inputs) -> Sums:
         return self._add(state, self.dist.h(y), u)
@@ -80,7 +99,12 @@ class DiscountedSums(Weighted, AffineRecursion, LinearMean, Smoother):
         mu = ratio(pull, whole) * anchor + self.alpha * state.data_sum * reciprocal(whole)
         mu = jnp.where(empty, anchor, mu)
         if self.prior is not None:
-            return Law(self.dist, self._most_probable(mu, jnp.where(empty, floats().eps, weight)), u.n)
+            theta = self._most_probable(mu, jnp.where(empty, floats().eps, weight))
+            if u.offset is None:
+                return Law(self.dist, theta, u.n)
+            mu = self.dist.mu(theta)
+        if u.offset is not None:
+            mu *= jnp.exp(u.offset)
         return replace(Law(self.dist, self.dist.theta(mu), u.n), _unit_mu=mu)
 
     def _most_probable(self, mu: Array, weight: Array) -> Array:
@@ -116,7 +140,7 @@ class DiscountedSums(Weighted, AffineRecursion, LinearMean, Smoother):
         return select(steps.live, jax.tree.map(lambda a, b: a + self.lam * b, filtered, later), filtered)
 
     def _moments(self, steps: Steps) -> Values:
-        return {"center": average(jax.vmap(self.dist.h)(steps.y), steps.observed, steps.inputs.n)}
+        return {"center": average(jax.vmap(self.dist.h)(steps.y), steps.observed, _exposure(steps.inputs))}
 
     def _center_errors(self, predicted: Sums, steps: Steps) -> Array:
         expected = jax.vmap(lambda state, u: self.law(state, u).mu())(predicted, steps.inputs)
@@ -125,7 +149,8 @@ class DiscountedSums(Weighted, AffineRecursion, LinearMean, Smoother):
         return jnp.where(along_time(steps.observed, innovations), innovations, 0.0) / exposure
 
     def _static(self, steps: Steps) -> Self:
-        dist = self.dist._started(steps.y, steps.observed, steps.inputs.n, in_range=self.center is not None)
+        n = static_fit.exposure(self.dist, steps.inputs)
+        dist = self.dist._started(steps.y, steps.observed, n, in_range=self.center is not None)
         if self.center is not None:
             return replace(self, dist=dist)
         model = replace(self, dist=dist._with_origin(steps.y, steps.observed))
@@ -135,7 +160,7 @@ class DiscountedSums(Weighted, AffineRecursion, LinearMean, Smoother):
         static, *others = super()._starts(steps)
         if self.center is None and self.alpha is None:
             # With no pull the centre only predicts the first observation, which makes a local maximum.
-            early = static.dist.h(steps.y[jnp.argmax(steps.observed)]) / units(steps.first_inputs.n)
+            early = static.dist.h(steps.y[jnp.argmax(steps.observed)]) / _exposure(steps.first_inputs)
             center = static.center + 0.9 * (early - static.center)
             others.append(replace(self._with_weights(static, 0.995, 0.65), center=center))
         return [static, *others]

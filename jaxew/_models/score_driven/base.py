@@ -37,6 +37,10 @@ class Moving(NamedTuple):
     kick: Array | None
 
 
+def _with_offset(state: Moving, u: Inputs) -> Array:
+    return state.level if u.offset is None else state.level + u.offset
+
+
 def times(matrix: Any, vector: Array) -> Array:
     """The product with a matrix, or with the number or diagonal that stands for one."""
     return (matrix * vector).sum(axis=-1) if jnp.ndim(matrix) == 2 else matrix * vector
@@ -101,7 +105,7 @@ class ScoreDriven(BuiltIn, LinearMean, Described):
     coef: Param = param(constraints.real)
     leverage: Param = param(constraints.real, default=0.0)
 
-    inputs = ("n", "x")
+    inputs = ("n", "x", "offset")
     #: Where a search stops, in the rate's unit. A memory of one step sends phi to 0 and the rate to infinity.
     _highest_rate: ClassVar[float]
     _advice = "check the data for outliers, and try a lower rate or a fatter-tailed distribution"
@@ -172,20 +176,19 @@ class ScoreDriven(BuiltIn, LinearMean, Described):
         return Moving(self._bounded(level + state.kick), jnp.zeros_like(state.kick))
 
     def absorb(self, state: Moving, y: Array, u: Inputs) -> Moving:
-        level, score = self._implementation()._update(state.level, y, u)
+        level, score = self._implementation()._update(_with_offset(state, u), y, u._replace(offset=None))
+        level = level if u.offset is None else level - u.offset
         if state.kick is None:
             return Moving(level, None)
         side = jnp.sign(y - self.dist.loc)  # type: ignore[attr-defined]
         return Moving(level, self.leverage * side * jnp.sum(score + 1))
 
     def law(self, state: Moving, u: Inputs) -> Law:
-        law = Law._given_x(self.dist, self.dist.link(self._bounded(state.level)), u.n, u.x)
+        law = Law._given_x(self.dist, self.dist.link(self._bounded(_with_offset(state, u))), u.n, u.x)
         if not self._is_linear_gaussian:
             return law
-        dist = self.dist
-        return replace(
-            law, _unit_mu=dist._predictor(state.level, u.x) if isinstance(dist, Regression) else state.level
-        )
+        dist, level = self.dist, _with_offset(state, u)
+        return replace(law, _unit_mu=dist._predictor(level, u.x) if isinstance(dist, Regression) else level)
 
     @property
     def _is_linear_gaussian(self) -> bool:
@@ -202,6 +205,8 @@ class ScoreDriven(BuiltIn, LinearMean, Described):
         super()._check_inputs(inputs)
         if inputs.x is None and self.coef is not None:
             raise ValueError(f"coef is given, so {option('x')} is needed too")
+        if inputs.offset is not None and self.dist._with_placeholders()._state_shape((), None):
+            raise ValueError(f"{self._title} takes no offset, as more than one of its parameters moves")
 
     def _check_shapes(self, event: Shape, inputs: Inputs) -> None:
         super()._check_shapes(event, inputs)

@@ -1,0 +1,1 @@
+"""Static regressors and seasons around any model."""

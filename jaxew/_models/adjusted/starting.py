@@ -1,0 +1,91 @@
+"""Where the search of `Adjusted` starts: the static regression, and the inner model's starts on the rest."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxew._distributions.base import average, units
+from jaxew._distributions.parameters import Values, assign, replace
+from jaxew._models.adjusted import regression
+from jaxew._models.adjusted.regression import BALANCING, FREE, WAITING
+from jaxew._models.adjusted.seasons import Seasons
+from jaxew._models.nested import outward
+from jaxew._models.steps import Steps
+from jaxew._numerics.sets import is_unbounded_count
+
+# A regressor whose mean is this many standard deviations, as a year's is, is measured from that mean.
+_FAR = 100.0
+
+
+def _x_origin(steps: Steps) -> Array:
+    mean = average(steps.inputs.x, steps.observed)
+    variance = average((steps.inputs.x - mean) ** 2, steps.observed)
+    return jnp.where((variance > 0) & (mean**2 > _FAR**2 * variance), mean, 0.0)
+
+
+def _is_spanned(seasons: Seasons, steps: Steps, width: int) -> Array:
+    """False for the columns of a smooth season that the series does not cover once."""
+    if not seasons.each:
+        return jnp.ones(width, bool)
+    times = jnp.where(steps.observed, steps.inputs.time, steps.first_inputs.time)
+    needed = [0 if s.harmonics is None else s.period for s in seasons.each for _ in s.labels]
+    return times.max() - times.min() + 1 >= np.pad(needed, (0, width - len(needed)))
+
+
+def _target(model: Any, steps: Steps) -> tuple[Array, Any]:
+    """What is regressed, and by which link."""
+    y = jnp.where(steps.observed, steps.y / units(steps.inputs.n), 0.0)
+    if model._is_offset:
+        return y, True if is_unbounded_count(model.support) else "logit"
+    return jnp.where(model._multiplies, abs(y), y), model._multiplies
+
+
+def _inner_guesses(model: Any, steps: Steps) -> list[Values]:
+    inner = model._inner_steps(steps)
+    return model.model.guess(jnp.where(steps.observed, inner.y, jnp.nan), inner.inputs)
+
+
+def _least_nobs(model: Any, steps: Steps, roles: Array, seasons: Seasons) -> Array:
+    """Two more than there are estimates, and two of each phase."""
+    example = jax.tree.map(jnp.ones_like, jax.eval_shape(lambda: _inner_guesses(model, steps)[0]))
+    inner = model.model._parametrisation
+    inner = replace(inner, searched=inner.free(model._inner_steps(steps).inputs))
+    least = jnp.maximum((roles == FREE).sum() + inner.count(example, 0) + 2, inner.at(example).least_nobs)
+    for own in seasons.by_phase:
+        least = jnp.maximum(least, 2 * (roles[own] <= BALANCING).sum())
+    return least
+
+
+def _static_effects(model: Any, steps: Steps) -> Values:
+    """The coefficients that are to be estimated, and what a fit finds with them."""
+    found = {"_x_origin": _x_origin(steps)} if model.coef is None and steps.inputs.x is not None else {}
+    every = assign(model, found)._columns(steps.inputs)
+    free = {
+        name: every[name] for name in ("season", "coef") if name in every and getattr(model, name) is None
+    }
+    if not free:
+        return {}
+    model = assign(model, found | {name: jnp.zeros(columns.shape[1]) for name, columns in free.items()})
+    seasons = model._seasons if "season" in free else Seasons(())
+    rows, lengths, varies = regression.standardised(jnp.concatenate([*free.values()], axis=1), steps.observed)
+    roles = regression.roles_of(rows, varies & _is_spanned(seasons, steps, len(varies)), seasons)
+
+    (y, link), least = _target(model, steps), _least_nobs(model, steps, roles, seasons)
+    is_constant = jnp.all((steps.y == steps.y[jnp.argmax(steps.observed)]) | ~steps.observed)
+    roles = jnp.where((steps.observed.sum() < least) | is_constant, WAITING, roles)
+    weights, given = steps.observed * units(steps.inputs.n), model._effect(steps.inputs).value
+    slopes = regression.slopes(rows * (roles == FREE), y, weights, given * steps.observed, link) / lengths
+
+    places = {"season": slice(len(seasons.labels)), "coef": slice(len(seasons.labels), None)}
+    slopes = regression.centred(slopes, roles, seasons)
+    for name in free:
+        found |= {name: slopes[places[name]], f"_{name}_roles": roles[places[name]].astype(float)}
+    return found | {"_least_nobs": least.astype(float)}
+
+
+def guesses(model: Any, steps: Steps) -> list[Values]:
+    own = _static_effects(model, steps)
+    return [own | outward(guess, model._names) for guess in _inner_guesses(assign(model, own), steps)]

@@ -1,0 +1,105 @@
+"""A dataset for a model with seasons: each row's time, and the zeros of closed phases set aside."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxew._distributions.parameters import Values, assign
+from jaxew._estimation.panel import Panel
+from jaxew._models.abilities import StaticEffects, periods_of
+from jaxew._models.model import Model
+from jaxew._tables import frequency, numbering
+from jaxew._tables.dataset import Dataset
+from jaxew._tables.validation import show, validated
+
+
+def _with_panel(data: Dataset, y: np.ndarray, time: Any, **fields: Any) -> Dataset:
+    panel = Panel(y, data.panel.offsets, data.panel.inputs._replace(time=time))
+    return replace(data, panel=panel, **fields)
+
+
+def as_read(data: Dataset) -> Dataset:
+    """Without times, and with the zeros back."""
+    if data.panel.inputs.time is None:
+        return data
+    y = data.panel.y if data.closed_zeros is None else np.where(data.closed_zeros, 0.0, data.panel.y)
+    return _with_panel(data, y, None, closed_zeros=None)
+
+
+def _first_present(panel: Panel) -> np.ndarray:
+    return panel.first(~np.isnan(panel.y).reshape(len(panel.y), panel.y[:1].size).any(axis=1))
+
+
+def timed(model: Model, data: Dataset) -> Dataset:
+    """With each row's number. Without dates, they count from the first observation."""
+    if "time" not in model.inputs:
+        return data
+    data = as_read(data)
+    panel, owners, errors = data.panel, data.owners(), dict[int, str]()
+    if data.ticks is None or not len(owners):
+        time = np.maximum(data.all_ticks() - _first_present(panel)[owners], 0).astype(float)
+        time += model._findings.start_time if isinstance(model, StaticEffects) else 0
+    else:
+        time, errors = numbering.numbered(data, periods_of(model), owners, data.ticks)
+    return _with_panel(data, panel.y, time).with_errors(errors)
+
+
+def _presets(model: Model, data: Dataset) -> Values:
+    """What a search takes as known from `timed` data."""
+    panel = data.panel
+    if not isinstance(model, StaticEffects) or panel.inputs.time is None:
+        return {}
+    rows = np.flatnonzero(panel.observed)
+    first = np.append(panel.inputs.time, 0)[
+        np.minimum(panel.offsets[:-1] + _first_present(panel), len(panel.y))
+    ]
+    return model._findings.presets(panel.y[rows], panel.inputs.time[rows], data.owners()[rows], first)
+
+
+def phase_flags(model: Model, values: Values, members: np.ndarray, time: Any) -> tuple[Any, Any]:
+    """Whether each member's phase at its time is closed, and whether it was never observed."""
+    if not isinstance(model, StaticEffects) or time is None:
+        return np.False_, np.False_
+    return assign(model, values)._findings.phase_flags(members, time)
+
+
+def without_closed_zeros(model: Model, values: Values, data: Dataset) -> tuple[Dataset, dict[int, str]]:
+    """`timed` data in which they are missing, and the series that have other values in a closed phase."""
+    panel = data.panel
+    if not isinstance(model, StaticEffects) or panel.inputs.time is None:
+        return data, {}
+    is_closed = phase_flags(model, values, data.owners(), panel.inputs.time)[0]
+    zeros, first = is_closed & (panel.y == 0), panel.first(is_closed & (abs(panel.y) > 0))
+    opened = {}
+    for member in np.flatnonzero(first < panel.lengths).tolist():
+        row = panel.offsets[member] + first[member]
+        opened[member] = (
+            f"y is {show(panel.y[row])} at {data.where(row, first[member])}, but the model was fitted to a "
+            "series that is always 0 in that phase"
+        )
+    return _with_panel(data, np.where(zeros, np.nan, panel.y), panel.inputs.time, closed_zeros=zeros), opened
+
+
+def prepared(model: Model, data: Dataset) -> tuple[Dataset, Values]:
+    """The data ready for the estimator, and its presets."""
+    data = timed(model, data)
+    found = _presets(model, data)
+    data, opened = without_closed_zeros(model, found, data)
+    return validated(model, data.with_errors(opened)), found
+
+
+def times_ahead(model: Model, data: Dataset, horizon: int, ticks: np.ndarray | None = None) -> Any:
+    """[series, horizon]: the numbers of the steps after each series' last row, or of the given `ticks`."""
+    panel = data.panel
+    if panel.inputs.time is None:
+        return None
+    last, members = panel.offsets[1:] - 1, np.flatnonzero(panel.lengths)
+    result = np.tile(np.arange(1.0, horizon + 1), (len(data), 1))
+    if data.ticks is not None and len(members):
+        ticks = frequency.following(data, horizon) if ticks is None else ticks
+        ticks = np.c_[data.ticks[last[members]], ticks[members]]
+        numbers, _ = numbering.numbered(data, periods_of(model), members.repeat(horizon + 1), ticks.ravel())
+        result[members] = np.diff(numbers.reshape(ticks.shape)).cumsum(axis=1)
+    result[members] += panel.inputs.time[last[members], None]
+    return result
