@@ -158,7 +158,7 @@ def _held(
         is_held = every.held.get(name, np.False_)
         held.append(still | is_held | (lost & (name not in first.traded)))
         gone = lost | (still & ~is_held if by_entry else still.any(axis=1, keepdims=True))
-        gone = gone | every.lacking.get(name, False)
+        gone = gone | every.lacking.get(name, False) | every.unbounded.get(name, False)
         blank.append(np.broadcast_to(gone, (len(squares), sizes[name])))
     for name in problem.moments:
         held.append(np.repeat((unknown[name] | (edges[name] != 0))[:, None], sizes[name], axis=1))

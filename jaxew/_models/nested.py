@@ -74,6 +74,10 @@ class Composite(Parametrisation):
         return self._gathered(lambda part, _: part.lacking)
 
     @property
+    def unbounded(self) -> dict[str, Any]:
+        return self._gathered(lambda part, _: part.unbounded)
+
+    @property
     def hidden(self) -> tuple[str, ...]:  # type: ignore[override]
         return tuple(self._gathered(lambda part, _: dict.fromkeys(part.hidden)))
 

@@ -93,6 +93,11 @@ class Parametrisation(Record):
         return {}
 
     @property
+    def unbounded(self) -> dict[str, Any]:
+        """Those of the `held` entries whose large value stands for an infinite one, and so has no error."""
+        return {}
+
+    @property
     def plugged_in(self) -> tuple[str, ...]:
         """The parameters that keep their starting value. They are not searched, but count as estimated."""
         return ()

@@ -13,6 +13,8 @@ from jaxew._models.steps import Inputs, Steps
 from jaxew._numerics import convex, quadratic
 from jaxew._numerics.sets import is_unbounded_count
 
+_LEAST_WEIGHT = 0.2
+
 
 def log_kernel(dist: Distribution, y: Array, state: Array, u: Inputs) -> Array:
     """One step's log density as a function of the state, less any terms without it."""
@@ -60,11 +62,17 @@ def static_state(dist: Distribution, steps: Steps) -> Array:
     return _maximum(dist, jnp.full(shape, jax.lax.stop_gradient(best)), steps)
 
 
-def exposure(dist: Distribution, inputs: Inputs) -> Array | None:
-    """The n for a distribution's starting values, in which an offset is near enough to one."""
+def rows_to_guess_from(dist: Distribution, steps: Steps) -> tuple[Array, Array, Array | None]:
+    """The y, flags and n for a distribution's starting values.
+
+    An offset counts as an n near 1. Steps far below that are left out, as their noise would hide the rest's.
+    """
+    y, observed, inputs = steps.y, steps.observed, steps.inputs
     if inputs.offset is None or not (is_unbounded_count(dist.support) and dist._takes_n):
-        return inputs.n
-    return units(inputs.n) * jnp.exp(inputs.offset)
+        return y, observed, inputs.n
+    weights = jnp.exp(inputs.offset)
+    weights /= average(weights**2, observed) / average(weights, observed)
+    return y, observed & (weights > _LEAST_WEIGHT), units(inputs.n) * weights
 
 
 def started(dist: Any, center: Any, steps: Steps) -> tuple[Any, Any, Array]:
@@ -72,7 +80,7 @@ def started(dist: Any, center: Any, steps: Steps) -> tuple[Any, Any, Array]:
 
     A `center` that is given is that state.
     """
-    data = steps.y, steps.observed, exposure(dist, steps.inputs)
+    data = rows_to_guess_from(dist, steps)
     in_range = dist._started(*data, in_range=True)
     if center is not None:
         return in_range, in_range, center
@@ -82,5 +90,5 @@ def started(dist: Any, center: Any, steps: Steps) -> tuple[Any, Any, Array]:
         found = static_state(in_range, steps._replace(inputs=steps.inputs._replace(x=x)))
         return replace(first, intercept=found[0]), replace(in_range, intercept=found[0]), found[1:]
     if hasattr(first, "_with_origin") and not dist._needs_x:
-        first, in_range = first._with_origin(*data[:2]), in_range._with_origin(*data[:2])
+        first, in_range = (one._with_origin(steps.y, steps.observed) for one in (first, in_range))
     return first, in_range, static_state(in_range, steps)

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxew._distributions.parameters import Values, replace
 from jaxew._models.adjusted import regression
-from jaxew._models.adjusted.regression import BALANCING, FREE
+from jaxew._models.adjusted.regression import FREE, IDLE, SEPARATING
 from jaxew._models.nested import Composite, Names, inward, outward
 from jaxew._models.parametrisation import Entries, Parametrisation, Shape
 from jaxew._models.steps import Inputs, Steps
@@ -95,7 +95,11 @@ class Effects(Composite):
 
     @property
     def lacking(self) -> dict[str, Any]:
-        return {name: roles > BALANCING for name, roles in self._roles.items()}
+        return {name: roles >= IDLE for name, roles in self._roles.items()}
+
+    @property
+    def unbounded(self) -> dict[str, Any]:
+        return {name: roles == SEPARATING for name, roles in self._roles.items()}
 
     @property
     def hidden(self) -> tuple[str, ...]:  # type: ignore[override]

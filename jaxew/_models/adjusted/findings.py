@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxew._distributions.parameters import Values
-from jaxew._models.adjusted.regression import COLLINEAR, FREE, IDLE
+from jaxew._models.adjusted.regression import COLLINEAR, FREE, IDLE, SEPARATING
 from jaxew._models.adjusted.seasons import CLOSED, UNSEEN
 from jaxew._models.steps import Inputs
 
@@ -65,6 +65,8 @@ class EffectFindings:
         names, seasons, parts = np.array(labels, object), self.model._seasons, []
         if len(idle := names[np.flatnonzero(coef == IDLE)]):
             parts.append(f"there is no coefficient for what never varies: {_listed(idle)}")
+        if len(separating := names[np.flatnonzero(coef == SEPARATING)]):
+            parts.append(f"there is no finite coefficient for what makes y certain: {_listed(separating)}")
         if len(bases := names[np.flatnonzero(coef == COLLINEAR)]):
             parts.append(f"the base category does not occur, so {_listed(bases)} stands for it")
         if len(moved := names[np.flatnonzero(is_moved)]):

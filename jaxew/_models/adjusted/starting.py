@@ -77,10 +77,12 @@ def _static_effects(model: Any, steps: Steps) -> Values:
     is_constant = jnp.all((steps.y == steps.y[jnp.argmax(steps.observed)]) | ~steps.observed)
     roles = jnp.where((steps.observed.sum() < least) | is_constant, WAITING, roles)
     weights, given = steps.observed * units(steps.inputs.n), model._effect(steps.inputs).value
-    slopes = regression.slopes(rows * (roles == FREE), y, weights, given * steps.observed, link) / lengths
+    slopes, is_separated = regression.slopes(rows * (roles == FREE), y, weights, given * steps.observed, link)
+    if model._is_offset and "coef" in free:
+        roles = regression.with_separating(roles, rows, steps.observed & ~is_separated, seasons)
 
     places = {"season": slice(len(seasons.labels)), "coef": slice(len(seasons.labels), None)}
-    slopes = regression.centred(slopes, roles, seasons)
+    slopes = regression.centred(slopes / lengths, roles, seasons)
     for name in free:
         found |= {name: slopes[places[name]], f"_{name}_roles": roles[places[name]].astype(float)}
     return found | {"_least_nobs": least.astype(float)}

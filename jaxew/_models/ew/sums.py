@@ -149,8 +149,9 @@ class DiscountedSums(Weighted, AffineRecursion, LinearMean, Smoother):
         return jnp.where(along_time(steps.observed, innovations), innovations, 0.0) / exposure
 
     def _static(self, steps: Steps) -> Self:
-        n = static_fit.exposure(self.dist, steps.inputs)
-        dist = self.dist._started(steps.y, steps.observed, n, in_range=self.center is not None)
+        dist = self.dist._started(
+            *static_fit.rows_to_guess_from(self.dist, steps), in_range=self.center is not None
+        )
         if self.center is not None:
             return replace(self, dist=dist)
         model = replace(self, dist=dist._with_origin(steps.y, steps.observed))
