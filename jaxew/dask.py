@@ -14,18 +14,21 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxew._estimation.problem import Problem
 from jaxew._fitting import backtest as local_backtest
 from jaxew._fitting import fit as local_fit
+from jaxew._models.abilities import StaticEffects
 from jaxew._models.arguments import percentages, whole_number
 from jaxew._options import ON_COMMAND_LINE
 from jaxew._results import fit as local
+from jaxew._results import verdicts
 from jaxew._results.batch import Batch
 from jaxew._results.forecast import checked_horizon
-from jaxew._tables import frames, frequency, reading, regressors
+from jaxew._tables import categories, frames, frequency, reading, regressors
 from jaxew._tables.arrays import Given
 from jaxew._tables.calendars import modal_kind
 from jaxew._tables.clock import Clock, to_ticks
-from jaxew._tables.dataset import Columns
+from jaxew._tables.dataset import Categories, Columns, Dataset
 from jaxew._tables.errors import WARN, DataError, import_extra
 from jaxew._tables.frames import ID, TIME, VALUE
 
@@ -158,8 +161,39 @@ def _warn(message: str, stacklevel: int = 1) -> None:
     _distributed.warn(f"in a partition, {message.removesuffix('; see .status and .message')}")
 
 
-def _fit(model: Any, keywords: dict[str, Any], part: pd.DataFrame) -> local.Fits | None:
-    return local_fit.fit_many(model, part, **keywords) if len(part) else None
+@dataclass(frozen=True)
+class _Job:
+    """What every partition is fitted with."""
+
+    problem: Problem
+    given: Given
+    columns: Columns
+    freq: Any
+
+    def read(self, part: pd.DataFrame) -> Dataset:
+        return reading.read(self.problem.model, part, self.given, self.columns, self.freq, single=False)
+
+    def fit(self, part: pd.DataFrame) -> local.Fits | None:
+        if not len(part):
+            return None
+        verdicts.warn(batch := Batch.fitted(self.problem, self.read(part)))
+        return local.Fits(batch)
+
+
+def _categories(frame: Any, names: list[Any], value: Any) -> Categories:
+    """Those of the whole frame, so that every partition has the same coefficients. It takes a pass."""
+    example = _utils.meta_nonempty(_utils.make_meta(frame))
+    names = [
+        name for name in names if example[name].dtype == object or categories.is_categorical(example[name])
+    ]
+    seen = frame[~frame[value].isna()] if names else frame
+    parts = _dask.compute([[_task(_tally)(part) for part in seen[name].to_delayed()] for name in names])[0]
+    found = (categories.from_tallies(name, own) for name, own in zip(names, parts, strict=True))
+    return tuple(filter(None, found))
+
+
+def _tally(column: pd.Series) -> pd.Series:
+    return column.value_counts(dropna=False, sort=False)
 
 
 def _estimates(fits: local.Fits | None) -> pd.DataFrame | None:
@@ -223,22 +257,17 @@ class Forecast:
 class Fits:
     """A model's fits to the series of a Dask frame. Nothing is fitted until a result is computed."""
 
-    def __init__(self, model: Any, keywords: dict[str, Any], data: _Shuffled, parts: list[Any]) -> None:
-        self._model, self._keywords, self._data, self._parts = model, keywords, data, parts
-        given = Given(keywords["n"], keywords["x"])
-        self._problem = local_fit.problem_of(model, keywords["method"], given)
-        columns = Columns(keywords["id"], keywords["time"], keywords["value"])
-        self._sample = reading.read(
-            self._problem.model, data.sample, given, columns, keywords["freq"], single=False
-        )
+    def __init__(self, job: _Job, data: _Shuffled, parts: list[Any]) -> None:
+        self._job, self._problem, self._data, self._parts = job, job.problem, data, parts
+        self._sample = job.read(data.sample)
         self._is_vector = self._sample.panel.y.ndim > 1
 
     def __repr__(self) -> str:
-        return f"<lazy Fits of {self._model._title}, in {len(self._parts):,} partitions>"
+        return f"<lazy Fits of {self._problem.stated._title}, in {len(self._parts):,} partitions>"
 
     def persist(self) -> Self:
         """Start fitting, and keep the fits on the workers, so that each later result does not fit again."""
-        return type(self)(self._model, self._keywords, self._data, list(_dask.persist(*self._parts)))
+        return type(self)(self._job, self._data, list(_dask.persist(*self._parts)))
 
     def to_frame(self) -> Any:
         """A Dask frame with the columns of `jaxew.Fits.to_frame`."""
@@ -259,7 +288,7 @@ class Fits:
         """As `jaxew.Fits.forecast`. `n` and `x` are shared by all series, or are Dask or pandas frames."""
         self._problem.model._family._require_law("a forecast")
         for name, future in (("n", n), ("x", x)):
-            if future is None and self._keywords[name] is not None:
+            if future is None and getattr(self._job.given, name) is not None:
                 raise ValueError(f"the fit was made with {name}=, so the new steps need {name}= too")
         options = {"horizon": checked_horizon(horizon), "cumulative": cumulative}
         options |= {"draws": whole_number("draws", draws), "seed": whole_number("seed", seed, 0)}
@@ -283,9 +312,16 @@ def fit_many(
     `n` is a number or a column's name, and `x` names columns. The work is done by the current
     `dask.distributed.Client`, or else by threads.
     """
-    keywords = {"n": n, "x": x, "method": method, "id": id, "time": time, "value": value, "freq": freq}
-    shuffled = _Shuffled.of(data, keywords)
-    return Fits(model, keywords, shuffled, [_task(_fit, model, keywords)(part) for part in shuffled.parts])
+    shuffled, given = (
+        _Shuffled.of(data, {"n": n, "x": x, "id": id, "time": time, "value": value}),
+        Given(n, x),
+    )
+    problem = local_fit.problem_of(model, method, given)
+    if isinstance(problem.model, StaticEffects) and x is not None:
+        known = _categories(data, regressors.column_names(x) or [], VALUE if value is None else value)
+        given = given._replace(categories=known)
+    job = _Job(problem, given, Columns(id, time, value), freq)
+    return Fits(job, shuffled, [_task(job.fit)(part) for part in shuffled.parts])
 
 
 def _backtest(model: Any, keywords: dict[str, Any], part: pd.DataFrame) -> pd.DataFrame | None:

@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import re
 from typing import Any
 
 from jaxew._tables.errors import MAX_HORIZON
@@ -48,6 +49,10 @@ def _horizon(text: str) -> int:
     return int(text)
 
 
+def _period(text: str) -> float:
+    return float(text) if re.fullmatch(r"[1-9][0-9]*\.[0-9]+", text) else _count(text)
+
+
 def _levels(text: str) -> list[float]:
     try:
         levels = [] if text.lower() == "none" else [float(part.strip("% ")) for part in text.split(",")]
@@ -88,9 +93,14 @@ def _add_model(parser: argparse.ArgumentParser, *, on_cluster: bool) -> None:
     add("--model", action="append", help="such as auto-ets or 'ew(poisson, lam=0.9)'; see `jaxew models`")
     add("--dist", help="its distribution, such as negative-binomial")
     add("--set", action="append", metavar="NAME=VALUE", help="a setting, or a parameter to fix; repeatable")
-    add("--period", type=_count, help="the steps in a season (default: from the dates)")
+    add(
+        "--period",
+        action="append",
+        type=_period,
+        help="a season's steps; repeatable (default: from the dates)",
+    )
     _add_exposure(add)
-    add("--x", action="append", metavar="COLUMN", help="a regressor; repeatable")
+    add("--x", action="append", metavar="COLUMN", help="a regressor, of numbers or text; repeatable")
     add("--freq", help="auto, a frequency such as D or MS, or a step; absent periods become missing values")
     add("--method", choices=["mle", "two-step"], help="how to estimate (default: mle)")
     if on_cluster:

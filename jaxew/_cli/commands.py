@@ -52,7 +52,8 @@ def _job(given: Given, requested: list[Any], parsed: ParsedTable, is_partial: bo
 
 def _local_job(given: Given) -> _Job:
     requested = model_choice.requested(given)
-    return _job(given, requested, inputs.table(given.data, inputs.options_of(given), given.quiet))
+    options = inputs.options_of(given, model_choice.takes_categories(given, requested))
+    return _job(given, requested, inputs.table(given.data, options, given.quiet))
 
 
 def _as_many(result: Any) -> Any:
@@ -105,14 +106,20 @@ def _inputs(given: Given, columns: Any) -> tuple[Any, list[str], list[str]]:
     return n, x, [n] * isinstance(n, str) + x
 
 
-def _future(given: Given, columns: Any, ids: Any) -> dict[str, Any]:
+def _categorical(data: Any) -> list[str]:
+    return [name for name, *_ in data.names.categories]
+
+
+def _future(given: Given, columns: Any, ids: Any, categorical: list[str]) -> dict[str, Any]:
     """The `n` and `x` of the steps to come."""
     n, x, names = _inputs(given, columns)
     if given.future is None or not names:
         return {"n": n, "x": None}
     shared = _flags(given, "decimal", "date_order", "encoding")
     options = inputs.options_of(given) if inputs.is_saved_fit(given.data) else Options(**shared)
-    frame = inputs.later_rows(given.future, options, columns, ids, names, given.quiet, is_future=True)
+    frame = inputs.later_rows(
+        given.future, options, columns, ids, names, given.quiet, categorical=categorical, is_future=True
+    )
     keys = [key for key in (columns.id or "unique_id", columns.time or "ds") if key in frame]
     if isinstance(n, str):  # without ids, a Series is what serves every series
         is_long = (columns.id or "unique_id") in keys
@@ -173,7 +180,13 @@ def _update(given: Given) -> None:
     data = old._batch.data
     n, x, names = _inputs(given, data.names.columns)
     frame = inputs.later_rows(
-        given.data, inputs.options_of(given), data.names.columns, data.ids, names, given.quiet
+        given.data,
+        inputs.options_of(given),
+        data.names.columns,
+        data.ids,
+        names,
+        given.quiet,
+        categorical=_categorical(data),
     )
     new = old.update(frame, n=n, x=x or None)
     if added := len(new._batch) - len(data):
@@ -196,12 +209,12 @@ def _forecast(given: Given) -> None:
         result = _fitted(given, job)
         given.n = job.keywords["n"]
     data = result._batch.data
-    if np.isnan(data.panel.y[data.panel.offsets[1:] - 1]).all():
+    if np.isnan(data.y_as_read[data.panel.offsets[1:] - 1]).all():
         warn(
             "no series has a value in its last row, and the forecast starts after that row; remove the rows "
             "that are yet to be filled"
         )
-    future = _future(given, data.names.columns, data.ids)
+    future = _future(given, data.names.columns, data.ids, _categorical(data))
     try:
         forecast = result.forecast(**_flags(given, *_FORECASTING), **future)
     except DataError as error:
@@ -266,7 +279,8 @@ def _on_cluster(given: Given) -> None:
         raise UsageError("--scheduler has no use with a saved fit")
     if given.command == "forecast":
         _check_future(given, given)
-    requested, options = model_choice.requested(given), inputs.options_of(given)
+    requested = model_choice.requested(given)
+    options = inputs.options_of(given, model_choice.takes_categories(given, requested))
     parsed, frame = cluster.lazy_parquet(given.data, options) or (None, None)
     parsed = parsed or inputs.table(given.data, options, given.quiet)
     job, is_local = _job(given, requested, parsed, frame is not None), frame is None
@@ -291,7 +305,8 @@ def _on_cluster(given: Given) -> None:
             _require_predictive(job)
             given.n = keywords["n"]
             ids = parsed.values if parsed.id is None else parsed.frame[parsed.id].unique()
-            future = _future(given, SimpleNamespace(**keywords), ids)
+            texts = [name for name in keywords["x"] or () if parsed.frame[name].dtype.kind == "O"]
+            future = _future(given, SimpleNamespace(**keywords), ids, texts)
             fits = dask.fit_many(job.model, frame, **keywords)
             result = fits.forecast(**_flags(given, *_FORECASTING), **future).to_frame(given.level)
         parts = _checked(cluster.partitions(result, client, given.quiet), list(job.models))

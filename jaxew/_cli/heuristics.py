@@ -38,16 +38,20 @@ def without_strays(parsed: ParsedTable) -> tuple[ParsedTable, np.ndarray]:
     return parsed, np.zeros((0, 2), int)
 
 
-def _sample_series(parsed: ParsedTable) -> list[np.ndarray]:
-    """The observed values of series from all over the table."""
+def sample_rows(parsed: ParsedTable, count: int = _SERIES_SEEN) -> list[tuple[slice, np.ndarray]]:
+    """The rows and the values of series from all over the table."""
     frame = parsed.frame
     if parsed.id is None:
-        found = list(frame[parsed.values].to_numpy().T[:: 1 + len(parsed.values) // _SERIES_SEEN])
-    else:
-        starts = np.flatnonzero(np.diff(pd.factorize(frame[parsed.id])[0], prepend=-1, append=-1))
-        y, spans = frame[parsed.values[0]].to_numpy(), np.c_[starts[:-1], starts[1:]]
-        found = [y[start:stop] for start, stop in spans[:: 1 + len(spans) // _SERIES_SEEN]]
-    return [seen for y in found if len(seen := y[np.isfinite(y)])]
+        return [
+            (slice(None), y) for y in frame[parsed.values].to_numpy().T[:: 1 + len(parsed.values) // count]
+        ]
+    starts = np.flatnonzero(np.diff(pd.factorize(frame[parsed.id])[0], prepend=-1, append=-1))
+    y, spans = frame[parsed.values[0]].to_numpy(), np.c_[starts[:-1], starts[1:]]
+    return [(slice(*span), y[slice(*span)]) for span in spans[:: 1 + len(spans) // count]]
+
+
+def _sample_series(parsed: ParsedTable) -> list[np.ndarray]:
+    return [seen for _, y in sample_rows(parsed) if len(seen := y[np.isfinite(y)])]
 
 
 def _autocorrelation(y: np.ndarray, lags: int = 1) -> float:

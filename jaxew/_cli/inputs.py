@@ -60,12 +60,14 @@ def is_saved_fit(path: str) -> bool:
     return False
 
 
-def options_of(given: argparse.Namespace) -> Options:
+def options_of(given: argparse.Namespace, takes_categories: bool = False) -> Options:
     found = {name: getattr(given, name) for name in READING}
     found |= {name: as_names(found[name]) for name in ("id", "time", "value", "missing")}
     try:
         return Options(
-            **found, inputs=as_names(given.n if isinstance(given.n, str) else None) + as_names(given.x)
+            **found,
+            inputs=as_names(given.n if isinstance(given.n, str) else None) + as_names(given.x),
+            categorical=as_names(given.x) * takes_categories,
         )
     except ValueError as error:
         raise UsageError(f"--{error}") from None
@@ -132,6 +134,7 @@ def later_rows(
     inputs: list[str],
     quiet: bool,
     *,
+    categorical: Any = (),
     is_future: bool = False,
 ) -> pd.DataFrame:
     """A table that follows a fit, under the `columns` and with the `ids` that the fit has."""
@@ -140,7 +143,11 @@ def later_rows(
         for name in (columns.id, columns.time)
     )
     earlier = Options(id, time, as_names(columns.value))
-    parsed = table(path, replace(options, inputs=as_names(inputs), earlier=earlier), quiet)
+    parsed = table(
+        path,
+        replace(options, inputs=as_names(inputs), categorical=as_names(categorical), earlier=earlier),
+        quiet,
+    )
     frame = parsed.frame.reset_index() if parsed.id is None and parsed.time else parsed.frame
     names = {parsed.time: columns.time or "ds", parsed.id: columns.id or "unique_id"}
     names |= dict(zip(parsed.inputs, dict.fromkeys(inputs), strict=True))

@@ -3,6 +3,9 @@
 import argparse
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from jaxew._cli import heuristics
 from jaxew._cli.messages import counted, inform, warn
 from jaxew._files.layouts import ParsedTable
 from jaxew._tables.clock import AUTO
@@ -11,7 +14,8 @@ if TYPE_CHECKING:
     from jaxew._tables.overview import Overview
 
 # A state for each phase is slow to fit beyond this, and is poorly known.
-_LONGEST_PERIOD = 168
+LONGEST_PERIOD = 168
+_LONGEST_SHORT, _SERIES_TESTED, _SPARSE = 24, 200, 0.5
 
 
 def calendar_of(given: argparse.Namespace, parsed: ParsedTable, is_partial: bool) -> "Overview | None":
@@ -30,7 +34,7 @@ def default_period(calendar: "Overview | None") -> tuple[int, str]:
         return 1, "the times show no season (--period gives one)"
     if calendar.gaps and not calendar.is_ever_closed:
         return 1, "the gaps in the dates would shift a season"
-    if (period := round(calendar.periods[0])) > _LONGEST_PERIOD:
+    if (period := round(calendar.periods[0])) > LONGEST_PERIOD:
         return (
             1,
             f"the rows are {calendar.adjective}, and a season is slow to fit (--period {period} asks for it)",
@@ -38,8 +42,40 @@ def default_period(calendar: "Overview | None") -> tuple[int, str]:
     return period, f"the rows are {calendar.adjective}"
 
 
+def static_periods(calendar: "Overview | None", parsed: ParsedTable) -> tuple[float, ...]:
+    """Those of the calendar's cycles that the values show.
+
+    A short one must lower the AICc of the table as a whole, and a long one be plain in most series. The day
+    and the week of shorter steps need only occur twice, unless the values are sparse.
+    """
+    from jaxew._models.arguments import MAX_PERIOD
+    from jaxew._tables import numbering, overview
+    from jaxew._tables.seasonality import Seasonality
+
+    cycles = tuple(p for p in calendar.cycles if 2 <= p <= MAX_PERIOD) if calendar else ()
+    if calendar is None or not cycles:
+        return ()
+    rows, values = zip(*heuristics.sample_rows(parsed, _SERIES_TESTED), strict=True)
+    times, y = parsed.times, np.concatenate(values)
+    owners = np.arange(len(rows)).repeat(list(map(len, values)))
+    places = np.concatenate([np.arange(*own.indices(len(times))) for own in rows])
+    data = overview.from_times(times[places], owners, np.where(np.isfinite(y), y, np.nan))
+    time, errors = numbering.numbered(data, cycles, data.owners(), data.all_ticks())
+
+    def is_shown(period: float) -> bool:
+        found = Seasonality.of(data.panel, time, period)
+        if calendar.is_within_day and not np.mean(y == 0) > _SPARSE:
+            return bool(2 * np.count_nonzero(found.ratio) > len(data))
+        if period <= _LONGEST_SHORT or calendar.is_within_day:
+            return bool(found.gain.sum() > 0)
+        return bool(2 * found.is_plain.sum() > len(data))
+
+    return () if 2 * len(errors) > len(data) else tuple(round(p, 4) for p in filter(is_shown, cycles))
+
+
 def has_season(model: Any) -> bool:
-    return getattr(model, "period", 1) > 1
+    """Whether it has one that counts rows. Those of `Adjusted` go by the times."""
+    return getattr(model, "period", 1) > 1 or (hasattr(model, "model") and has_season(model.model))
 
 
 def settle_gaps(given: argparse.Namespace, calendar: "Overview | None", is_seasonal: bool) -> None:

@@ -171,6 +171,20 @@ class _ColumnRoles:
     def numbers(self, columns: list[int]) -> np.ndarray:
         return self.table.numbers(columns, [*self.value, *self.inputs, *self.numeric])
 
+    def labelled(self) -> dict[int, pd.Index | np.ndarray]:
+        """The inputs that hold categories. One that has numbers too has bad cells instead."""
+        table, found = self.table, {}
+        for column in headings.positions(table.names, table.options.categorical, "inputs"):
+            if table.kinds[column] in (NUMBER, DATE, CLOCK) or column in self.value:
+                continue
+            try:
+                table.numbers([column])
+            except DataError:
+                if table.has_numbers(column):
+                    raise
+                found[column] = table.other(column)
+        return found
+
     def no_values(self) -> DataError:
         for column in self.free if len(self.free) == 1 else ():
             self.numbers([column])  # to name the first bad cell
@@ -210,18 +224,23 @@ def _wide(parts: _ColumnRoles, times: pd.Index | None) -> ParsedTable:
         table.kinds[c] not in roles.NUMERIC and headings.is_time(table.names[c]) for c in parts.free
     ):
         table.notes.append(_IN_FILE_ORDER)
-    inputs = [column for column in parts.inputs if column not in values]
+    labelled = parts.labelled()
+    inputs = [column for column in parts.inputs if column not in (*values, *labelled)]
     names = _distinct_names(table, values + inputs)
     check_size(len(values), len(table), len(table) * len(values))
     numbers, time = parts.numbers(values + inputs), _label(table, parts.time, "ds") if parts.time else None
     if time == "ds" or (time is not None and headings.key(time) == "ds"):
         names = ["y" if name == "Y" and "y" not in names else name for name in names]
+    labels = {table.names[column]: own for column, own in labelled.items()}
     if times is None:
         frame = pd.DataFrame(table.with_empty_steps(numbers), columns=names, copy=False)
+        if labels:
+            rows = table.with_empty_steps(np.arange(len(table), dtype=float)[:, None])[:, 0]
+            frame = frame.assign(**{name: pd.Series(own).reindex(rows).array for name, own in labels.items()})
     else:
         if times.has_duplicates:
             raise roles.repeated_time(table, times, "remove one of them")
-        frame = pd.DataFrame(numbers, times.rename(time), names, copy=False).sort_index()
+        frame = pd.DataFrame(numbers, times.rename(time), names, copy=False).assign(**labels).sort_index()
     return ParsedTable(
         frame, None, time, names[: len(values)], [table.names[c] for c in parts.inputs], table.notes
     )
@@ -248,8 +267,10 @@ def _long(parts: _ColumnRoles, times: pd.Index | None) -> ParsedTable:
         # A column with more bad cells than numbers may be the one that was meant.
         values += [c for c in parts.free if table.kinds[c] == TEXT and table.has_numbers(c)]
     is_chosen = bool(parts.value) or len(values) == 1
-    strict = list(dict.fromkeys(values * is_chosen + parts.inputs))
-    columns = dict(zip(_distinct_names(table, strict), parts.numbers(strict).T, strict=True))
+    labelled = parts.labelled()
+    strict = [column for column in dict.fromkeys(values * is_chosen + parts.inputs) if column not in labelled]
+    names = _distinct_names(table, [*strict, *labelled])
+    columns = dict(zip(names, [*parts.numbers(strict).T, *labelled.values()], strict=True))
     id, time = _label(table, parts.id, "unique_id"), _label(table, parts.time, "ds")
     for column in sorted(parts.free + parts.aside):
         name = table.names[column]
@@ -264,7 +285,7 @@ def _long(parts: _ColumnRoles, times: pd.Index | None) -> ParsedTable:
     if times is None:
         times = pd.Index(pd.Series(codes).groupby(codes).cumcount())
         is_settled = _is_untimed(table) or headings.is_estimates(table.names)
-        if not is_settled and (len(columns) > len(strict) or len(values) > 1):
+        if not is_settled and (len(columns) > len(names) or len(values) > 1):
             table.notes.append(f"{_IN_FILE_ORDER}; {option('time')} names one")
     frame = pd.DataFrame({id: ids.take(codes), time: times} | columns, copy=False)
     ticks = times.to_numpy() if times.dtype.kind == "i" else times.asi8

@@ -25,7 +25,7 @@ def _is_whole(value: Any, least: int) -> bool:
 
 @dataclass(frozen=True)
 class Options:
-    """The keywords of `read_table`, and two that only the command line has a use for."""
+    """The keywords of `read_table`, and three that only the command line has a use for."""
 
     id: tuple[str, ...] = ()
     time: tuple[str, ...] = ()
@@ -38,6 +38,8 @@ class Options:
     encoding: str | None = None
     #: Columns that must hold numbers, but are not series: exposures and regressors.
     inputs: tuple[str, ...] = ()
+    #: Those of the `inputs` that may hold text instead, as categories.
+    categorical: tuple[str, ...] = ()
     #: The `id`, `time` and `value` of an earlier file, to be used where this one has them.
     earlier: "Options | None" = None
 

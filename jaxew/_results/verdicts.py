@@ -8,11 +8,12 @@ import numpy as np
 from jaxew._estimation import covariance, starts, ties
 from jaxew._estimation.estimator import has_point
 from jaxew._estimation.status import CODE, STATUSES, Status, has_converged
-from jaxew._models.abilities import TwoStep, description, is_mostly_unsolved
+from jaxew._models.abilities import Seasonal, TwoStep, description, is_mostly_unsolved, periods_of
 from jaxew._options import ON_COMMAND_LINE, option
 from jaxew._results import effects, runaways
 from jaxew._results.batch import Batch
 from jaxew._tables.errors import WARN
+from jaxew._tables.seasonality import Seasonality
 
 CONVERGED, NOT_SEARCHED = "the search converged", "no search was needed"
 _DOUBTED = "in doubt"
@@ -68,6 +69,25 @@ def _unsolved(count: int) -> str:
     return f"theta is NaN at {count:,} of the steps, where there is no unique answer or the solver failed"
 
 
+def _dropped_seasons(batch: Batch, members: np.ndarray) -> dict[int, str]:
+    model = batch.problem.model
+    if batch.problem.selector is None or not isinstance(model, Seasonal) or model._period == 1:
+        return {}
+    members = members[np.broadcast_to(batch.bound._phases, len(batch))[members] == 0]
+    panel, period = batch.sample.take(members), model._period
+    # Static seasons may have taken it on.
+    if not len(members) or any(abs(other / period - 1) < 0.01 for other in periods_of(model)):
+        return {}
+    is_plain = Seasonality.of(panel, np.arange(len(panel.y)), period).is_plain
+    way = (
+        f"--model 'adjusted(auto-ets, {period})'"
+        if ON_COMMAND_LINE.get()
+        else f"Adjusted(AutoETS(), {period})"
+    )
+    text = f"the data plainly have a season of {period} steps, but AICc chose a form with none: try {way}"
+    return dict.fromkeys(members[is_plain].tolist(), text)
+
+
 def _doubts(batch: Batch, members: np.ndarray) -> dict[int, str]:
     """By position, what is wrong with fits that have a usable status all the same."""
     problem, estimates, panel = batch.problem, batch.estimates, batch.data.panel
@@ -82,6 +102,7 @@ def _doubts(batch: Batch, members: np.ndarray) -> dict[int, str]:
     found |= dict.fromkeys(ran[~is_finite].tolist(), _not_finite(batch))
     unsolved, is_lost = batch.unsolved, is_mostly_unsolved(problem.model, estimates.state, panel.lengths)
     found |= {i: _unsolved(unsolved[i]) for i in ran[is_lost[ran]].tolist()}
+    found |= _dropped_seasons(batch, ran)
     advice = description(problem.model)._remedy
     return found | {i: f"{text}: {advice}" for i, text in runaways.find(batch, ran[is_finite]).items()}
 

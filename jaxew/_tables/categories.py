@@ -131,6 +131,19 @@ def with_base(name: Any, counts: dict[str, int], is_declared: bool) -> tuple[Any
     return name, base, tuple(label for label in seen if label != base) or (base,)
 
 
+def from_tallies(name: Any, tallies: Sequence[pd.Series]) -> tuple[Any, str, tuple[str, ...]] | None:
+    """`with_base`, from the `value_counts` of a column's parts. None if it holds numbers after all."""
+    columns = [tally.index.to_series() for tally in tallies]
+    if not any(map(is_categorical, columns)):
+        return None
+    counts = dict.fromkeys(labels_of(name, columns), 0)
+    for column, tally in zip(columns, tallies, strict=True):
+        codes, labels = _coded(column)
+        for code, count in zip(codes.tolist(), tally.tolist(), strict=True):
+            counts[labels[code]] += count
+    return with_base(name, counts, columns[0].dtype == "category")
+
+
 def declared_in(x: Any) -> set[Any]:
     """The columns whose type lists their categories."""
     return {

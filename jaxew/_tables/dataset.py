@@ -82,6 +82,10 @@ class Dataset:
     def all_ticks(self) -> np.ndarray:
         return ranges(np.zeros(len(self), np.int64), self.panel.lengths) if self.ticks is None else self.ticks
 
+    @property
+    def y_as_read(self) -> np.ndarray:
+        return self.panel.y if self.closed_zeros is None else np.where(self.closed_zeros, 0.0, self.panel.y)
+
     def owners(self) -> np.ndarray:
         """The series of each row."""
         return np.repeat(np.arange(len(self)), self.panel.lengths)

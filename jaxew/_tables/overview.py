@@ -29,6 +29,9 @@ class Overview(NamedTuple):
     adjective: str
     #: The steps in each season, shortest first.
     periods: tuple[float, ...]
+    #: The same, with closed steps counted too, as `Adjusted` takes them for series of any calendar.
+    cycles: tuple[float, ...]
+    is_within_day: bool
     #: Whether some weekdays or hours are never open.
     is_ever_closed: bool
     #: A `freq` that fills the gaps. If the calendar is ever closed, it fills those times too.
@@ -99,20 +102,31 @@ def overview(data: Dataset) -> Overview | None:
     is_spelt = coded.clock.kind != data.clock.kind or kind[1] > rules.TICKS
     grid = AUTO if is_spelt else _grid(coded.clock, kind, seconds, times.y, is_ever_closed)
     adjective = _adjective(kind, seconds) + " in opening hours" * has_hours
-    return Overview(adjective, periods, is_ever_closed, grid, gaps, extras, others)
+    spans = [
+        span / seconds
+        for span in ((DAY, rules.WEEK) if has_hours else (rules.WEEK, YEAR * DAY))
+        if is_ever_closed
+    ]
+    cycles = tuple(int(span) if span % 1 == 0 else span for span in spans) or periods
+    return Overview(adjective, periods, cycles, 0 < seconds < DAY, is_ever_closed, grid, gaps, extras, others)
+
+
+def from_times(times: pd.Index, ids: Any = None, y: Any = 0.0) -> Dataset:
+    """For rows that are sorted by id and time."""
+    ticks, clock = to_ticks(times) or (np.arange(len(times)), Clock())
+    owners, is_timed = np.zeros(len(ticks), int) if ids is None else pd.factorize(ids)[0], ticks != MISSING
+    offsets = offsets_of(np.bincount(owners[is_timed], minlength=1))
+    panel = Panel(np.broadcast_to(y, len(ticks))[is_timed], offsets, Inputs(None, None))
+    return Dataset(panel, pd.RangeIndex(len(panel)), ticks[is_timed], replace(clock, step=None))
 
 
 def of_times(times: pd.Index, ids: Any = None, freq: Any = None) -> Overview | None:
-    """For rows that are sorted by id and time. With a `freq`, it is that of the rows once they are filled."""
-    ticks, clock = to_ticks(times) or (np.arange(len(times)), Clock())
-    owners = np.zeros(len(ticks), int) if ids is None else pd.factorize(ids)[0]
-    ticks, lengths = ticks[ticks != MISSING], np.bincount(owners[ticks != MISSING], minlength=1)
-    panel = Panel(np.broadcast_to(0.0, len(ticks)), offsets_of(lengths), Inputs(None, None))
-    data = Dataset(panel, pd.RangeIndex(len(panel)), ticks, replace(clock, step=None))
+    """With a `freq`, it is that of the rows once they are filled."""
+    data = from_times(times, ids)
     if freq is not None:
         filled = replace(data, clock=clock_with_freq(data, freq))
         filled = (
-            filled if freq == AUTO else filled.take(np.array([lengths.argmax()]))
+            filled if freq == AUTO else filled.take(data.panel.lengths.argmax(keepdims=True))
         )  # one series shows a grid
         data = replace(with_gaps_filled(filled), clock=data.clock)
     return overview(data)

@@ -23,8 +23,7 @@ def as_read(data: Dataset) -> Dataset:
     """Without times, and with the zeros back."""
     if data.panel.inputs.time is None:
         return data
-    y = data.panel.y if data.closed_zeros is None else np.where(data.closed_zeros, 0.0, data.panel.y)
-    return _with_panel(data, y, None, closed_zeros=None)
+    return _with_panel(data, data.y_as_read, None, closed_zeros=None)
 
 
 def _first_present(panel: Panel) -> np.ndarray:

@@ -90,7 +90,7 @@ def slopes(rows: Array, y: Array, weights: Array, offset: Array, link: Any) -> t
 
 
 def with_separating(roles: Array, rows: Array, others: Array, seasons: Seasons) -> Array:
-    """A regressor separates if it would have no coefficient in the `others`, the rows that are not separated."""
+    """A regressor separates if it would have no coefficient in the `others`: the unseparated rows."""
     left, _, varies = standardised(rows, others)
     is_lost = roles_of(left, varies & (roles <= BALANCING), seasons) != FREE
     is_regressor = np.arange(len(roles)) >= len(seasons.labels)
