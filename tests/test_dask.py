@@ -12,7 +12,7 @@ from dask.distributed import Client, LocalCluster, WorkerPlugin
 
 import jaxew as jx
 import jaxew.dask
-from tests.samples import GIVEN, LEVEL, df, w, z
+from tests.samples import GIVEN, LEVEL, df, shop, w, z
 
 SHOPS = pd.concat(
     pd.DataFrame({"unique_id": f"{i:03}", "ds": df.ds[:50], "y": w[10 * i :][:50]}) for i in range(12)
@@ -182,3 +182,17 @@ def test_on_two_worker_processes_of_which_one_is_killed(tmp_path):
         fits.forecast(3).to_frame().to_parquet(tmp_path / "forecast")
         assert (tmp_path / "killed").exists()
     same(pd.read_parquet(tmp_path / "forecast").reset_index(drop=True), expected.forecast(3).to_frame())
+
+
+@pytest.mark.usefixtures("in_this_thread")
+@pytest.mark.parametrize("dtype", [object, "category"])
+def test_every_partition_has_the_categories_of_the_whole(dtype):
+    frame = pd.concat([shop(i).assign(unique_id=i) for i in range(6)], ignore_index=True)
+    frame.loc[(frame.unique_id > 0) & (frame.event == "fair") & (frame.ds < "2024-07-07"), "event"] = None
+    frame = frame.astype({"event": dtype})
+    past, coming = frame[frame.ds < "2024-07-07"], frame[frame.ds >= "2024-07-07"]
+    model, x = jx.Adjusted(GIVEN, 7), ["promo", "event"]
+    lazy, local = jaxew.dask.fit_many(model, scattered(past), x=x), jx.fit_many(model, past, x=x)
+    same(lazy.to_frame(), local.to_frame())
+    same(lazy.forecast(14, x=scattered(coming)).to_frame(), local.forecast(14, x=coming).to_frame())
+    same(jaxew.dask.backtest(model, scattered(past), 7, 1, x=x), jx.backtest(model, past, 7, 1, x=x))

@@ -125,7 +125,7 @@ def _give_periods(given: argparse.Namespace, found: list[Spec]) -> None:
     """`Adjusted` takes every --period, and any other model the last."""
     static = [spec for spec in found if spec.takes("periods")]
     others = [spec for spec in found if not spec.takes("periods")]
-    specs.apply(static, [("periods", str(tuple(given.period)))] * bool(static))
+    specs.apply(static, [("periods", ",".join(map(str, given.period)))] * bool(static))
     if others and (not static or any(spec.takes("period") for spec in others)):
         specs.apply(others, [("period", str(given.period[-1]))])
         if len(given.period) > 1:

@@ -115,7 +115,11 @@ def path(
 
 def components(batch: Batch, named: dict[str, dict[str, np.ndarray]], predicted: np.ndarray) -> Any:
     """Each name has a panel, with a line for each of its columns."""
-    y, times, label = batch.data.panel.y, _times(batch, batch.data.all_ticks()), _label(batch, 0, None, True)
+    y, times, label = (
+        batch.data.y_as_read,
+        _times(batch, batch.data.all_ticks()),
+        _label(batch, 0, None, True),
+    )
     columns = named | {"one-step error": {"": y - predicted}}
     figure, grid = _pyplot().subplots(
         len(columns), sharex=True, figsize=(9, 1.3 + 1.7 * len(columns)), layout="constrained"
@@ -158,7 +162,7 @@ def fan(
             rows = slice(max(start, stop - max(60, 4 * horizon)), stop)
             panel.plot(
                 past[rows],
-                data.panel.y[(rows, *index[2:])],
+                data.y_as_read[(rows, *index[2:])],
                 ".-",
                 color=_DATA,
                 markersize=3,

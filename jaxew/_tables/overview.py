@@ -126,7 +126,7 @@ def of_times(times: pd.Index, ids: Any = None, freq: Any = None) -> Overview | N
     if freq is not None:
         filled = replace(data, clock=clock_with_freq(data, freq))
         filled = (
-            filled if freq == AUTO else filled.take(data.panel.lengths.argmax(keepdims=True))
+            filled if freq == AUTO else filled.take(data.panel.lengths.argmax(0, keepdims=True))
         )  # one series shows a grid
         data = replace(with_gaps_filled(filled), clock=data.clock)
     return overview(data)

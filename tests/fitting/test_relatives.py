@@ -1,4 +1,4 @@
-"""The edge cases and the five properties, for the score-driven, adaptive and moving models."""
+"""The edge cases and the five properties, for the score-driven, adaptive, moving and adjusted models."""
 
 import functools
 
@@ -21,6 +21,10 @@ MODELS = {
     "AdaptiveEPD": (jx.AdaptiveEPD(nu=0.99), r),
     "ProPar counts": (jx.ProPar(jx.Poisson()), c),
     "GAS counts": (jx.GAS(jx.NegativeBinomial()), c),
+    "Adjusted level": (jx.Adjusted(jx.EW(jx.GaussianMean()), 7), w),
+    "Adjusted ETS": (jx.Adjusted(jx.ETS("ANN"), 7), w),
+    "Adjusted returns": (jx.Adjusted(jx.EW(jx.GaussianVariance()), 5), r),
+    "Adjusted counts": (jx.Adjusted(jx.EW(jx.NegativeBinomial()), 7), c),
 }
 LEVELS, RETURNS, COUNTS = ([name for name in MODELS if MODELS[name][1] is y] for y in (w, r, c))
 EVERY = pytest.mark.parametrize("name", MODELS)
@@ -98,7 +102,7 @@ def test_missing_values(name):
     for case, nobs in (("gap", 199), ("sparse", 100), ("trailing", 200)):
         assert batch[case].status in USABLE and batch[case].nobs == nobs
         assert np.isfinite(batch.path[batch.row[case]]).all()
-    assert_allclose(list(batch["trailing"].params.values()), list(plain.params.values()), 1e-6, 1e-9)
+    chex.assert_trees_all_close(batch["trailing"].params, plain.params, rtol=1e-6, atol=1e-9)
     assert_allclose(batch.path[0, :7], batch.path[0, 7], rtol=1e-12)
 
 
@@ -142,11 +146,11 @@ def test_rare_and_huge_counts(name):
     assert_allclose(batch.ends[huge] - 1e9, [[-62000, 62000]] * 3, rtol=0.2)
 
 
-@pytest.mark.parametrize("name", ["ProPar returns", "GAS counts", "AdaptiveEPD"])
+@pytest.mark.parametrize("name", ["ProPar returns", "GAS counts", "AdaptiveEPD", "Adjusted counts"])
 def test_a_batch_equals_one_by_one(name):
     batch, fit = batch_of(name), jx.fit(*MODELS[name])
     assert fit.status == batch["plain"].status
-    assert_allclose(list(fit.params.values()), list(batch["plain"].params.values()), 1e-6, 1e-9)
+    chex.assert_trees_all_close(fit.params, batch["plain"].params, rtol=1e-6, atol=1e-9)
     assert_allclose(fit.forecast(3).quantile([0.025, 0.975]), batch.ends[0], rtol=1e-6)
 
 
@@ -154,6 +158,7 @@ GIVEN = {
     "ProPar": (jx.ProPar(jx.Poisson(), 0.05, 0.9, 1.5), c),
     "GAS": (jx.GAS(jx.StudentTScale(df=6.0), 0.08, 0.9, 0.0, leverage=-0.03), r),
     "AdaptiveEPD": (jx.AdaptiveEPD(1.3, 0.9, 0.95, 1.0), r),
+    "Adjusted": (jx.Adjusted(jx.EW(jx.Poisson(), 0.8, 0.7, 5.0), 3, season=np.array([0.2, -0.3, 0.1])), c),
     "EWMM": (jx.EWMM(losses.Square(), 10.0), w),
 }
 LAWS = [name for name in GIVEN if name != "EWMM"]
@@ -201,12 +206,12 @@ def test_intervals_cover_and_stay_in_the_support(name):
     model = GIVEN[name][0]
     y = simulated(model, 1000, 33)
     ends = jx.fit_many(model, y[:, :30]).forecast(3).quantile([0.025, 0.1, 0.9, 0.975])
-    assert (np.diff(ends) >= 0).all() and model.dist.support.check(ends).all()
+    assert (np.diff(ends) >= 0).all() and model.support.check(ends).all()
     for low, high, level in ((0, 3, 0.95), (1, 2, 0.8)):
         covered = ((ends[..., low] <= y[:, 30:]) & (y[:, 30:] <= ends[..., high])).mean(axis=0)
         error = 3.5 * np.sqrt(level * (1 - level) * (1 / 1000 + 1 / 2000))
         assert (covered > level - error).all()
-        assert model.dist.support.discrete or (covered < level + error).all()
+        assert model.support.discrete or (covered < level + error).all()
 
 
 @pytest.mark.parametrize("kind", [jx.ProPar, jx.GAS])
