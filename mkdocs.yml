@@ -36,6 +36,7 @@ nav:
   - coming-from.md
   - Models:
       - choosing.md
+      - adjusted.md
       - model.md
       - score-driven.md
       - ets.md

@@ -52,7 +52,7 @@ def _optional(problem: Problem, state: State) -> set[str]:
 
 def write(path: str | os.PathLike[str], batch: Batch, single: bool) -> None:
     data, estimates, names = batch.data, batch.estimates, batch.data.names
-    header = {
+    header: dict[str, Any] = {
         "format": FORMAT,
         "single": single,
         "model": describe(batch.problem.stated),
@@ -64,6 +64,8 @@ def write(path: str | os.PathLike[str], batch: Batch, single: bool) -> None:
         "errors": [[int(member), error] for member, error in data.errors.items()],
         "ids": describe_ids(data.ids),
     }
+    if not names.categories:
+        del header["names"]["categories"]
     arrays = {"y": data.panel.y, "lengths": data.panel.lengths, "status": estimates.status}
     arrays |= {name: getattr(estimates, name) for name in _PLAIN}
     arrays |= _by_path("ticks", data.ticks) | _by_path("closed_zeros", data.closed_zeros)
@@ -72,6 +74,7 @@ def write(path: str | os.PathLike[str], batch: Batch, single: bool) -> None:
     arrays |= _by_path("inputs", data.panel.inputs)
     for name in _idle(batch.problem):
         del arrays[f"values/{name}"], arrays[f"edges/{name}"]
+    arrays = {name.replace("values/_", "findings/"): array for name, array in arrays.items()}
     optional = _optional(batch.problem, estimates.state)
     if not any(np.nan_to_num(arrays[name]).any() for name in optional):
         arrays = {name: array for name, array in arrays.items() if name not in optional}
@@ -126,6 +129,7 @@ def _batch(header: dict[str, Any], arrays: dict[str, np.ndarray], types: dict[st
         arrays.get("closed_zeros"),
     )
     values, edges = _under("values", arrays), _under("edges", arrays)
+    values |= {f"_{name}": array for name, array in _under("findings", arrays).items()}
     for name in _idle(problem):
         shape = problem.parametrisation.allowed_shapes(name, panel.y.shape[1:], panel.inputs)[0]
         values[name], edges[name] = np.zeros((len(panel), *shape)), np.zeros(len(panel), np.int8)

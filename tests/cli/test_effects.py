@@ -36,7 +36,9 @@ def files(jaxew):
     ],
 )
 def test_the_horizon_is_the_only_flag(jaxew, paper_folder, name, steps, expected, error):
-    run = jaxew(f"forecast {paper_folder.parent / 'cases' / name}.csv --horizon {max(steps) + 1}")
+    if not (path := paper_folder.parent / "cases" / f"{name}.csv").exists():
+        pytest.skip("there is no folder `cases` beside the data")
+    run = jaxew(f"forecast {path} --horizon {max(steps) + 1}")
     assert_allclose(run.frame.forecast[steps], expected, atol=error)
     assert "warning" not in run.err
 
@@ -134,7 +136,8 @@ def test_text_regressors_on_a_cluster(jaxew):
     shops[shops.ds < "2024-07-07"].to_parquet("past.parquet", index=False)
     Path("plan.csv").write_text(shops[shops.ds >= "2024-07-07"].drop(columns="y").to_csv(index=False))
     command = f"forecast past.parquet {X} --future plan.csv --horizon 14"
-    with LocalCluster(1, processes=False, dashboard_address=None, protocol="inproc://") as cluster:
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    with LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **options) as cluster:
         found = jaxew(f"{command} --scheduler {cluster.scheduler_address}").frame
     expected = jaxew(command).frame
     assert_allclose(found.sort_values(["unique_id", "ds"]).forecast, expected.forecast, rtol=1e-6)

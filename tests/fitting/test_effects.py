@@ -80,7 +80,7 @@ def test_a_column_that_never_varies_spoils_nothing(fit):
     without = jx.fit(MODEL, PAST, x="event")
     assert "no coefficient for what never varies: 'promo'" in fits["b"].message
     assert_allclose(fits["b"].params["coef"], np.r_[nan, without.params["coef"]], 1e-5)
-    assert_allclose(fits["b"].std_errors["coef"], np.r_[nan, without.std_errors["coef"]], 1e-4)
+    assert_allclose(fits["b"].stderr["coef"], np.r_[nan, without.stderr["coef"]], 1e-4)
     assert_allclose([fits["a"].aic, fits["b"].aic], [fit.aic, without.aic])
     assert_allclose(fits["b"].forecast(14, x=COMING).mean, without.forecast(14, x=COMING).mean, 1e-5)
 
@@ -91,7 +91,7 @@ def test_a_regressor_that_means_no_sales_forecasts_none(sign):
     frame = SHOP.assign(y=SHOP.y * ~shut, flag=1.0 * (shut ^ sign))
     fit = jx.fit(MODEL, frame[:186], x=["promo", "flag"])
     assert fit.status in USABLE and "no finite coefficient for what makes y certain: 'flag'" in fit.message
-    assert_array_equal(np.isnan(fit.std_errors["coef"]), [False, True])
+    assert_array_equal(np.isnan(fit.stderr["coef"]), [False, True])
     found = fit.forecast(14, x=frame[186:])
     assert found.mean[shut[186:]] < 1e-6 and found.quantile(0.999)[shut[186:]] == 0
     others = jx.fit(MODEL, frame.assign(y=frame.y.mask(shut))[:186], x="promo")
@@ -102,7 +102,7 @@ def test_a_closed_day_forecasts_zero_and_leaves_the_others_alone(fit):
     is_sunday = (COMING.ds.dt.day_of_week == 6).to_numpy()
     forecast, absent = fit.forecast(14, x=COMING), jx.fit(MODEL, PAST.assign(y=PAST.y.where(PAST.y > 0)), x=X)
     assert not forecast.mean[is_sunday].any() and not forecast.quantile(0.999)[is_sunday].any()
-    assert not forecast.samples[..., is_sunday].any()
+    assert not forecast.samples[is_sunday].any()
     assert_allclose(fit.params["season"], absent.params["season"], atol=1e-6)
     assert_allclose(np.nansum(fit.params["season"]), 0, atol=1e-12)
     assert "always 0 in phase 6" in fit.message

@@ -39,8 +39,8 @@ def effects(values):
 def test_a_static_inner_model_makes_a_regression(inner, y, peer):
     fit, expected = jx.fit(jx.Adjusted(inner, 7), y, x=X), peer.fit(cov_type="HC0")
     assert_allclose(effects(fit.params), expected.params[1:], atol=2e-5)
-    assert_allclose(effects(fit.std_errors), expected.bse[1:], rtol=1e-4)
-    assert_allclose(fit.std_errors["season"][6] ** 2, expected.cov_params()[3:, 3:].sum(), rtol=2e-4)
+    assert_allclose(effects(fit.stderr), expected.bse[1:], rtol=1e-4)
+    assert_allclose(fit.stderr["season"][6] ** 2, expected.cov_params()[3:, 3:].sum(), rtol=2e-4)
     assert_allclose([fit.log_likelihood, fit.params["season"].sum()], [expected.llf, 0], 1e-9, 1e-12)
 
 
@@ -72,7 +72,7 @@ def test_counts_are_estimated_jointly():
         (jx.ProPar(jx.Exponential(), 0.05, 0.9, 3.0), w, None, True),
         (jx.ETS("MNN", alpha=0.3, level0=50.0, scale=0.1), w, None, True),
         (jx.ETS("MNN", alpha=0.3, level0=50.0, scale=0.1), w, "add", False),
-        (Robust(jx.StudentTLocation(5.0, 1.0), 0.3, 50.0), w, None, False),
+        (Robust(jx.StudentTLocation(df=5.0, scale=1.0), 0.3, 50.0), w, None, False),
     ],
 )
 def test_what_the_effect_leaves_follows_the_inner_model(inner, y, mode, multiplies):
@@ -105,7 +105,7 @@ def test_the_intervals_of_coefficients_cover(true, inner):
     y = np.asarray(jax.vmap(lambda key: model.simulate(key, 600, x=x))(keys))
     fits = jx.fit_many(jx.Adjusted(inner, 7), y, x=x)
     for name, value in (("coef", [0.2, 0.5]), ("season", WEEK)):
-        covered = (abs(fits.params[name] - value) < 1.96 * fits.std_errors[name]).mean(axis=0)
+        covered = (abs(fits.params[name] - value) < 1.96 * fits.stderr[name]).mean(axis=0)
         assert ((covered >= 0.93) & (covered <= 0.97)).all(), covered
 
 
@@ -153,7 +153,7 @@ def test_every_kind_of_model_recovers_the_effects(inner, y):
     fit = jx.fit(jx.Adjusted(inner, 7), y, x=X)
     truth = np.r_[0.2, 0.5, WEEK[:6]] * (5 if np.allclose(y, w + 5 * EFFECT) else 1)
     assert fit.status in USABLE
-    assert (abs(effects(fit.params) - truth) < 3.5 * effects(fit.std_errors)).all()
+    assert (abs(effects(fit.params) - truth) < 3.5 * effects(fit.stderr)).all()
     assert_allclose(jx.fit(fit.model, y, x=X).log_likelihood, fit.log_likelihood, rtol=1e-10)
 
 
@@ -168,7 +168,7 @@ def test_the_core_is_pure(x64):
 
 def test_a_profile_interval_is_where_the_likelihood_has_fallen():
     fit = jx.fit(jx.Adjusted(POISSON, 7), SALES, x=z)
-    for end in fit.conf_int(method="profile")["coef"][0]:
+    for end in fit.conf_int(method="profile").iloc[0]:
         held = jx.fit(jx.Adjusted(POISSON, 7, [end]), SALES, x=z)
         assert_allclose(fit.log_likelihood - held.log_likelihood, stats.chi2.ppf(0.95, 1) / 2, atol=0.01)
 
