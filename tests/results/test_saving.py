@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxew as jx
 from jaxew._results import archive
-from tests.samples import GIVEN, POISSON, c, df, put, w, z
+from tests.samples import GIVEN, POISSON, c, df, put, shop, w, z
 
 FORMAT_1, FORMAT_2 = (Path(__file__).parent / f"format_{number}" for number in (1, 2))
 
@@ -292,3 +292,12 @@ def test_a_loss_and_a_family_may_share_a_name(tmp_path):
     loss = jx.fit(jx.EWMM(jx.losses.Categorical(3), 5), labels)
     assert type(reloaded(family, tmp_path).model.dist) is jx.Categorical
     assert type(reloaded(loss, tmp_path).model.loss) is jx.losses.Categorical
+
+
+def test_an_adjusted_fit_keeps_its_closed_days_and_categories():
+    sales, old = shop(), jx.load(FORMAT_2 / "adjusted.jaxew")
+    new = jx.fit(jx.Adjusted(POISSON, 7), sales[:186], x=["promo", "event"])
+    found, expected = (fit.update(sales[186:190]).forecast(10, x=sales[190:]).mean for fit in (old, new))
+    assert_allclose(found, expected, rtol=1e-5)
+    assert old.message == new.message and (found == 0).any()
+    assert not re.search(r'["/]_\w', json.dumps(archive.read(FORMAT_2 / "adjusted.jaxew")[0]))
