@@ -173,11 +173,12 @@ class _Job:
     def read(self, part: pd.DataFrame) -> Dataset:
         return reading.read(self.problem.model, part, self.given, self.columns, self.freq, single=False)
 
-    def fit(self, part: pd.DataFrame) -> local.Fits | None:
-        if not len(part):
-            return None
-        verdicts.warn(batch := Batch.fitted(self.problem, self.read(part)))
-        return local.Fits(batch)
+
+def _fit(job: _Job, part: pd.DataFrame) -> local.Fits | None:
+    if not len(part):
+        return None
+    verdicts.warn(batch := Batch.fitted(job.problem, job.read(part)))
+    return local.Fits(batch)
 
 
 def _categories(frame: Any, names: list[Any], value: Any) -> Categories:
@@ -259,7 +260,9 @@ class Fits:
 
     def __init__(self, job: _Job, data: _Shuffled, parts: list[Any]) -> None:
         self._job, self._problem, self._data, self._parts = job, job.problem, data, parts
-        self._sample = job.read(data.sample)
+        self._sample = job.read(
+            data.sample.assign(**{name: base for name, base, _ in job.given.categories or ()})
+        )
         self._is_vector = self._sample.panel.y.ndim > 1
 
     def __repr__(self) -> str:
@@ -321,7 +324,7 @@ def fit_many(
         known = _categories(data, regressors.column_names(x) or [], VALUE if value is None else value)
         given = given._replace(categories=known)
     job = _Job(problem, given, Columns(id, time, value), freq)
-    return Fits(job, shuffled, [_task(job.fit)(part) for part in shuffled.parts])
+    return Fits(job, shuffled, [_task(_fit, job)(part) for part in shuffled.parts])
 
 
 def _backtest(model: Any, keywords: dict[str, Any], part: pd.DataFrame) -> pd.DataFrame | None:

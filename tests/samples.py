@@ -41,5 +41,5 @@ def shop(seed=0):
     own, ds = np.random.default_rng(seed), pd.date_range("2024-01-03", periods=200)
     promo, event = 1.0 * (own.random(200) < 0.2), own.choice([None, "fair", "rain"], 200, p=[0.7, 0.1, 0.2])
     effect = 0.7 * promo + 0.5 * (event == "fair") - 0.5 * (event == "rain")
-    mean = np.array([1, 0.8, 0.8, 1, 1.3, 2, 0])[ds.day_of_week] * (18 + 4 * np.sin(t / 15)) * np.exp(effect)
+    mean = np.array([1, 0.8, 0.8, 1, 1.3, 2, 0])[ds.day_of_week] * (12 + 3 * np.sin(t / 15)) * np.exp(effect)
     return pd.DataFrame({"ds": ds, "y": own.poisson(mean), "promo": promo, "event": event})

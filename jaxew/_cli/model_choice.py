@@ -86,6 +86,10 @@ def _has_no_season(spec: Spec) -> bool:
     return str(spec.arguments.get("form", "")).endswith("N")
 
 
+def _shown(periods: tuple[float, ...]) -> Any:
+    return periods[0] if len(periods) == 1 else periods
+
+
 def _adjusted(
     given: argparse.Namespace, dist: str, parsed: ParsedTable, calendar: Any
 ) -> tuple[Spec, list[str]] | None:
@@ -105,7 +109,7 @@ def _adjusted(
         return None
     inner = "auto-ets" if has_level else f"{'propar' if dist == 'bernoulli' else 'ew'}({dist})"
     spec = specs.parse(f"adjusted({inner})", "model")
-    spec.arguments |= {"periods": periods[0] if len(periods) == 1 else periods} if periods else {}
+    spec.arguments |= {"periods": _shown(periods)} if periods else {}
     return spec, [reason] * bool(periods) + ["there are regressors"] * bool(given.x)
 
 
@@ -157,7 +161,7 @@ def models(
         elif (
             spec.lacks("periods") and not is_settled and (periods := seasons.static_periods(calendar, parsed))
         ):
-            spec.arguments["periods"] = periods
+            spec.arguments["periods"] = _shown(periods)
             reasons.append("the values show those seasons")
     built = [spec.build() for spec in found]
     seasons.settle_gaps(given, calendar, any(map(seasons.has_season, built)))

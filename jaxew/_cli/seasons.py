@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 # A state for each phase is slow to fit beyond this, and is poorly known.
 LONGEST_PERIOD = 168
-_LONGEST_SHORT, _SERIES_TESTED, _SPARSE = 24, 200, 0.5
+_LONGEST_SHORT, _SERIES_TESTED = 24, 200
 
 
 def calendar_of(given: argparse.Namespace, parsed: ParsedTable, is_partial: bool) -> "Overview | None":
@@ -45,8 +45,7 @@ def default_period(calendar: "Overview | None") -> tuple[int, str]:
 def static_periods(calendar: "Overview | None", parsed: ParsedTable) -> tuple[float, ...]:
     """Those of the calendar's cycles that the values show.
 
-    A short one must lower the AICc of the table as a whole, and a long one be plain in most series. The day
-    and the week of shorter steps need only occur twice, unless the values are sparse.
+    A year of days or weeks must be plain in most series, and any other lower the AICc of the whole table.
     """
     from jaxew._models.arguments import MAX_PERIOD
     from jaxew._tables import numbering, overview
@@ -62,10 +61,11 @@ def static_periods(calendar: "Overview | None", parsed: ParsedTable) -> tuple[fl
     data = overview.from_times(times[places], owners, np.where(np.isfinite(y), y, np.nan))
     time, errors = numbering.numbered(data, cycles, data.owners(), data.all_ticks())
 
+    # Within a day, the steps of an hour count as one phase, as harmonics will smooth them.
+    size = max(cycles[0] / _LONGEST_SHORT, 1) if calendar.is_within_day else 1
+
     def is_shown(period: float) -> bool:
-        found = Seasonality.of(data.panel, time, period)
-        if calendar.is_within_day and not np.mean(y == 0) > _SPARSE:
-            return bool(2 * np.count_nonzero(found.ratio) > len(data))
+        found = Seasonality.of(data.panel, time / size, period / size)
         if period <= _LONGEST_SHORT or calendar.is_within_day:
             return bool(found.gain.sum() > 0)
         return bool(2 * found.is_plain.sum() > len(data))

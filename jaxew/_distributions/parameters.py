@@ -71,7 +71,7 @@ def constant(constraint: Constraint, default: Any, *, kw_only: bool = False) -> 
 def finding(constraint: Constraint) -> Any:
     """Declare an array that a fit finds in each series. It is saved, but no constructor takes it."""
     declared = {_KEY: Declaration(constraint, None, estimable=False)}
-    return eqx.field(default_factory=lambda: None, init=False, repr=False, metadata=declared)
+    return eqx.field(default_factory=lambda: None, init=False, repr=False, metadata=declared | {_NOTE: True})
 
 
 def note(default: Any) -> Any:

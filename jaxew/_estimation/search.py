@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxew._distributions.parameters import Values, assign
+from jaxew._distributions.parameters import Values, assign, unset
 from jaxew._estimation import evolution, scoring
 from jaxew._estimation.compiling import kernel
 from jaxew._estimation.drivers import Driver
@@ -178,7 +178,9 @@ class Search:
         wanted = objective.parametrisation.frees_distribution if self._has_static else starts.is_constant
         static = ~active & starts.in_range & wanted
         # A constant series starts at its exact level, where the scores are only rounding.
-        held = self._dynamic | (self.box.linear & starts.is_constant[:, None] & self._has_static)
+        owners, model = objective.parametrisation.owners, objective.model
+        is_level = model.support.discrete & ~np.isin(owners, unset(model._family))
+        held = self._dynamic | ((self.box.linear | is_level) & starts.is_constant[:, None] & self._has_static)
         best = self.highest(active, static, held & static[:, None], thorough=thorough)
         return self.finished(best, active) if thorough else best, active | static
 

@@ -127,7 +127,7 @@ def test_hours_have_a_day_and_a_week(jaxew, hours):
 
 def test_days_with_a_plain_year(jaxew):
     run = jaxew("forecast - --horizon 366", jx.datasets.seattle_weather().temp_max.to_csv().encode())
-    assert model_in(run) == "adjusted(auto-ets, periods=365.2425)"
+    assert model_in(run) == "adjusted(auto-ets, periods=365.25)"
     assert 2 < run.frame.forecast[365] < 12 and 20 < run.frame.forecast[210] < 30
 
 

@@ -96,7 +96,8 @@ def test_flags_make_models(flags, expected):
         ("", dated(w).reset_index(drop=True), jx.AutoETS(1), "--period gives one"),
         ("--period 7", dated(c), jx.AutoETS(7), "--period"),
         ("--n hours", dated(100 * c, hours=8), jx.EW(jx.NegativeBinomial()), "exposure"),
-        ("--x price", dated(w, price=z), jx.ProPar(jx.GaussianMean()), "regressors. It has no trend"),
+        ("--x price", dated(w, price=z), jx.Adjusted(jx.AutoETS()), "regressors"),
+        ("--x price --set phi=none", dated(w, price=z), jx.ProPar(jx.GaussianMean()), "It has no trend"),
         ("--model gas", dated(c), jx.GAS(jx.NegativeBinomial()), "small counts"),
     ],
 )

@@ -14,7 +14,7 @@ from tests.own_models import Ingarch, Robust
 from tests.samples import LEVEL, POISSON, SPREAD_COUNTS, USABLE, c, r, t, w, z
 
 WEEK = np.array([0.3, -0.2, 0.0, 0.1, 0.4, -0.1, -0.5])
-X = np.c_[z, t % 9 == 0]
+X = np.c_[z[::-1], t % 9 == 0]
 EFFECT = X @ [0.2, 0.5] + WEEK[t % 7]
 SALES = np.random.default_rng(1).poisson(np.exp(EFFECT) * (5 + 3 * np.sin(t / 15)))
 #: A constant, the regressors, and a week that sums to 0.
@@ -160,16 +160,16 @@ def test_every_kind_of_model_recovers_the_effects(inner, y):
 def test_the_core_is_pure(x64):
     model = jx.Adjusted(jx.EW(jx.NegativeBinomial(0.05), 0.8, 0.7, 5.0), 7, np.array([0.2, 0.5]), WEEK)
     value, slopes = eqx.filter_jit(eqx.filter_value_and_grad(lambda m: m.log_likelihood(SALES, x=X)))(model)
-    sides = [counts_by_sums(0.8, 0.7, 5, 0.05, EFFECT + step * z) for step in (1e-6, 0, -1e-6)]
+    sides = [counts_by_sums(0.8, 0.7, 5, 0.05, EFFECT + step * X[:, 0]) for step in (1e-6, 0, -1e-6)]
     assert_allclose([value, slopes.coef[0]], [sides[1], (sides[0] - sides[2]) / 2e-6], rtol=1e-6)
     found = jax.jit(lambda y: jx.estimate(jx.Adjusted(POISSON, 7), y, x=X))(SALES)
     assert_allclose(found.log_likelihood, jx.fit(jx.Adjusted(POISSON, 7), SALES, x=X).log_likelihood, 1e-8)
 
 
 def test_a_profile_interval_is_where_the_likelihood_has_fallen():
-    fit = jx.fit(jx.Adjusted(POISSON, 7), SALES, x=z)
+    fit = jx.fit(jx.Adjusted(POISSON, 7), SALES, x=X[:, 0])
     for end in fit.conf_int(method="profile").iloc[0]:
-        held = jx.fit(jx.Adjusted(POISSON, 7, [end]), SALES, x=z)
+        held = jx.fit(jx.Adjusted(POISSON, 7, [end]), SALES, x=X[:, 0])
         assert_allclose(fit.log_likelihood - held.log_likelihood, stats.chi2.ppf(0.95, 1) / 2, atol=0.01)
 
 
