@@ -74,16 +74,15 @@ def lazy_parquet(path: str, options: Options) -> tuple[ParsedTable, Any] | None:
         head = parquet.head(HEAD_ROWS)
         parsed, found = parse_layout(head), head.frame.dtypes
         names = [parsed.id, parsed.time, *parsed.values, *parsed.inputs]
-        texts = [name for name in parsed.inputs if parsed.frame[name].dtype.kind == "O"]
         if not (
             set(names) <= set(parquet.names) & set(found.index)
-            and all(found[name].kind in "biuf" for name in names[2:] if name not in texts)
+            and all(found[name].kind in "biuf" for name in names[2:] if name not in parsed.texts)
             and options.time != (NO_TIME,)
             and found[parsed.time].kind == parsed.frame[parsed.time].dtype.kind
         ):
             return None
         # Whole numbers become floats where one is missing, and each file has categories of its own.
-        types: dict[Any, Any] = dict.fromkeys(names[2:], float) | dict.fromkeys(texts, object)
+        types: dict[Any, Any] = dict.fromkeys(names[2:], float) | dict.fromkeys(parsed.texts, object)
         if found[parsed.id] == "category":
             types[parsed.id] = found[parsed.id].categories.dtype
         for note in dict.fromkeys(parsed.notes):

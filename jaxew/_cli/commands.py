@@ -305,8 +305,7 @@ def _on_cluster(given: Given) -> None:
             _require_predictive(job)
             given.n = keywords["n"]
             ids = parsed.values if parsed.id is None else parsed.frame[parsed.id].unique()
-            texts = [name for name in keywords["x"] or () if parsed.frame[name].dtype.kind == "O"]
-            future = _future(given, SimpleNamespace(**keywords), ids, texts)
+            future = _future(given, SimpleNamespace(**keywords), ids, parsed.texts)
             fits = dask.fit_many(job.model, frame, **keywords)
             result = fits.forecast(**_flags(given, *_FORECASTING), **future).to_frame(given.level)
         parts = _checked(cluster.partitions(result, client, given.quiet), list(job.models))

@@ -54,6 +54,24 @@ def _sample_series(parsed: ParsedTable) -> list[np.ndarray]:
     return [seen for _, y in sample_rows(parsed) if len(seen := y[np.isfinite(y)])]
 
 
+def _as_numbers(column: pd.Series) -> np.ndarray:
+    if column.dtype.kind != "O":
+        return np.array(column, float)[:, None]
+    return np.array(pd.get_dummies(column.astype(object), drop_first=column.notna().all()), float)
+
+
+def is_collinear(x: pd.DataFrame, others: np.ndarray | None = None) -> bool:
+    """Whether a column that varies follows from the rest, a constant and the `others`."""
+    columns = np.hstack([_as_numbers(x[name]) for name in x])
+    is_known = np.isfinite(columns).all(axis=1)
+    others = np.c_[np.ones(len(x)), np.zeros((len(x), 0)) if others is None else others][is_known]
+    if (columns := columns[is_known]).size == 0 or len(columns) <= columns.shape[1] + others.shape[1]:
+        return False
+    columns = columns[:, np.ptp(columns, axis=0) > 0]
+    both = np.c_[others, (columns - columns.mean(axis=0)) / columns.std(axis=0)]
+    return bool(np.linalg.matrix_rank(both, 1e-6) < np.linalg.matrix_rank(others, 1e-6) + columns.shape[1])
+
+
 def _autocorrelation(y: np.ndarray, lags: int = 1) -> float:
     """The mean of the first autocorrelations."""
     centred = y - y.mean()

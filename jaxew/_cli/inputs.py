@@ -98,6 +98,10 @@ def check_one_value(parsed: ParsedTable) -> None:
         )
 
 
+def regressors_of(given: argparse.Namespace, parsed: ParsedTable) -> list[str]:
+    return [parsed.inputs[i] for i in headings.positions(parsed.inputs, as_names(given.x), "inputs")]
+
+
 def for_fitting(
     given: argparse.Namespace, parsed: ParsedTable, is_vector: bool
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
@@ -111,7 +115,7 @@ def for_fitting(
         # Without --value, an update may bring new series.
         value = value if given.value or is_vector or value == ["y"] else None
     n = names[0] if isinstance(given.n, str) else given.n
-    x = [names[i] for i in headings.positions(names, as_names(given.x), "inputs")] or None
+    x = regressors_of(given, parsed) or None
     freq = int(given.freq) if given.freq and given.freq.isdecimal() else given.freq
     keywords = {"n": n, "x": x, "method": (given.method or "mle").replace("-", "_"), "freq": freq}
     return frame, keywords | {"id": parsed.id, "time": parsed.time, "value": value}

@@ -5,6 +5,7 @@ from typing import Any
 
 import jaxew
 from jaxew._cli import catalogue, heuristics, seasons, specs
+from jaxew._cli.inputs import regressors_of
 from jaxew._cli.messages import UsageError, counted, inform, warn
 from jaxew._cli.specs import Spec
 from jaxew._files.layouts import ParsedTable
@@ -95,10 +96,14 @@ def _adjusted(
 ) -> tuple[Spec, list[str]] | None:
     """The automatic choice and its reasons, if it has static effects."""
     has_level = dist == "gaussian-mean" and given.n is None
+    x = parsed.frame[regressors_of(given, parsed)].iloc[heuristics.sample_rows(parsed, 1)[0][0]]
+    # A full set of dummies has no static effects, but may push a state.
+    if given.x and not given.period and not parsed.texts and heuristics.is_collinear(x):
+        return None
     if given.period:
         periods, reason = tuple(p for p in given.period if p != 1), "--period asks for a season"
     elif dist in ("gaussian-mean", "negative-binomial"):
-        periods = seasons.static_periods(calendar, parsed)
+        periods = seasons.static_periods(calendar, parsed, regressors_of(given, parsed))
         reason = calendar and f"the rows are {calendar.adjective}, with a season"
         # ETS follows one season of its own, and lets it change.
         if has_level and not given.x and periods and not calendar.is_within_day:
@@ -159,7 +164,9 @@ def models(
             spec.arguments["period"], reason = seasons.default_period(calendar)
             reasons.append(reason)
         elif (
-            spec.lacks("periods") and not is_settled and (periods := seasons.static_periods(calendar, parsed))
+            spec.lacks("periods")
+            and not is_settled
+            and (periods := seasons.static_periods(calendar, parsed, regressors_of(given, parsed)))
         ):
             spec.arguments["periods"] = _shown(periods)
             reasons.append("the values show those seasons")

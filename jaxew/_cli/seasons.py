@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 # A state for each phase is slow to fit beyond this, and is poorly known.
 LONGEST_PERIOD = 168
-_LONGEST_SHORT, _SERIES_TESTED = 24, 200
+_SERIES_TESTED, _ROWS_TESTED = 200, 5000
 
 
 def calendar_of(given: argparse.Namespace, parsed: ParsedTable, is_partial: bool) -> "Overview | None":
@@ -42,11 +42,13 @@ def default_period(calendar: "Overview | None") -> tuple[int, str]:
     return period, f"the rows are {calendar.adjective}"
 
 
-def static_periods(calendar: "Overview | None", parsed: ParsedTable) -> tuple[float, ...]:
+def static_periods(calendar: "Overview | None", parsed: ParsedTable, x: list[str]) -> tuple[float, ...]:
     """Those of the calendar's cycles that the values show.
 
     A year of days or weeks must be plain in most series, and any other lower the AICc of the whole table.
+    One that the columns `x` stand for, as hand-made dummies do, is left to them.
     """
+    from jaxew._models.adjusted.seasons import LONGEST_BY_PHASE, seasons_of
     from jaxew._models.arguments import MAX_PERIOD
     from jaxew._tables import numbering, overview
     from jaxew._tables.seasonality import Seasonality
@@ -62,15 +64,20 @@ def static_periods(calendar: "Overview | None", parsed: ParsedTable) -> tuple[fl
     time, errors = numbering.numbered(data, cycles, data.owners(), data.all_ticks())
 
     # Within a day, the steps of an hour count as one phase, as harmonics will smooth them.
-    size = max(cycles[0] / _LONGEST_SHORT, 1) if calendar.is_within_day else 1
+    size = max(cycles[0] / LONGEST_BY_PHASE, 1) if calendar.is_within_day else 1
 
     def is_shown(period: float) -> bool:
+        head = slice(min(data.panel.lengths[0], _ROWS_TESTED))
+        if x and heuristics.is_collinear(
+            parsed.frame[x].iloc[places[head]], seasons_of((period,), None).columns(time[head])
+        ):
+            return False
         found = Seasonality.of(data.panel, time / size, period / size)
-        if period <= _LONGEST_SHORT or calendar.is_within_day:
+        if period <= LONGEST_BY_PHASE or calendar.is_within_day:
             return bool(found.gain.sum() > 0)
         return bool(2 * found.is_plain.sum() > len(data))
 
-    return () if 2 * len(errors) > len(data) else tuple(round(p, 4) for p in filter(is_shown, cycles))
+    return () if errors else tuple(round(p, 4) for p in filter(is_shown, cycles))
 
 
 def has_season(model: Any) -> bool:

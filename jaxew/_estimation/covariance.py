@@ -61,7 +61,7 @@ def _as_vectors(objective: Objective, point: _Point, count: int) -> tuple[Object
 @kernel
 def _point(objective: Objective, base: Base, block: Block) -> _Point:
     own = objective.parametrisation
-    coordinates = jax.vmap(own.encode)(*base)
+    coordinates = jax.vmap(own.encode)(base.values, base.scales)
     point = _Point(coordinates, jax.vmap(own.box)(base.values, coordinates), None)
     objective, z, _ = _as_vectors(objective, point, len(block.y))
     names, data = own.searched + own.moments, objective.prepared(block)
@@ -82,7 +82,9 @@ def _exact_parts(objective: Objective, base: Base, block: Block) -> _Parts:
 
     if own.moments:
         equations = jnp.concatenate([equations, jax.vmap(moment_errors)(base.values, block)], axis=-1)
-    return _Parts(point, equations.mT @ equations, -slopes.mT)
+    # A prior counts as so many more observations. The two-step method has none.
+    extra = objective.prior_information(z, base)
+    return _Parts(point, equations.mT @ equations + extra, extra - slopes.mT)
 
 
 def _data_scales(problem: Problem, slab: Slab, block: Block, values: Values) -> Values:
@@ -158,7 +160,7 @@ def _held(
         is_held = every.held.get(name, np.False_)
         held.append(still | is_held | (lost & (name not in first.traded)))
         gone = lost | (still & ~is_held if by_entry else still.any(axis=1, keepdims=True))
-        gone = gone | every.lacking.get(name, False) | every.unbounded.get(name, False)
+        gone = gone | every.lacking.get(name, False)
         blank.append(np.broadcast_to(gone, (len(squares), sizes[name])))
     for name in problem.moments:
         held.append(np.repeat((unknown[name] | (edges[name] != 0))[:, None], sizes[name], axis=1))

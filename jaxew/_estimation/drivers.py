@@ -67,7 +67,7 @@ def finite(values: Any) -> Any:
 @kernel
 def _evaluate(shared: tuple[Objective, bool], z: Array, base: Base, data: Block) -> Evaluation:
     """As a kernel, a pass is traced once for all its uses."""
-    return shared[0].evaluate(z, base, data, derivatives=shared[1])
+    return shared[0].posterior(z, base, data, derivatives=shared[1])
 
 
 class TracedDriver(Driver):

@@ -64,6 +64,21 @@ class Objective(Record):
     @abc.abstractmethod
     def curvature(self, z: Array, base: Base, data: Block, box: Box) -> Curvature: ...
 
+    def posterior(self, z: Array, base: Base, data: Block, *, derivatives: bool) -> Evaluation:
+        """`evaluate`, with the log density of any prior added."""
+        found = self.evaluate(z, base, data, derivatives=derivatives)
+        if (prior := self.parametrisation.prior(base)) is None:
+            return found
+        (value, gradient, information), pull = found.totals, prior.precision * (prior.mean - z)
+        value += (pull * (z - prior.mean)).sum(axis=1) / 2
+        if derivatives:
+            gradient, information = gradient + pull, information + self.prior_information(z, base)
+        return found._replace(totals=Totals(value, gradient, information))
+
+    def prior_information(self, z: Array, base: Base) -> Any:
+        prior = self.parametrisation.prior(base)
+        return 0.0 if prior is None else prior.precision[..., None] * jnp.eye(z.shape[1])
+
     def concentrated(self) -> Self:
         """With the fewest parameters to search."""
         return self

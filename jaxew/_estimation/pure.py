@@ -76,7 +76,7 @@ def estimate(model: Model, y: Series, n: PerStep = None, x: PerStep = None) -> E
 @filter_jit
 def _estimate(objective: Objective, y: Array, inputs: Inputs) -> tuple[Values, Array, Array]:
     objective = in_working_precision(objective)
-    presets = objective.model._surveyed(y) if isinstance(objective.model, StaticEffects) else {}
+    presets = objective.model._surveyed(y, inputs) if isinstance(objective.model, StaticEffects) else {}
     objective = replace(objective, parametrisation=objective.parametrisation.at(presets))
     values, converged = dict[str, Any](), jnp.array(True)
     if objective.parametrisation.estimated:
@@ -156,7 +156,9 @@ def _with_derivatives(rest: Any, arrays: Any, root: _Root) -> Values:
     def gradient(z: Array, arrays: Any, base: Base) -> Array:
         parametrisation, y, inputs = parts(arrays)
         model = assign(parametrisation.model, decoded(z, arrays, base))
-        return scan.log_likelihood(model, prepare(model, y, inputs)[0])
+        prior = parametrisation.prior(base)
+        penalty = 0.0 if prior is None else (prior.precision * (z - prior.mean) ** 2).sum() / 2
+        return scan.log_likelihood(model, prepare(model, y, inputs)[0]) - penalty
 
     @jax.custom_jvp
     def solution(arrays: Any, root: _Root) -> tuple[Array, Values]:

@@ -30,7 +30,7 @@ def _pass(shared: tuple[Objective, Layout, bool, bool], table: Array, data: Bloc
     """From a table of points and their bases. The flags ask for the derivatives, and for the parameters."""
     objective, layout, derivatives, values = shared
     z, base = layout.unpacked(table)
-    found = objective.evaluate(z, base, data, derivatives=derivatives)
+    found = objective.posterior(z, base, data, derivatives=derivatives)
     return Packed.of(found if values else Evaluation(found.totals, None, None))
 
 

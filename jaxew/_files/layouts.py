@@ -32,6 +32,11 @@ class ParsedTable:
     notes: list[str]
 
     @property
+    def texts(self) -> list[str]:
+        """The inputs that hold categories."""
+        return [name for name in self.inputs if self.frame[name].dtype.kind == "O"]
+
+    @property
     def times(self) -> pd.Index:
         return self.frame.index if self.id is None else pd.Index(self.frame[self.time])
 

@@ -223,11 +223,15 @@ class Findings(Protocol):
     def start_time(self) -> Any:
         """That of the first observation of a series without dates."""
 
-    def presets(self, y: Any, time: Any, members: Any, first_time: Any) -> Values:
-        """From observed rows, in the order of their series, and each series' first time."""
+    def presets(self, y: Any, inputs: Inputs, members: Any, count: int, first_time: Any) -> Values:
+        """From the observed rows of `count` series, in order, and their first times if they have any."""
 
-    def phase_flags(self, members: Any, time: Any) -> tuple[Any, Any]:
-        """Whether each member's phase at its time is closed, and whether it was never observed."""
+    def closures(self, members: Any, inputs: Inputs) -> tuple[Any, Any]:
+        """Whether each member's step is closed, and whether its phase was never observed."""
+
+    @property
+    def is_waiting(self) -> Any:
+        """By series, whether it was too short for effects."""
 
     def notes(self, labels: list[str], count: int) -> Any:
         """For each series, what it has no coefficients for. `labels` name the columns of x."""
@@ -259,7 +263,7 @@ class StaticEffects(eqx.Module):
         """What the effect does to an observation. A `Sampler`'s draws still lack it."""
 
     @abc.abstractmethod
-    def _surveyed(self, y: Array) -> Values:
+    def _surveyed(self, y: Array, inputs: Inputs) -> Values:
         """The presets of one series that has no dates."""
 
     @abc.abstractmethod

@@ -224,10 +224,9 @@ def in_working_precision(model: Any) -> Any:
 
 def settled(model: Model, y: Array, inputs: Inputs) -> tuple[Array, Inputs]:
     """With the steps numbered from the first observation, if the model takes their times."""
-    if "time" not in model.inputs:
-        return y, inputs
-    time = jnp.arange(len(y), dtype=float) - jnp.argmax(is_present(y, y.ndim - 1))
-    inputs = inputs._replace(time=jnp.maximum(time, 0))
+    if "time" in model.inputs:
+        time = jnp.arange(len(y), dtype=float) - jnp.argmax(is_present(y, y.ndim - 1))
+        inputs = inputs._replace(time=jnp.maximum(time, 0))
     return model._settled(y, inputs) if isinstance(model, StaticEffects) else (y, inputs)
 
 

@@ -74,8 +74,8 @@ class Composite(Parametrisation):
         return self._gathered(lambda part, _: part.lacking)
 
     @property
-    def unbounded(self) -> dict[str, Any]:
-        return self._gathered(lambda part, _: part.unbounded)
+    def spreads(self) -> dict[str, Any]:
+        return self._gathered(lambda part, _: part.spreads)
 
     @property
     def hidden(self) -> tuple[str, ...]:  # type: ignore[override]

@@ -14,11 +14,23 @@ from jaxew._models import coordinates
 from jaxew._models.coordinates import Box
 from jaxew._models.steps import Inputs, Steps
 from jaxew._numerics.record import Record
-from jaxew._numerics.sets import Constraint, Interval
+from jaxew._numerics.sets import Constraint, Interval, namespace
 
 Shape = tuple[int, ...]
 #: By parameter, the entry that each of its coordinates alone decides.
 Entries = dict[str, dict[int, int]]
+
+
+class Prior(NamedTuple):
+    """Independent normal laws of the coordinates. A spread of 0 holds one, and one of inf frees it."""
+
+    mean: Any
+    spread: Any
+
+    @property
+    def precision(self) -> Any:
+        """It is 0 for a coordinate that is held."""
+        return 1 / namespace(self.spread).where(self.spread > 0, self.spread, np.inf) ** 2
 
 
 class Base(NamedTuple):
@@ -28,6 +40,8 @@ class Base(NamedTuple):
     values: Values
     #: What `Parametrisation.data_scales` found there.
     scales: Values
+    #: That of its group, if it learns from one.
+    prior: Prior | None = None
 
 
 class Parametrisation(Record):
@@ -93,8 +107,8 @@ class Parametrisation(Record):
         return {}
 
     @property
-    def unbounded(self) -> dict[str, Any]:
-        """Those of the `held` entries whose large value stands for an infinite one, and so has no error."""
+    def spreads(self) -> dict[str, Any]:
+        """By name, the spread [...] of a prior about 0 on its coordinates, which is inf for most series."""
         return {}
 
     @property
@@ -176,6 +190,18 @@ class Parametrisation(Record):
     def owners(self) -> np.ndarray:
         """The name of the parameter that each coordinate belongs to."""
         return np.repeat(np.array(self.searched, str), [math.prod(shape) for shape in self.shapes])
+
+    def prior(self, base: Base) -> Prior | None:
+        """For a row of each series: its group's, and where that leaves a coordinate free, its own."""
+        if not (own := self.at(base.values).spreads):
+            return base.prior
+        spread = jnp.stack(
+            [own.get(name, np.inf + next(iter(own.values()))) for name in self.owners], axis=-1
+        )
+        if base.prior is None:
+            return Prior(jnp.zeros_like(spread), spread)
+        is_free = base.prior.spread == np.inf
+        return Prior(jnp.where(is_free, 0.0, base.prior.mean), jnp.where(is_free, spread, base.prior.spread))
 
     def _range(self, name: str) -> Constraint:
         constraint = self.constraint(name)

@@ -161,9 +161,9 @@ class Batch:
         unseen[owners, (np.flatnonzero(panel.observed) - panel.offsets[owners]) % period] = False
         return members[unseen.any(axis=1)], unseen[unseen.any(axis=1)]
 
-    def phase_flags(self, members: np.ndarray, time: Any) -> tuple[Any, Any]:
-        """Whether each member's phase at its time is closed, and whether the fit has never seen it."""
-        is_closed, is_unseen = phases.phase_flags(self.problem.model, self.outline.values, members, time)
+    def closures(self, members: np.ndarray, inputs: Any) -> tuple[Any, Any]:
+        """Whether each member's step is closed, and whether the fit has never seen its phase."""
+        is_closed, is_unseen = phases.closures(self.problem.model, self.outline.values, members, inputs)
         return is_closed, is_unseen & has_converged(self.outline.status)[members]
 
     @property

@@ -120,9 +120,7 @@ class Figures:
         estimates, n = self._batch.estimates, self._inputs.n
         members = np.flatnonzero(has_point(estimates))
         points = estimates.point[members, None].repeat(self._horizon, axis=1)
-        points = np.where(
-            self._batch.phase_flags(members[:, None], take(self._inputs.time, members))[0], 0.0, points
-        )
+        points = np.where(self._batch.closures(members[:, None], take(self._inputs, members))[0], 0.0, points)
         values[members] = along_time(
             self._summed(points * (1 if n is None else along_time(n[members], points))), values
         )

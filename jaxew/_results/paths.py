@@ -180,7 +180,7 @@ class FittedPath(Path):
         members = np.flatnonzero(has_point(estimates))
         rows, lengths = panel.rows_of(members)
         points = estimates.point[members].repeat(lengths, axis=0)
-        is_closed = self._batch.phase_flags(members.repeat(lengths), take(panel.inputs.time, rows))[0]
+        is_closed = self._batch.closures(members.repeat(lengths), take(panel.inputs, rows))[0]
         points = np.where(is_closed, 0.0, points)
         return rows, points if panel.inputs.n is None else points * along_time(panel.inputs.n[rows], points)
 

@@ -47,7 +47,7 @@ class Plausibility:
         tell: Callable[[str, str], Any] | None = None,
     ) -> None:
         self._batch, self._horizon, self._n, self._cumulative = batch, horizon, inputs.n, cumulative
-        self._is_closed, self._is_unseen = batch.phase_flags(np.arange(len(batch))[:, None], inputs.time)
+        self._is_closed, self._is_unseen = batch.closures(np.arange(len(batch))[:, None], inputs)
         self._tell = tell or _warn
         self._told: set[str] = set()
 

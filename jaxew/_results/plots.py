@@ -95,7 +95,7 @@ def path(
 ) -> Any:
     data, panel_data = batch.data, batch.data.panel
     figure, axes = _panels(len(batch) * len(columns), f"{model_name(batch)}: {title}")
-    times, observed = _times(batch, data.all_ticks()), panel_data.y.reshape(len(panel_data.y), -1)
+    times, observed = _times(batch, data.all_ticks()), data.y_as_read.reshape(len(panel_data.y), -1)
     # A line would run across the panel each time an angle wraps.
     is_angle = isinstance(batch.problem.model.support, Circle) and over_data
     style = {"linestyle": "", "marker": ".", "markersize": 2} if is_angle else {"linewidth": 1.2}

@@ -13,7 +13,7 @@ from jaxew._estimation import estimator
 from jaxew._estimation.blocks import blank, put, take
 from jaxew._estimation.hardware import float64
 from jaxew._estimation.status import CODE, Status
-from jaxew._models.abilities import needs_positive
+from jaxew._models.abilities import StaticEffects, needs_positive
 from jaxew._models.model import Model
 from jaxew._models.steps import Inputs
 from jaxew._options import option
@@ -184,17 +184,20 @@ def updated(
 
 
 def _with_phases(batch: Batch, joined: Dataset) -> tuple[Dataset, np.ndarray]:
-    """The data with times and closed phases, and the series whose phases are no longer what they were."""
+    """The data with times and closed phases, and the series whose effects are to be found again."""
     model, old = batch.problem.model, batch.data.panel
     joined = phases.timed(model, joined)
-    if old.inputs.time is None:
-        return joined, np.zeros(0, int)
-    values = blank(batch.estimates.values, len(joined))
-    put(values, np.arange(len(old)), batch.estimates.values)
-    joined, opened = phases.without_closed_zeros(model, values, joined)
-    times = joined.panel.inputs.time[joined.panel.rows_of(np.arange(len(old)), 0, old.lengths)[0]]
-    has_shifted = old.reduce(np.logical_or, times != old.inputs.time, False)
-    return joined, np.union1d(np.flatnonzero(has_shifted), np.array(list(opened), int))
+    changed = np.zeros(len(joined), bool)
+    if isinstance(model, StaticEffects):
+        values = blank(batch.estimates.values, len(joined))
+        put(values, np.arange(len(old)), batch.estimates.values)
+        joined, opened = phases.without_closed_zeros(model, values, joined)
+        changed[list(opened)] = True
+        changed |= assign(model, values)._findings.is_waiting
+    if old.inputs.time is not None:
+        times = joined.panel.inputs.time[joined.panel.rows_of(np.arange(len(old)), 0, old.lengths)[0]]
+        changed[: len(old)] |= old.reduce(np.logical_or, times != old.inputs.time, False)
+    return joined, np.flatnonzero(changed)
 
 
 def _put_rows(data: Dataset, members: np.ndarray, latest: Dataset) -> None:

@@ -29,7 +29,7 @@ def _of_statuses(batch: Batch) -> np.ndarray:
     texts = {
         Status.converged: CONVERGED if problem.searched or batch.is_combined else NOT_SEARCHED,
         Status.degenerate: f"all observations are equal, so {outcome}",
-        Status.too_short: f"fewer than {np.max(least)} observations, so {outcome}",
+        Status.too_short: f"fewer than {np.max(least):.0f} observations, so {outcome}",
         Status.not_converged: "the search did not converge; fix some parameters, or try another family",
     }
     found = np.array([texts.get(s, "") for s in STATUSES], object)[estimates.status]

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from jaxew._distributions.parameters import Values, assign
+from jaxew._estimation.blocks import take
 from jaxew._estimation.panel import Panel
 from jaxew._models.abilities import StaticEffects, periods_of
 from jaxew._models.model import Model
+from jaxew._models.steps import Inputs
 from jaxew._tables import frequency, numbering
 from jaxew._tables.dataset import Dataset
 from jaxew._tables.validation import show, validated
@@ -21,7 +23,7 @@ def _with_panel(data: Dataset, y: np.ndarray, time: Any, **fields: Any) -> Datas
 
 def as_read(data: Dataset) -> Dataset:
     """Without times, and with the zeros back."""
-    if data.panel.inputs.time is None:
+    if data.panel.inputs.time is None and data.closed_zeros is None:
         return data
     return _with_panel(data, data.y_as_read, None, closed_zeros=None)
 
@@ -32,9 +34,9 @@ def _first_present(panel: Panel) -> np.ndarray:
 
 def timed(model: Model, data: Dataset) -> Dataset:
     """With each row's number. Without dates, they count from the first observation."""
+    data = as_read(data)
     if "time" not in model.inputs:
         return data
-    data = as_read(data)
     panel, owners, errors = data.panel, data.owners(), dict[int, str]()
     if data.ticks is None or not len(owners):
         time = np.maximum(data.all_ticks() - _first_present(panel)[owners], 0).astype(float)
@@ -47,35 +49,36 @@ def timed(model: Model, data: Dataset) -> Dataset:
 def _presets(model: Model, data: Dataset) -> Values:
     """What a search takes as known from `timed` data."""
     panel = data.panel
-    if not isinstance(model, StaticEffects) or panel.inputs.time is None:
+    if not isinstance(model, StaticEffects):
         return {}
-    rows = np.flatnonzero(panel.observed)
-    first = np.append(panel.inputs.time, 0)[
-        np.minimum(panel.offsets[:-1] + _first_present(panel), len(panel.y))
-    ]
-    return model._findings.presets(panel.y[rows], panel.inputs.time[rows], data.owners()[rows], first)
+    rows, first = np.flatnonzero(panel.observed), panel.inputs.time
+    if first is not None:
+        first = np.append(first, 0)[np.minimum(panel.offsets[:-1] + _first_present(panel), len(panel.y))]
+    return model._findings.presets(
+        panel.y[rows], take(panel.inputs, rows), data.owners()[rows], len(data), first
+    )
 
 
-def phase_flags(model: Model, values: Values, members: np.ndarray, time: Any) -> tuple[Any, Any]:
-    """Whether each member's phase at its time is closed, and whether it was never observed."""
-    if not isinstance(model, StaticEffects) or time is None:
+def closures(model: Model, values: Values, members: np.ndarray, inputs: Inputs) -> tuple[Any, Any]:
+    """Whether each member's step is closed, and whether its phase was never observed."""
+    if not isinstance(model, StaticEffects):
         return np.False_, np.False_
-    return assign(model, values)._findings.phase_flags(members, time)
+    return assign(model, values)._findings.closures(members, inputs)
 
 
 def without_closed_zeros(model: Model, values: Values, data: Dataset) -> tuple[Dataset, dict[int, str]]:
-    """`timed` data in which they are missing, and the series that have other values in a closed phase."""
+    """`timed` data in which they are missing, and the series that have other values at a closed step."""
     panel = data.panel
-    if not isinstance(model, StaticEffects) or panel.inputs.time is None:
+    if not isinstance(model, StaticEffects) or panel.y.ndim > 1:
         return data, {}
-    is_closed = phase_flags(model, values, data.owners(), panel.inputs.time)[0]
+    is_closed = closures(model, values, data.owners(), panel.inputs)[0]
     zeros, first = is_closed & (panel.y == 0), panel.first(is_closed & (abs(panel.y) > 0))
     opened = {}
     for member in np.flatnonzero(first < panel.lengths).tolist():
         row = panel.offsets[member] + first[member]
         opened[member] = (
             f"y is {show(panel.y[row])} at {data.where(row, first[member])}, but the model was fitted to a "
-            "series that is always 0 in that phase"
+            "series that is always 0 at such steps"
         )
     return _with_panel(data, np.where(zeros, np.nan, panel.y), panel.inputs.time, closed_zeros=zeros), opened
 

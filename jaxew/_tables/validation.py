@@ -73,7 +73,9 @@ def _faults(model: Model, panel: Panel, tidy: Panel, is_whole: bool) -> Iterator
         yield (
             wrong_regressors(panel),
             "x",
-            lambda _: f"it must be known where y is, and below {_LARGEST:g} in size",
+            lambda _: (
+                f"it must be known where y is, and below {_LARGEST:g} in size (0 is a flag that is off)"
+            ),
         )
     if n is not None:
         yield wrong_exposure(model, panel), "n", lambda _: f"it must be {dist._n_range_for(y.shape[1:])}"

@@ -91,6 +91,19 @@ def test_only_the_automatic_choice_is_adjusted(jaxew, flags, model):
     assert run.code == 0 and model_in(run) == model
 
 
+@pytest.mark.parametrize(
+    ("flags", "model"),
+    [
+        ("--x saturday", "adjusted(ew(negative-binomial))"),
+        ("--x promo --x none", "propar(negative-binomial)"),
+    ],
+)
+def test_hand_made_dummies_still_work(jaxew, flags, model):
+    table = SHOP.assign(saturday=1 * (SHOP.ds.dt.day_of_week == 5), none=1 - SHOP.promo)
+    run = jaxew(f"fit - --value y {flags}", table.to_csv(index=False).encode())
+    assert run.code == 0 and model_in(run) == model
+
+
 def test_counts_without_a_season_get_none(jaxew):
     sparse = np.random.default_rng(0).poisson(0.4, (48, 30))
     table = pd.DataFrame(sparse, pd.date_range("2020", periods=48, freq="MS", name="month")).add_prefix(

@@ -8,7 +8,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxew as jx
-from tests.samples import POISSON, USABLE, nan, put, shop, t, w, z
+from tests.samples import POISSON, SPREAD_COUNTS, USABLE, nan, put, shop, t, w, z
 
 MODEL, X = jx.Adjusted(POISSON, 7), ["promo", "event"]
 SHOP = shop()
@@ -85,17 +85,55 @@ def test_a_column_that_never_varies_spoils_nothing(fit):
     assert_allclose(fits["b"].forecast(14, x=COMING).mean, without.forecast(14, x=COMING).mean, 1e-5)
 
 
-@pytest.mark.parametrize("sign", [0, 1])
-def test_a_regressor_that_means_no_sales_forecasts_none(sign):
+@pytest.mark.parametrize(
+    ("model", "sign"), [(MODEL, 0), (MODEL, 1), (jx.Adjusted(jx.ETS("MNN"), 7), 0), (jx.Adjusted(FLAT), 0)]
+)
+def test_a_flag_that_means_no_sales_forecasts_none(model, sign):
     shut = t % 10 == 3
-    frame = SHOP.assign(y=SHOP.y * ~shut, flag=1.0 * (shut ^ sign))
-    fit = jx.fit(MODEL, frame[:186], x=["promo", "flag"])
-    assert fit.status in USABLE and "no finite coefficient for what makes y certain: 'flag'" in fit.message
-    assert_array_equal(np.isnan(fit.stderr["coef"]), [False, True])
-    found = fit.forecast(14, x=frame[186:])
-    assert found.mean[shut[186:]] < 1e-6 and found.quantile(0.999)[shut[186:]] == 0
-    others = jx.fit(MODEL, frame.assign(y=frame.y.mask(shut))[:186], x="promo")
-    assert_allclose(fit.params["coef"][0], others.params["coef"][0], atol=0.01)
+    frame = SHOP.assign(y=(SHOP.y + 1) * ~shut, flag=1.0 * (shut ^ sign))
+    fit = jx.fit(model, frame[:186], x=["promo", "flag"])
+    assert fit.status in USABLE and "always 0 at one value of 'flag'" in fit.message
+    found = fit.update(frame[186:190]).forecast(10, x=frame[190:])
+    assert_array_equal(np.c_[found.mean, found.quantile(0.999)].T == 0, [shut[190:]] * 2)
+    others = jx.fit(model, frame.assign(y=frame.y.mask(shut))[:186], x="promo")
+    assert_allclose(fit.params["coef"], np.r_[others.params["coef"], nan], atol=0.01)
+    assert np.isfinite(fit.update(frame[186:].assign(y=9)).params["coef"]).all()
+
+
+def test_slow_items_are_not_closed_by_chance():
+    own = np.random.default_rng(0)
+    promo = 1.0 * (own.random((60, 126)) < 0.06)
+    y = own.poisson(0.1 * 2**promo)
+    fits = jx.fit_many(MODEL, y[:, :119], x=promo[:, :119])
+    mean = fits.forecast(7, x=np.ones(7)).mean
+    assert (mean > 1e-4).all() and 0.1 < np.median(mean) < 0.3 and mean.max() < 3
+    assert any("too sparse" in message for message in fits.message)
+
+
+@pytest.mark.parametrize(
+    ("freq", "period", "length"), [("7D", 52.18, 156), ("7D", 52, 156), ("D", 365.25, 1096)]
+)
+def test_an_item_that_sells_in_summer_alone(freq, period, length):
+    ds = pd.date_range("2021-01-04", periods=length + int(period), freq=freq)
+    truth = 20.0 * ds.month.isin([6, 7, 8])
+    y = pd.Series(np.random.default_rng(0).poisson(truth), ds)
+    fit = jx.fit(jx.Adjusted(SPREAD_COUNTS, period), y[:length])
+    mean = fit.forecast(int(period)).mean
+    assert fit.status in USABLE and mean.max() < 35
+    assert_allclose(mean.sum(), truth[length:].sum(), rtol=0.2)
+
+
+def test_a_series_too_short_for_effects_keeps_its_dynamics_until_it_has_grown():
+    y = np.arange(30) + 10 * (np.arange(30) % 12 == 3)
+    fit = jx.fit(jx.Adjusted(POISSON, 12), y[:22])
+    assert "too short" in fit.message and np.isnan(fit.params["season"]).all()
+    assert_allclose(fit.forecast(2).mean, jx.fit(POISSON, y[:22]).forecast(2).mean, rtol=1e-4)
+    assert fit.update(y[22:]).params["season"].argmax() == 3
+
+
+def test_an_event_that_is_rare_has_a_note():
+    fit = jx.fit(MODEL, PAST.assign(rare=1.0 * (t[:186] == 9)), x=["promo", "rare"])
+    assert "under 5 rows: 'rare'" in fit.message
 
 
 def test_a_closed_day_forecasts_zero_and_leaves_the_others_alone(fit):

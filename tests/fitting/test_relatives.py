@@ -140,9 +140,7 @@ def test_rare_and_huge_counts(name):
     batch = batch_of(name)
     lone, many, huge = (batch.row[case] for case in ("lone", "many", "huge"))
     assert batch["lone"].status in USABLE and np.isfinite(batch["lone"].log_likelihood)
-    # Under a season, the next three phases have always been 0.
-    assert ((batch.mean[lone] > 0) != ("Adjusted" in name)).all()
-    assert (batch.mean[lone] < 9).all() and (batch.ends[lone] >= 0).all()
+    assert ((batch.mean[lone] > 0) & (batch.mean[lone] < 9)).all() and (batch.ends[lone] >= 0).all()
     assert np.isfinite(batch.path[many]).all() and np.isfinite(batch.ends[many]).all()
     assert batch["huge"].status in USABLE
     assert_allclose(batch.ends[huge] - 1e9, [[-62000, 62000]] * 3, rtol=0.2)

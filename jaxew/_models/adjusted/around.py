@@ -28,10 +28,10 @@ from jaxew._models.abilities import (
     needs_positive,
     widened,
 )
-from jaxew._models.adjusted import starting
+from jaxew._models.adjusted import closures, starting
 from jaxew._models.adjusted.effects import Effects
 from jaxew._models.adjusted.findings import EffectFindings
-from jaxew._models.adjusted.seasons import CLOSED, Seasons, seasons_of
+from jaxew._models.adjusted.seasons import Seasons, seasons_of
 from jaxew._models.built_in import BuiltIn
 from jaxew._models.nested import Names, names_within
 from jaxew._models.steps import Inputs, State, Steps, select, steps_of
@@ -61,7 +61,11 @@ class Fields(BuiltIn, Periodic):
     _season_roles: Param = finding(constraints.real)
     #: What each regressor is measured from.
     _x_origin: Param = finding(constraints.real)
-    _least_nobs: Param = finding(constraints.real)
+    #: The value of each that closes the series, or NaN; and about how many rows its coefficient rests on.
+    _closing_x: Param = finding(constraints.real)
+    _coef_rows: Param = finding(constraints.real)
+    #: That of a prior on the effects, which is inf unless counts are too sparse for finite estimates.
+    _spread: Param = finding(constraints.real)
 
     @property
     def _periods(self) -> tuple[float, ...]:
@@ -142,14 +146,13 @@ class Around(Fields, StaticEffects, LinearMean, MissingAware, NonSmooth, Positiv
     def _total(self, u: Inputs) -> Array:
         return as_float(sum(terms.sum(axis=-1) for terms in self._terms(u).values()))
 
-    def _is_open(self, time: Array) -> Array | None:
-        if self._phase_kinds is None:
+    def _is_open(self, u: Inputs) -> Array | None:
+        if self._phase_kinds is None and self._closing_x is None:
             return None
-        kinds = jnp.asarray(self._phase_kinds)
-        return jnp.all(jnp.stack([kinds[place] != CLOSED for place in self._seasons.places(time)]), axis=0)
+        return ~jnp.asarray(self._findings.closures(None, u)[0])
 
     def _effect(self, u: Inputs) -> Effect:
-        return Effect(self._total(u), self._is_open(u.time)) if u.effect is None else u.effect
+        return Effect(self._total(u), self._is_open(u)) if u.effect is None else u.effect
 
     def _move(self, u: Inputs) -> Move:
         (value, is_open), multiplies = self._effect(u), self._multiplies
@@ -177,22 +180,19 @@ class Around(Fields, StaticEffects, LinearMean, MissingAware, NonSmooth, Positiv
     def _findings(self) -> EffectFindings:
         return EffectFindings(self)
 
-    def _surveyed(self, y: Array) -> Values:
-        if self.season is not None or not self.periods:
-            return {}
-        is_seen, seasons = ~jnp.isnan(y), self._seasons
+    def _surveyed(self, y: Array, inputs: Inputs) -> Values:
+        is_seen = ~jnp.isnan(y)
         time = jnp.maximum(jnp.arange(len(y), dtype=float) - jnp.argmax(is_seen), 0)
-        places, zeros = (
-            jnp.stack(seasons.places(time + self._findings.start_time)),
-            jnp.zeros(seasons.phase_slices[-1].stop),
-        )
-        seen, nonzero = (zeros.at[places].add(1.0 * flags) for flags in (is_seen, is_seen & (y != 0)))
-        return {"_phase_kinds": seasons.kinds(seen, nonzero, (time * is_seen).max() + 1)}
+        inputs = inputs._replace(time=time + self._findings.start_time)
+        rows = closures.Rows(y, is_seen, inputs, jnp.zeros(len(y), int), 1)
+        found = closures.survey(self, rows, (time * is_seen).max(keepdims=True) + 1)
+        return {name: own[0] for name, own in found.items()}
 
     def _settled(self, y: Array, inputs: Inputs) -> tuple[Array, Inputs]:
-        time = inputs.time + self._findings.start_time
-        is_open = self._is_open(time)
-        return y if is_open is None else jnp.where(is_open | (y != 0), y, jnp.nan), inputs._replace(time=time)
+        if inputs.time is not None:
+            inputs = inputs._replace(time=inputs.time + self._findings.start_time)
+        is_open = self._is_open(inputs)
+        return y if is_open is None else jnp.where(is_open | (y != 0), y, jnp.nan), inputs
 
     def init(self, u: Inputs) -> State:
         return self.model.init(self._inner(u))

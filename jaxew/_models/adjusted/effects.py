@@ -12,15 +12,13 @@ from jax import Array
 
 from jaxew._distributions.parameters import Values, replace
 from jaxew._models.adjusted import regression
-from jaxew._models.adjusted.regression import FREE, IDLE, SEPARATING
+from jaxew._models.adjusted.regression import FREE, IDLE, SPREADS
 from jaxew._models.nested import Composite, Names, inward, outward
 from jaxew._models.parametrisation import Entries, Parametrisation, Shape
 from jaxew._models.steps import Inputs, Steps
-from jaxew._numerics.sets import Constraint, Interval, namespace
+from jaxew._numerics.sets import Constraint, Interval
 
 OWN = ("coef", "season")
-# An offset runs to minus infinity where counts are always 0. It stops when its range over the data is this.
-_FURTHEST = 30.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,9 +33,6 @@ class _Coefficients(Interval):
 
     def linear(self, shape: Shape) -> np.ndarray:
         return np.full(shape, not self.is_offset)
-
-    def limits(self, shape: Shape) -> tuple[Any, Any]:
-        return (-_FURTHEST, _FURTHEST) if self.is_offset else super().limits(shape)
 
 
 class Effects(Composite):
@@ -98,25 +93,27 @@ class Effects(Composite):
         return {name: roles >= IDLE for name, roles in self._roles.items()}
 
     @property
-    def unbounded(self) -> dict[str, Any]:
-        return {name: roles == SEPARATING for name, roles in self._roles.items()}
+    def spreads(self) -> dict[str, Any]:
+        spread = self.model._spread
+        return {} if spread is None else {name: SPREADS[name] * spread for name in self._roles}
 
     @property
     def hidden(self) -> tuple[str, ...]:  # type: ignore[override]
-        return (*self.presets, "_coef_roles", "_season_roles", "_x_origin", "_least_nobs", *super().hidden)
+        return (
+            *self.presets,
+            "_coef_roles",
+            "_season_roles",
+            "_x_origin",
+            "_coef_rows",
+            "_spread",
+            *super().hidden,
+        )
 
-    presets = ("_phase_kinds", "_first_time")
+    presets = ("_phase_kinds", "_first_time", "_closing_x")
 
     @property
     def dynamics(self) -> tuple[str, ...]:  # type: ignore[override]
         return tuple(self._gathered(lambda part, _: dict.fromkeys(part.dynamics)))
-
-    @property
-    def least_nobs(self) -> Any:
-        # A series whose effects are waiting is too short, however few numbers are left to estimate.
-        least = self.model._least_nobs
-        inner = super().least_nobs
-        return inner if least is None else namespace(least, inner).maximum(least, inner)
 
     @property
     def has_units(self) -> bool:  # type: ignore[override]

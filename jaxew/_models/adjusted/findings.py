@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 
 from jaxew._distributions.parameters import Values
-from jaxew._models.adjusted.regression import COLLINEAR, FREE, IDLE, SEPARATING
-from jaxew._models.adjusted.seasons import CLOSED, UNSEEN
+from jaxew._models.adjusted import closures
+from jaxew._models.adjusted.regression import COLLINEAR, FREE, IDLE, WAITING
+from jaxew._models.adjusted.seasons import CLOSED
 from jaxew._models.steps import Inputs
 
 _LISTED = 7
+# A sandwich error takes a coefficient's own residuals for its noise, and a few have next to none.
+_FEW = 5
 
 
 def _listed(labels: Any) -> str:
@@ -37,36 +40,41 @@ class EffectFindings:
     def start_time(self) -> Any:
         return 0.0 if self.model._first_time is None else self.model._first_time
 
-    def presets(self, y: Any, time: Any, members: Any, first_time: Any) -> Values:
-        model, seasons, count = self.model, self.model._seasons, len(first_time)
-        found = {"_first_time": _within_cycle(first_time, model.periods)}
-        if model.season is not None:
-            return found
-        size, last_time = seasons.phase_slices[-1].stop, first_time.copy()
-        np.maximum.at(last_time, members, time)
-        seen, nonzero = np.zeros((2, count, size))
-        for places in seasons.places(time):
-            for counts, cells in (
-                (seen, members * size + places),
-                (nonzero, (members * size + places)[y != 0]),
-            ):
-                counts += np.bincount(cells, minlength=counts.size).reshape(counts.shape)
-        return found | {"_phase_kinds": seasons.kinds(seen, nonzero, last_time - first_time + 1)}
+    def presets(self, y: Any, inputs: Inputs, members: Any, count: int, first_time: Any) -> Values:
+        rows, found, span = closures.Rows(y, np.ones(len(y), bool), inputs, members, count), {}, None
+        if first_time is not None:
+            found, last_time = (
+                {"_first_time": _within_cycle(first_time, self.model.periods)},
+                first_time.copy(),
+            )
+            np.maximum.at(last_time, members, inputs.time)
+            span = last_time - first_time + 1
+        return found | closures.survey(self.model, rows, span)
 
-    def phase_flags(self, members: Any, time: Any) -> tuple[Any, Any]:
-        is_closed, is_unseen = np.zeros((2, *np.shape(time)), bool)
-        if (kinds := self.model._phase_kinds) is not None:
-            for places in self.model._seasons.places(time):
-                own = kinds[places] if kinds.ndim == 1 else kinds[members, places]
-                is_closed, is_unseen = is_closed | (own == CLOSED), is_unseen | (own == UNSEEN)
-        return is_closed, is_unseen & ~is_closed
+    def closures(self, members: Any, inputs: Inputs) -> tuple[Any, Any]:
+        known = {name: getattr(self.model, name) for name in ("_phase_kinds", "_closing_x")}
+        return closures.flags(known, self.model._seasons, members, inputs)
 
-    def _note(self, labels: list[str], coef: Any, is_moved: Any, season: Any, is_closed: Any) -> str:
+    @property
+    def is_waiting(self) -> Any:
+        roles = (self.model._coef_roles, self.model._season_roles)
+        return np.any([(own == WAITING).any(axis=-1) for own in roles if own is not None], axis=0)
+
+    def _note(self, labels: list[str], *found: Any) -> str:
+        coef, is_moved, closes, is_rare, season, is_closed, is_sparse = found
         names, seasons, parts = np.array(labels, object), self.model._seasons, []
-        if len(idle := names[np.flatnonzero(coef == IDLE)]):
+        if WAITING in (*coef, *season):
+            parts.append("the series is too short or too even for effects, so they are left out")
+        if is_sparse.any():
+            parts.append("the counts are too sparse for finite effects, so these are drawn toward 0")
+        if len(closing := names[np.flatnonzero(closes)]):
+            parts.append(f"y is always 0 at one value of {_listed(closing)}, and is forecast so")
+        if len(idle := names[np.setdiff1d(np.flatnonzero(coef == IDLE), np.flatnonzero(closes))]):
             parts.append(f"there is no coefficient for what never varies: {_listed(idle)}")
-        if len(separating := names[np.flatnonzero(coef == SEPARATING)]):
-            parts.append(f"there is no finite coefficient for what makes y certain: {_listed(separating)}")
+        if len(rare := names[np.flatnonzero(is_rare & (coef == FREE))]):
+            parts.append(
+                f"standard errors are too small for what rests on under {_FEW} rows: {_listed(rare)}"
+            )
         if len(bases := names[np.flatnonzero(coef == COLLINEAR)]):
             parts.append(f"the base category does not occur, so {_listed(bases)} stands for it")
         if len(moved := names[np.flatnonzero(is_moved)]):
@@ -82,11 +90,21 @@ class EffectFindings:
 
     def notes(self, labels: list[str], count: int) -> Any:
         model = self.model
-        coef, origin, season, kinds = (
-            np.zeros((count, 0)) if rows is None else np.broadcast_to(rows, (count, rows.shape[-1]))
-            for rows in (model._coef_roles, model._x_origin, model._season_roles, model._phase_kinds)
+        every = model._coef_roles, model._x_origin, model._closing_x, model._coef_rows, model._season_roles
+        spread = None if model._spread is None else np.reshape(model._spread, (-1, 1))
+        coef, origin, closing, rows, season, kinds, spread = (
+            np.zeros((count, 0)) if own is None else np.broadcast_to(own, (count, own.shape[-1]))
+            for own in (*every, model._phase_kinds, spread)
         )
-        parts = coef, abs(origin) > 0, season, kinds == CLOSED
+        parts = (
+            coef,
+            abs(origin) > 0,
+            closing >= 0,
+            rows < _FEW - 0.3,
+            season,
+            kinds == CLOSED,
+            spread < np.inf,
+        )
         table = np.nan_to_num(np.c_[np.zeros(count), *parts]).astype(np.int8)
         _, examples, which = np.unique(table, axis=0, return_index=True, return_inverse=True)
         return np.array([self._note(labels, *(p[i] for p in parts)) for i in examples], object)[which.ravel()]

@@ -13,19 +13,21 @@ from jaxew._numerics.precision import floats
 FREE = 0
 #: It makes its season sum to 0.
 BALANCING = 1
-#: Its coefficient runs to infinity, as it tells where counts are 0 or trials are certain. It is held far out.
-SEPARATING = 2
 #: It has no coefficient, as it never varies or its season is longer than the series.
-IDLE = 3
+IDLE = 2
 #: It has none, as it follows from the columns before it.
-COLLINEAR = 4
+COLLINEAR = 3
 #: It has none, as the series is too short or constant.
-WAITING = 5
+WAITING = 4
+#: Those of the prior for sparse counts: of a season's value or wave, and of a regressor over its range.
+SPREADS = {"season": 0.7, "coef": 2.0}
 
 # A column is collinear if those before it leave less than this share of its variance.
 _LEAST_LEFT = 1e-10
-# Each reweighting moves the predictor of a separated row by 1, so its mean ends near exp(−20) of the others'.
-_REWEIGHTINGS, _FURTHER = 10, 9
+# Each lowers by 1 the predictor of rows that the columns separate, as they are all 0.
+_REWEIGHTINGS = 10
+# A fitted mean or probability this far, in logs, from the overall one is running away.
+_RUNAWAY = 6.0
 
 
 def standardised(columns: Array, observed: Array) -> tuple[Array, Array, Array]:
@@ -55,17 +57,22 @@ def roles_of(rows: Array, is_wanted: Array, seasons: Seasons) -> Array:
     return roles
 
 
-def slopes(rows: Array, y: Array, weights: Array, offset: Array, link: Any) -> tuple[Array, Array]:
-    """By iteratively reweighted least squares, with an intercept; and the rows that the columns separate.
+def slopes(
+    rows: Array, y: Array, weights: Array, offset: Array, link: Any, ridge: Any = 0.0
+) -> tuple[Array, Array]:
+    """By iteratively reweighted least squares, with an intercept; and whether it runs away.
 
-    A column of zeros gets 0. `link` is "logit", or a flag that is true for the log and false for none.
+    A column of zeros gets 0. `ridge` is the precision of a prior on each slope.
+    `link` is "logit", or a flag that is true for the log and false for none.
     """
     rows = jnp.concatenate([rows, jnp.ones((len(y), 1))], axis=1)
     mean, is_logit = jnp.sum(weights * y) / weights.sum(), isinstance(link, str)
     # Without its mean, a level of 1e9 costs no digits.
     y = y if is_logit else jnp.where(link, y / mean, y - mean)
+    ridge = jnp.append(jnp.broadcast_to(ridge / (1.0 if is_logit else mean), rows.shape[1] - 1), 0.0)
+    ridge = jnp.where(jnp.isfinite(ridge), ridge, 0.0)
 
-    def reweighted(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+    def reweighted(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         predictor = carry[0]
         if is_logit:
             mu = 1 / (1 + jnp.exp(-predictor))
@@ -74,27 +81,20 @@ def slopes(rows: Array, y: Array, weights: Array, offset: Array, link: Any) -> t
             mu = jnp.where(link, jnp.exp(predictor), predictor)
             variance = jnp.where(link, mu, 1.0)
         gram = rows.T @ (rows * (weights * variance)[:, None])
+        gram += jnp.diag(ridge)
         gram += jnp.diag(jnp.where(jnp.diagonal(gram) > 0, 10 * floats().eps * jnp.diagonal(gram), 1.0))
         found = jnp.linalg.solve(gram, rows.T @ (weights * (variance * (predictor - offset) + y - mu)))
-        return (jnp.where(weights > 0, offset + rows @ found, 0.0), found), found - carry[1]
+        return (jnp.where(weights > 0, offset + rows @ found, 0.0), found), None
 
     first = jnp.log((y + 0.5) / (1.5 - y)) if is_logit else jnp.where(link, jnp.log((abs(y) + 1) / 2), y)
     rounds = 1 if link is False else _REWEIGHTINGS
-    (_, found), changes = lax.scan(reweighted, (first, jnp.zeros(rows.shape[1])), length=rounds)
-    drift, is_finite = rows @ changes[-1], jnp.isfinite(found).all()
-    is_separated = (
-        is_finite & (rounds > 1) & (((drift < -0.5) & (y == 0)) | (is_logit & (drift > 0.5) & (y == 1)))
+    predictor, found = lax.scan(reweighted, (first, jnp.zeros(rows.shape[1])), length=rounds)[0]
+    gone, is_finite = (
+        predictor - offset - (jnp.log(mean / (1 - mean)) if is_logit else 0),
+        jnp.isfinite(found).all(),
     )
-    found += jnp.where(jnp.any(is_separated & (weights > 0)), _FURTHER * changes[-1], 0.0)
-    return jnp.where(is_finite, found[:-1], 0.0), is_separated
-
-
-def with_separating(roles: Array, rows: Array, others: Array, seasons: Seasons) -> Array:
-    """A regressor separates if it would have no coefficient in the `others`: the unseparated rows."""
-    left, _, varies = standardised(rows, others)
-    is_lost = roles_of(left, varies & (roles <= BALANCING), seasons) != FREE
-    is_regressor = np.arange(len(roles)) >= len(seasons.labels)
-    return jnp.where(is_regressor & (roles == FREE) & is_lost & others.any(), SEPARATING, roles)
+    is_far = ((gone < -_RUNAWAY) & (y == 0)) | (is_logit & (gone > _RUNAWAY) & (y == 1))
+    return jnp.where(is_finite, found[:-1], 0.0), jnp.any(is_far & (weights > 0)) | ~is_finite
 
 
 def centred(season: Array, roles: Array, seasons: Seasons) -> Array:

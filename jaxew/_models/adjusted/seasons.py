@@ -13,11 +13,19 @@ from jaxew._numerics.sets import namespace
 #: What a series has shown in a phase.
 OPEN, CLOSED, UNSEEN = range(3)
 # A whole period up to this long has a value for each phase.
-_LONGEST_BY_PHASE = 24
+LONGEST_BY_PHASE = 24
 # A week of hours has a shape for each day, which takes more pairs than a year's slow swing.
 _HARMONICS, _HARMONICS_OF_WEEK = 10, 30
-# A smooth season's phase is closed only if some phase would be always 0 by chance less often than this.
-_CHANCE = 1e-3
+# Zeros are a closure only if some phase would have so many by chance less often than this.
+_CHANCE = 0.01
+
+
+def is_beyond_chance(seen: Any, nonzero: Any, trials: float, least: int = 2) -> Any:
+    """For counts of values [..., phase]: whether all of a phase's being 0 would be more than bad luck."""
+    xp, is_used = namespace(seen), nonzero > 0
+    zeros, total = ((counts * is_used).sum(axis=-1, keepdims=True) for counts in (seen - nonzero, seen))
+    is_rare = seen * xp.log((zeros + 1) / (total + 2)) < np.log(_CHANCE / trials)
+    return (seen >= least) & (total > 0) & (is_rare | ((zeros == 0) & (total >= 2 * seen) & (seen > 1)))
 
 
 @dataclass(frozen=True)
@@ -62,12 +70,9 @@ class Season:
 
     def kinds(self, seen: Any, nonzero: Any, span: Any) -> Any:
         """What each phase is, from its counts of values [..., phase] in a series that spans so many steps."""
-        xp, is_used = namespace(seen), nonzero > 0
-        is_closed = ~is_used & (seen > 1) & is_used.any(axis=-1, keepdims=True)
+        xp, is_closed = namespace(seen), (nonzero == 0) & is_beyond_chance(seen, nonzero, self.period)
         if self.harmonics is None:
             return xp.where(is_closed, CLOSED, xp.where(seen > 0, OPEN, UNSEEN))
-        zeros, total = ((counts * is_used).sum(axis=-1, keepdims=True) for counts in (seen - nonzero, seen))
-        is_closed &= seen * xp.log((zeros + 1) / (total + 2)) < np.log(_CHANCE / self.period)
         is_closed &= self.period == self.phases  # or else a phase is not the same day each time
         # Waves bridge a few phases.
         reach = math.ceil(self.period / (4 * max(self.harmonics, default=1)))
@@ -124,7 +129,7 @@ def _has_frequency(season: Season, cycles: int, period: float) -> bool:
 
 
 def _is_long(period: float) -> bool:
-    return period > _LONGEST_BY_PHASE or period % 1 > 0
+    return period > LONGEST_BY_PHASE or period % 1 > 0
 
 
 def _usual_harmonics(period: float, shorter: list[Season]) -> int:

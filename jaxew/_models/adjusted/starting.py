@@ -10,7 +10,7 @@ from jax import Array
 from jaxew._distributions.base import average, units
 from jaxew._distributions.parameters import Values, assign, replace
 from jaxew._models.adjusted import regression
-from jaxew._models.adjusted.regression import BALANCING, FREE, WAITING
+from jaxew._models.adjusted.regression import BALANCING, FREE, SPREADS, WAITING
 from jaxew._models.adjusted.seasons import Seasons
 from jaxew._models.nested import outward
 from jaxew._models.steps import Steps
@@ -75,17 +75,26 @@ def _static_effects(model: Any, steps: Steps) -> Values:
 
     (y, link), least = _target(model, steps), _least_nobs(model, steps, roles, seasons)
     is_constant = jnp.all((steps.y == steps.y[jnp.argmax(steps.observed)]) | ~steps.observed)
-    roles = jnp.where((steps.observed.sum() < least) | is_constant, WAITING, roles)
+    is_waiting = (steps.observed.sum() < least) | is_constant
+    roles = jnp.where(is_waiting, WAITING, roles)
     weights, given = steps.observed * units(steps.inputs.n), model._effect(steps.inputs).value
-    slopes, is_separated = regression.slopes(rows * (roles == FREE), y, weights, given * steps.observed, link)
-    if model._is_offset and "coef" in free:
-        roles = regression.with_separating(roles, rows, steps.observed & ~is_separated, seasons)
-
+    arguments = rows * (roles == FREE), y, weights, given * steps.observed, link
+    slopes, runs_away = regression.slopes(*arguments)
     places = {"season": slice(len(seasons.labels)), "coef": slice(len(seasons.labels), None)}
+    if model._is_offset:
+        # Here each column has the length 1.
+        is_season = np.arange(len(lengths)) < len(seasons.labels)
+        seen = jnp.where(steps.observed[:, None], rows, 0.0)
+        spreads = jnp.where(is_season, SPREADS["season"] * lengths, SPREADS["coef"] / jnp.ptp(seen, axis=0))
+        runs_away &= ~is_waiting
+        slopes = jnp.where(runs_away, regression.slopes(*arguments, 1 / spreads**2)[0], slopes)
+        found["_spread"] = jnp.where(runs_away, 1.0, jnp.inf)
+    if "coef" in free:
+        found["_coef_rows"] = 1 / (rows[:, places["coef"]] ** 4).sum(axis=0)
     slopes = regression.centred(slopes / lengths, roles, seasons)
     for name in free:
         found |= {name: slopes[places[name]], f"_{name}_roles": roles[places[name]].astype(float)}
-    return found | {"_least_nobs": least.astype(float)}
+    return found
 
 
 def guesses(model: Any, steps: Steps) -> list[Values]:
