@@ -20,12 +20,13 @@ from jaxew._estimation.compiling import kernel
 from jaxew._estimation.estimator import Estimates, search_slabs
 from jaxew._estimation.objective import Objective, flatten
 from jaxew._estimation.panel import Block, Panel
+from jaxew._estimation.pooling import Learnt
 from jaxew._estimation.problem import Problem
 from jaxew._estimation.slab_drivers import driver_of
 from jaxew._estimation.status import has_converged
 from jaxew._models import scan
 from jaxew._models.coordinates import Box
-from jaxew._models.parametrisation import Base
+from jaxew._models.parametrisation import Base, Prior
 from jaxew._numerics.sets import Interval
 
 # A unitless coordinate whose squared scores sum to less than this has no effect on the likelihood.
@@ -87,12 +88,13 @@ def _exact_parts(objective: Objective, base: Base, block: Block) -> _Parts:
     return _Parts(point, equations.mT @ equations + extra, extra - slopes.mT)
 
 
-def _data_scales(problem: Problem, slab: Slab, block: Block, values: Values) -> Values:
-    """Those that the search used. They follow from the data, so a fit does not keep them."""
-    if not problem.parametrisation.has_units:
-        return {}
+def base_of(problem: Problem, slab: Slab, block: Block, values: Values, prior: Prior | None) -> Base:
+    """With the units that the search used. They follow from the data, so a fit does not keep them."""
+    if not problem.parametrisation.has_units and prior is None:
+        return Base(values, {})
     parametrisation = problem.objective.concentrated().parametrisation
-    return slab.light.map(starts.starts, parametrisation, problem.presets(values), block).base.scales
+    first = slab.light.map(starts.starts, parametrisation, problem.presets(values), prior, block)
+    return first.base._replace(values=values)
 
 
 def unidentified(problem: Problem, estimates: Estimates) -> dict[str, np.ndarray]:
@@ -111,8 +113,8 @@ def unidentified(problem: Problem, estimates: Estimates) -> dict[str, np.ndarray
     return {name: found.get(name, nowhere) for name in problem.estimated}
 
 
-def _sandwich(parts: _Parts, held: np.ndarray) -> np.ndarray:
-    """The parameters' covariance, with the `held` equations and their unknowns left out."""
+def _sandwich(parts: _Parts, held: np.ndarray, shared: Any) -> np.ndarray:
+    """The parameters' covariance, with the `held` equations left out. `shared` is that of a group's."""
     size, total = parts.hessian.shape[1:]
     diagonal = np.einsum("nii->ni", parts.outer)
     # Units cancel, so that data of size 1e12 and of size 1 have the same conditioning.
@@ -133,6 +135,9 @@ def _sandwich(parts: _Parts, held: np.ndarray) -> np.ndarray:
     )
     response[:, response.shape[1] - (total - size) :, size:] += np.eye(total - size)
     covariance = response @ outer @ response.mT
+    if shared is not None:
+        response = parts.point.jacobian @ (np.eye(size) - inverse @ np.nan_to_num(parts.hessian))
+        covariance += response @ shared @ response.mT
     return np.where(is_maximum[:, None, None], (covariance + covariance.mT) / 2, np.nan)
 
 
@@ -153,12 +158,13 @@ def _held(
         on_bound = (z < low + 1e-9) | (z > high - 1e-9)
         at_edge = on_bound | ~on_bound.any(axis=1, keepdims=True) if by_entry else True
         still = squares[:, own] <= np.where(linear, 0.0, _NO_INFORMATION)
+        still &= name not in first.shared
         still |= (edges[name][:, None] != 0) & at_edge
         # A parameter that the series has no use for may still move the range of one that it has.
         still |= np.reshape(every.idle.get(name, False), (-1, 1))
         lost = unknown[name][:, None] & (sizes[name] == 1 or not by_entry)
         is_held = every.held.get(name, np.False_)
-        held.append(still | is_held | (lost & (name not in first.traded)))
+        held.append(still | is_held | (name in first.shared) | (lost & (name not in first.traded)))
         gone = lost | (still & ~is_held if by_entry else still.any(axis=1, keepdims=True))
         gone = gone | every.lacking.get(name, False)
         blank.append(np.broadcast_to(gone, (len(squares), sizes[name])))
@@ -168,8 +174,13 @@ def _held(
     return np.hstack(held), np.hstack(blank)
 
 
-def covariance(problem: Problem, panel: Panel, estimates: Estimates) -> np.ndarray:
-    """[series, p, p] over the entries of the estimated parameters, in the order of their declaration."""
+def covariance(
+    problem: Problem, panel: Panel, estimates: Estimates, learnt: Learnt | None = None
+) -> np.ndarray:
+    """[series, p, p] over the entries of the estimated parameters, in the order of their declaration.
+
+    `learnt` has a row for each series.
+    """
     names = problem.searched + problem.moments
     sizes = {name: estimates.values[name][0].size for name in names}
     owners = np.repeat(np.array(names, str), list(sizes.values()))
@@ -183,7 +194,8 @@ def covariance(problem: Problem, panel: Panel, estimates: Estimates) -> np.ndarr
         """Also which of them are accurate."""
         values, edges, lost = take((estimates.values, estimates.edges, unknown), slab.members)
         block, is_accurate = block_of(problem.model, panel, slab), np.ones(len(slab.members), bool)
-        base = Base(values, _data_scales(problem, slab, block, values))
+        prior, shared = take((learnt.prior, learnt.covariance), slab.members) if learnt else (None, None)
+        base = base_of(problem, slab, block, values, prior)
         if exact:
             parts = slab.map(_exact_parts, objective, base, block)
             held, blank = _held(problem, parts, values, edges, lost, sizes)
@@ -198,14 +210,20 @@ def covariance(problem: Problem, panel: Panel, estimates: Estimates) -> np.ndarr
                 lambda z: driver.totals_at(z).gradient, z, box, squares, held
             )
             parts = parts._replace(hessian=-slopes)
-        return np.where(blank[:, :, None] | blank[:, None], np.nan, _sandwich(parts, held)), is_accurate
+        return np.where(
+            blank[:, :, None] | blank[:, None], np.nan, _sandwich(parts, held, shared)
+        ), is_accurate
 
     def fill(every: Iterable[Slab], *, exact: bool) -> None:
         for slab, (part, is_accurate) in hardware.each(partial(sandwiches, exact=exact), every):
             result[slab.members], is_open[slab.members] = part, ~is_accurate
 
     # Differences take longer to run than the exact Hessian, so they are for series that are fitted alone.
-    if objective.sums_scores and not (problem.moments or objective.has_kinks) and len(owners) <= _DIFFERENCED:
+    if (
+        objective.sums_scores
+        and not (problem.moments or objective.has_kinks or learnt)
+        and len(owners) <= _DIFFERENCED
+    ):
         searched = search_slabs(problem.model, panel, np.flatnonzero(is_open))
         fill((slab for slab in searched if slab.width == 1), exact=False)
     fill(slabs(panel, np.flatnonzero(is_open), cost=len(owners)), exact=True)

@@ -70,6 +70,12 @@ def _evaluate(shared: tuple[Objective, bool], z: Array, base: Base, data: Block)
     return shared[0].posterior(z, base, data, derivatives=shared[1])
 
 
+def stepped(optimiser: Optimiser, start: Any, state: Any, seen: Any) -> Any:
+    """`optimiser.step`, with the axis of searches first."""
+    searches_last = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), (start, state, seen))
+    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), optimiser.step(*searches_last))
+
+
 class TracedDriver(Driver):
     """Inside a trace. One `lax.while_loop` runs all the searches, as many at a time as there are series."""
 
@@ -95,8 +101,7 @@ class TracedDriver(Driver):
             seen = _evaluate((self.objective, True), state.trial, self.base, self.data).totals
         else:
             seen = self.values_at(state.trial, True)
-        searches_last = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), (start, state, seen))
-        return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), optimiser.step(*searches_last))
+        return stepped(optimiser, start, state, seen)
 
     def maximise(self, optimiser: Optimiser, start: Any, active: Array) -> Optimum:
         width, count = len(active), active.size
@@ -110,8 +115,8 @@ class TracedDriver(Driver):
             series, own = searches // (count // width), self
             if width > 1:
                 own = replace(self, base=take(self.base, series), data=gathered(self.data, series))
-            stepped = own._stepped(optimiser, *take((start, state), searches))
-            return jax.tree.map(lambda rows, new: rows.at[running].set(new, mode="drop"), state, stepped)
+            new_state = own._stepped(optimiser, *take((start, state), searches))
+            return jax.tree.map(lambda rows, new: rows.at[running].set(new, mode="drop"), state, new_state)
 
         first = optimiser.init(start)._replace(done=~active.ravel())
         best = lax.while_loop(lambda state: ~state.done.all(), one_round, first).best

@@ -19,6 +19,7 @@ from jaxew._estimation.starts import Starts
 from jaxew._estimation.status import CODE, Status, has_converged
 from jaxew._models.abilities import Diagnosed, RowWindow, is_mostly_unsolved, sized, window_of
 from jaxew._models.model import Model
+from jaxew._models.parametrisation import Prior
 from jaxew._models.steps import State
 
 _LONG_RUN = 2**20
@@ -43,7 +44,7 @@ class Estimates(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """How a selector has its candidates fitted."""
+    """What is known of the series before their fit, and how a selector has its candidates fitted."""
 
     #: Values that are neither given nor estimated, with a row for each series.
     presets: Values
@@ -53,10 +54,15 @@ class Plan(NamedTuple):
     thorough: bool = True
     #: Shorter series are padded as if they had this length.
     least_length: int = 0
+    #: That of each series' group.
+    prior: Prior | None = None
+
+    def of(self, members: np.ndarray) -> "Plan":
+        return self._replace(presets=take(self.presets, members), prior=take(self.prior, members))
 
 
 def estimate(
-    problem: Problem, panel: Panel, presets: Values, report: Callable[[int], Any]
+    problem: Problem, panel: Panel, plan: Plan, report: Callable[[int], Any]
 ) -> tuple[Problem, Estimates]:
     """Fit each series that has an observation; the rest are invalid. `report` hears how many are done.
 
@@ -65,13 +71,13 @@ def estimate(
     length, event = int(panel.lengths.max()), panel.y.shape[1:]
     with float64():
         problem = problem.with_model(sized(problem.model, length, event, None))
-        estimates = fit_panel(problem, panel, report, Plan(presets))
+        estimates = fit_panel(problem, panel, report, plan)
         # A window that was too short for the estimates may have swayed them.
         while window_of(wider := sized(problem.model, length, event, estimates.values)) > window_of(
             problem.model
         ):
             problem = problem.with_model(wider)
-            estimates = fit_panel(problem, panel, plan=Plan(presets))
+            estimates = fit_panel(problem, panel, plan=plan)
     return resized(problem, estimates, length)
 
 
@@ -91,7 +97,7 @@ def fit_panel(
     plan = plan or Plan({})
 
     def fit_slab(slab: Slab) -> Estimates:
-        return _fit_slab(problem, panel, slab, plan._replace(presets=take(plan.presets, slab.members)))
+        return _fit_slab(problem, panel, slab, plan.of(slab.members))
 
     def reported() -> Iterator[tuple[Slab, Estimates]]:
         every = search_slabs(problem.model, panel, members, width=plan.width, least_length=plan.least_length)
@@ -231,7 +237,7 @@ def search_of(objective: Objective, slab: Slab, block: Block, first: Starts) -> 
 
 def _estimated(problem: Problem, slab: Slab, block: Block, plan: Plan, outline: Estimates) -> Estimates:
     objective = problem.objective.concentrated()
-    first = slab.light.map(starts.starts, objective.parametrisation, plan.presets, block)
+    first = slab.light.map(starts.starts, objective.parametrisation, plan.presets, plan.prior, block)
     found = Found(first.base.values, first.status, {}, ~first.in_range)
     if problem.searched:
         search = search_of(objective, slab, block, first)

@@ -98,7 +98,7 @@ class GaussNewton(Objective):
     def concentrated(self) -> Self:
         own, scale = self.parametrisation, self.model._scale_name
         others = tuple(name for name in own.searched if name != scale)
-        if others in ((), own.searched):
+        if others in ((), own.searched) or own.learnt:
             return self
         return replace(self, parametrisation=replace(own, searched=others, concentrated=(scale,)))
 

@@ -5,11 +5,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import cast
 
+import numpy as np
+
 from jaxew._distributions.parameters import Values, assign, replace, slots
 from jaxew._estimation.gauss_newton import GaussNewton
 from jaxew._estimation.objective import Objective
 from jaxew._estimation.outer_product import OuterProduct
-from jaxew._models.abilities import GaussianErrors, TwoStep
+from jaxew._estimation.pooling import Pooling
+from jaxew._models.abilities import GaussianErrors, TwoStep, is_multimodal
 from jaxew._models.model import Model
 from jaxew._models.parametrisation import Parametrisation
 from jaxew._models.selector import Selector, selector_of
@@ -27,6 +30,7 @@ class Problem:
     #: Parameters found by search, and those taken from sample moments.
     searched: tuple[str, ...]
     moments: tuple[str, ...]
+    pooling: Pooling | None = None
 
     @classmethod
     def of(cls, stated: Model | Selector, method: str, inputs: Inputs) -> "Problem":
@@ -50,7 +54,9 @@ class Problem:
 
     @cached_property
     def parametrisation(self) -> Parametrisation:
-        return replace(self.model._parametrisation, searched=self.searched, moments=self.moments)
+        own = replace(self.model._parametrisation, searched=self.searched, moments=self.moments)
+        pooling = self.pooling
+        return own if pooling is None else replace(own, shared=pooling.shared, is_pooled=pooling.is_pooled)
 
     @cached_property
     def estimated(self) -> tuple[str, ...]:
@@ -63,7 +69,28 @@ class Problem:
     def presets(self, values: Values) -> Values:
         """Those of a fit's values that were there before its starts."""
         names = *self.parametrisation.presets, *(self.selector._groups()[0].presets if self.selector else ())
+        names += tuple(self.pooling.learnt.presets if self.pooling else ())
         return {name: values[name] for name in names if name in values}
+
+    def with_pooling(self, pooling: Pooling | None) -> "Problem":
+        """A model with nothing to estimate has none."""
+        if pooling is None:
+            return self
+        names = [name for name in self.searched if not np.all(self.parametrisation.idle.get(name, False))]
+        if odd := [name for name in pooling.shared if name not in names]:
+            raise ValueError(
+                f"{option('shared').rstrip('=')} names {odd[0]!r}, but {self.stated._title} estimates "
+                f"{', '.join(names) or 'nothing'}"
+            )
+        for is_refused, why in (
+            (self.moments, "the two-step method"),
+            (self.selector is not None and self.selector.combine, "a combination of forms"),
+            (is_multimodal(self.model) or not self.model._family._has_law, "a loss"),
+        ):
+            if is_refused:
+                raise ValueError(f"series learn from each other through one likelihood, and not by {why}")
+        pooling = dataclasses.replace(pooling, shared=tuple(name for name in names if name in pooling.shared))
+        return dataclasses.replace(self, pooling=pooling if names else None)
 
     def with_model(self, model: Model) -> "Problem":
         return dataclasses.replace(self, model=model)

@@ -31,7 +31,9 @@ _TOLERANCE = 1e-3
 
 @kernel
 def _encode(parametrisation: Parametrisation, base: Base) -> Array:
-    return jax.vmap(lambda one: flatten(parametrisation.encode(*one), parametrisation.searched))(base)
+    return jax.vmap(
+        lambda one: flatten(parametrisation.encode(one.values, one.scales), parametrisation.searched)
+    )(base)
 
 
 def _widest(problem: Problem, panel: Panel) -> Problem:
@@ -48,7 +50,7 @@ def _searches(
     objective: Objective = parameters.replace(problem.objective, parametrisation=chart)
     for slab in slabs(panel, members, problem.model._breadth):
         block = panel.block(slab.members, slab.length)
-        first = slab.map(starts.starts, chart, take(presets, slab.members), block)
+        first = slab.map(starts.starts, chart, take(presets, slab.members), None, block)
         search = search_of(objective, slab, block, first)
         z = slab.map(_encode, chart, Base(take(values, slab.members), first.base.scales))
         yield search, np.clip(z, search.box.low, search.box.high)

@@ -101,7 +101,7 @@ def _searched(objective: Objective, y: Array, inputs: Inputs) -> tuple[Values, A
         jnp.where(along_time(steps.observed, y), steps.y, jnp.nan), steps.inputs, jnp.argmax(steps.live)
     )
     block = jax.tree.map(lambda leaf: leaf[None], row)
-    first = starts.starts(_constant(objective.parametrisation), {}, block)
+    first = starts.starts(_constant(objective.parametrisation), {}, None, block)
     first = first._replace(status=jnp.where(valid, first.status, CODE[Status.invalid_data]))
     objective, candidates, box = first.as_vectors(objective)
     search = Search(

@@ -75,7 +75,8 @@ class Search:
     @property
     def _has_static(self) -> bool:
         """Whether the first start is the static fit."""
-        return bool(self.driver.objective.parametrisation.dynamics)
+        parametrisation = self.driver.objective.parametrisation
+        return bool(parametrisation.dynamics) and not parametrisation.is_pooled
 
     def from_point(self, z: Any, box: Box, active: Any, optimiser: scoring.Scoring | None = None) -> Optimum:
         start = scoring.Start(z, box, Optimum.unseen(z))

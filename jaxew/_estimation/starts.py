@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxew._distributions.base import units
 from jaxew._distributions.parameters import Values, assign, replace
@@ -13,8 +14,8 @@ from jaxew._estimation.objective import Objective
 from jaxew._estimation.panel import Block
 from jaxew._estimation.status import CODE, Status
 from jaxew._models.coordinates import Box
-from jaxew._models.parametrisation import Base, Parametrisation
-from jaxew._models.steps import along_time
+from jaxew._models.parametrisation import Base, Parametrisation, Prior
+from jaxew._models.steps import Steps, along_time, select
 from jaxew._numerics.sets import namespace
 
 
@@ -45,6 +46,12 @@ class Starts(NamedTuple):
 def least_nobs(parametrisation: Parametrisation, values: Values, leading: int = 1) -> Any:
     """With fewer observations than this, a series is too short."""
     bound = parametrisation.at(values)
+    if parametrisation.learnt:
+        if not (
+            own := tuple(name for name in parametrisation.searched if name not in parametrisation.learnt)
+        ):
+            return 1
+        parametrisation = replace(parametrisation, searched=own)
     # A sample moment is no search: a d × d covariance needs only more than d rows.
     count = replace(parametrisation, moments=()).count(values, leading)
     sizes = [max(values[name].shape[leading:], default=1) + 1 for name in parametrisation.moments]
@@ -52,11 +59,35 @@ def least_nobs(parametrisation: Parametrisation, values: Values, leading: int = 
     return xp.maximum(xp.maximum(count + 2, bound.least_nobs), max(sizes, default=0))
 
 
+def _in_group(parametrisation: Parametrisation, first: Starts, prior: Prior, steps: Steps) -> Starts:
+    """One series' starts, with the shared values. If pooled, they are its guess and its group's mean."""
+    names, (values, scales, _) = parametrisation.searched, first.base
+    own = replace(parametrisation, shapes=tuple(first.z[name].shape[1:] for name in names))
+    z, is_shared = joined([first.z[name] for name in names], 1), prior.spread == 0
+    guess = jnp.where(jnp.isfinite(z[0]), z[0], prior.mean)
+    box = own.box(values, own.by_name(guess))
+    is_held = joined([box[name].low == box[name].high for name in names], 0)
+    if own.is_pooled:
+        is_unknown = is_shared | np.isin(own.owners, own.dynamics) | first.is_constant
+        z = jnp.where(is_held, guess, jnp.stack([jnp.where(is_unknown, prior.mean, guess), prior.mean]))
+    else:
+        z = jnp.where(is_shared, jnp.where(is_held, guess, prior.mean), z)
+    decoded = own.decode(z[0], first.base)
+    values = values | {name: decoded[name] for name in own.learnt}
+    if own.learnt == names:
+        scales = select(first.is_constant, own.at(values).data_scales(steps), scales)
+        first = first._replace(status=CODE[Status.converged], is_constant=False, in_range=True)
+    box, by_name = own.box(values, own.by_name(z[0])), own.by_name(z)
+    box |= {name: box[name].holding(True, by_name[name][0]) for name in own.shared}
+    prior = prior._replace(spread=jnp.where(is_held, jnp.inf, prior.spread))
+    return first._replace(base=Base(values, scales, prior), z=by_name, box=box)
+
+
 @kernel
-def starts(parametrisation: Parametrisation, presets: Values, block: Block) -> Starts:
+def starts(parametrisation: Parametrisation, presets: Values, prior: Prior | None, block: Block) -> Starts:
     """`presets` are values, a row a series, that are neither given nor estimated."""
 
-    def one(presets: Values, row: Block) -> Starts:
+    def one(presets: Values, prior: Prior | None, row: Block) -> Starts:
         steps = row.steps(parametrisation.model)
         y = jnp.where(along_time(steps.observed, steps.y), steps.y, jnp.nan)
         guesses = [presets | guess for guess in assign(parametrisation.model, presets).guess(y, steps.inputs)]
@@ -80,6 +111,7 @@ def starts(parametrisation: Parametrisation, presets: Values, block: Block) -> S
             moved[name] = ~is_constant & ~inside[name] & jnp.all(first.constraint(name).check(nearest))
             values[name] = jnp.where(moved[name], nearest, values[name])
         in_range = jnp.all(jnp.array([*inside.values()]))
-        return Starts(Base(values, scales), z, box, status, level, is_constant, in_range, moved)
+        found = Starts(Base(values, scales), z, box, status, level, is_constant, in_range, moved)
+        return found if prior is None else _in_group(parametrisation, found, prior, steps)
 
-    return jax.vmap(one)(presets, block)
+    return jax.vmap(one)(presets, prior, block)

@@ -6,24 +6,31 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxew._estimation.pooling import Pooling
 from jaxew._estimation.problem import Problem
 from jaxew._models.model import Model
 from jaxew._models.selector import Selector
 from jaxew._models.steps import Inputs
-from jaxew._results import verdicts
+from jaxew._results import pooled, verdicts
 from jaxew._results.batch import Batch
 from jaxew._results.fit import Fit, Fits
 from jaxew._tables import reading
 from jaxew._tables.arrays import Given
-from jaxew._tables.dataset import Columns
+from jaxew._tables.dataset import Columns, Dataset
 
 
-def problem_of(model: Any, method: str, given: Given) -> Problem:
+def problem_of(model: Any, method: str, given: Given, pooling: Pooling | None = None) -> Problem:
     """The problem, with its own float64 copy of every number in the model."""
     copied = jax.tree.map(
         lambda leaf: np.array(leaf, np.float64)[()] if eqx.is_inexact_array(leaf) else leaf, model
     )
-    return Problem.of(copied, method, Inputs(given.n, given.x))
+    return Problem.of(copied, method, Inputs(given.n, given.x)).with_pooling(pooling)
+
+
+def grouped(problem: Problem, data: Any, given: Given, columns: Columns, freq: Any) -> Dataset:
+    """Many series, with their groups if the problem has any."""
+    found = reading.read(problem.model, data, given, columns, freq, single=False)
+    return pooled.with_groups(problem.pooling, found, data, columns)
 
 
 def fit(
@@ -77,6 +84,9 @@ def fit_many(
     time: Any = None,
     value: Any = None,
     freq: Any = None,
+    shared: Any = (),
+    pool: bool = False,
+    group: Any = None,
 ) -> Fits:
     """Fit `model` to each of many series, as `fit` would, but far faster.
 
@@ -93,10 +103,11 @@ def fit_many(
         time: As for `fit`.
         value: The long frame's column of observations, or a list of columns for vectors.
         freq: As for `fit`.
+        shared: The names of parameters that are to have one value in each group.
+        pool: Draw every other estimate toward its group's, as far as the series' differences allow.
+        group: A long frame's column of groups, or a mapping from ids to them. By default there is one.
     """
-    problem = problem_of(model, method, Given(n, x))
-    batch = Batch.fitted(
-        problem, reading.read(problem.model, data, Given(n, x), Columns(id, time, value), freq, single=False)
-    )
+    problem = problem_of(model, method, Given(n, x), pooled.requested(shared, pool, group))
+    batch = Batch.fitted(problem, grouped(problem, data, Given(n, x), Columns(id, time, value), freq))
     verdicts.warn(batch)
     return Fits(batch)

@@ -226,6 +226,12 @@ class Findings(Protocol):
     def presets(self, y: Any, inputs: Inputs, members: Any, count: int, first_time: Any) -> Values:
         """From the observed rows of `count` series, in order, and their first times if they have any."""
 
+    def tally(self, y: Any, inputs: Inputs, members: Any, groups: Any, count: int) -> Values:
+        """From such rows and each series' group, sums that add up over the parts of a panel."""
+
+    def of_groups(self, sums: Values, learnt: tuple[str, ...]) -> Values:
+        """From those, each group's presets."""
+
     def closures(self, members: Any, inputs: Inputs) -> tuple[Any, Any]:
         """Whether each member's step is closed, and whether its phase was never observed."""
 

@@ -104,6 +104,11 @@ class Composite(Parametrisation):
     def units(self, scales: Values) -> Values:
         return self._gathered(lambda part, names: part.units(inward(scales, names)))
 
+    def presets_in_group(self, learnt: tuple[str, ...]) -> Values:
+        return self._gathered(
+            lambda part, names: part.presets_in_group(tuple(inward(dict.fromkeys(learnt), names)))
+        )
+
     def to_search(self, values: Values) -> Values:
         return values | self._gathered(lambda part, names: part.to_search(inward(values, names)))
 

@@ -1,7 +1,7 @@
 """A model's free parameters as a vector in a box, and back."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxew import constraints
 from jaxew._distributions.parameters import Values, assign, replace, slots, unset, values_of
 from jaxew._models import coordinates
 from jaxew._models.coordinates import Box
 from jaxew._models.steps import Inputs, Steps
 from jaxew._numerics.record import Record
-from jaxew._numerics.sets import Constraint, Interval, namespace
+from jaxew._numerics.sets import Capped, Constraint, Interval, namespace
 
 Shape = tuple[int, ...]
 #: By parameter, the entry that each of its coordinates alone decides.
@@ -57,6 +58,9 @@ class Parametrisation(Record):
     shapes: tuple[Shape, ...] = eqx.field(static=True, default=())
     #: Parameters whose entries must each be a coordinate, so that a profile can hold one still.
     plain: tuple[str, ...] = eqx.field(static=True, default=())
+    #: Those that have one value in a group of series, and whether the others are drawn toward the group's.
+    shared: tuple[str, ...] = eqx.field(static=True, default=())
+    is_pooled: bool = eqx.field(static=True, default=False)
 
     #: The parameters that make the model move. If there are any, the first start is the static fit.
     dynamics: ClassVar[tuple[str, ...]] = ()
@@ -140,6 +144,10 @@ class Parametrisation(Record):
         """The inverse of `to_search`."""
         return values
 
+    def presets_in_group(self, learnt: tuple[str, ...]) -> Values:
+        """Values that take the place of guesses, where these parameters are `learnt` from a whole group."""
+        return {}
+
     def unidentified(self, low: Mapping[str, Any], high: Mapping[str, Any]) -> dict[str, Any]:
         """Which parameters the data cannot tell, given which of those in use are on a bound."""
         return {}
@@ -191,6 +199,18 @@ class Parametrisation(Record):
         """The name of the parameter that each coordinate belongs to."""
         return np.repeat(np.array(self.searched, str), [math.prod(shape) for shape in self.shapes])
 
+    @property
+    def learnt(self) -> tuple[str, ...]:
+        """The parameters that a series learns from its group."""
+        return self.searched if self.is_pooled else self.shared
+
+    def by_name(self, z: Array) -> dict[str, Array]:
+        """Coordinates [..., all] as those of each parameter."""
+        parts = jnp.split(z, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1], axis=-1)
+        return {
+            n: p.reshape(z.shape[:-1] + s) for n, p, s in zip(self.searched, parts, self.shapes, strict=False)
+        }
+
     def prior(self, base: Base) -> Prior | None:
         """For a row of each series: its group's, and where that leaves a coordinate free, its own."""
         if not (own := self.at(base.values).spreads):
@@ -205,18 +225,31 @@ class Parametrisation(Record):
 
     def _range(self, name: str) -> Constraint:
         constraint = self.constraint(name)
+        if name in self.shared and name not in self.traded and isinstance(constraint, Capped):
+            return constraints.nonnegative  # the cap is in units that differ by series
         return Interval() if name in self.plain and not isinstance(constraint, Interval) else constraint
 
-    def _unsearched(self, values: Values) -> Self:
-        return self.at({name: values[name] for name in values if name not in self.searched})
+    def _traded(self, values: Values, known: Values, *, to_search: bool) -> Values:
+        """The shared parameters are traded among themselves, and then count as given for the others."""
+        known = {name: known[name] for name in known if name not in self.searched}
+        for names in filter(None, (self.shared, tuple(n for n in self.searched if n not in self.shared))):
+            bound, own = self.at(known), {name: values[name] for name in names if name not in self.plain}
+            changed = values | (bound.to_search if to_search else bound.from_search)(own)
+            known, values = (
+                known | {name: (values if to_search else changed)[name] for name in names},
+                changed,
+            )
+        return values
 
-    def _trade(self, trade: Callable[[Values], Values], values: Values) -> Values:
-        return values | trade({name: values[name] for name in self.searched if name not in self.plain})
+    def _own_units(self, scales: Values) -> Values:
+        return {name: unit for name, unit in self.units(scales).items() if name not in self.shared}
 
     def encode(self, values: Values, scales: Values) -> dict[str, Array]:
         """The coordinates of one series' values, by name."""
-        bound, traded = self.at(values), self._trade(self._unsearched(values).to_search, values)
-        traded |= {name: traded[name] / unit for name, unit in bound.units(scales).items() if name in traded}
+        bound, traded = self.at(values), self._traded(values, values, to_search=True)
+        traded = traded | {
+            name: traded[name] / unit for name, unit in bound._own_units(scales).items() if name in traded
+        }
         return {name: coordinates.encode(bound._range(name), traded[name]) for name in self.searched}
 
     def box(self, values: Values, z: dict[str, Array]) -> dict[str, Box]:
@@ -228,13 +261,12 @@ class Parametrisation(Record):
 
     def decode(self, z: Array, base: Base) -> Values:
         """One series' values at the coordinates `z`."""
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
-        parts = dict(zip(self.searched, map(jnp.reshape, jnp.split(z, ends[:-1]), self.shapes), strict=False))
+        parts = self.by_name(z)
         depth = {name: len(slot.path) for name, slot in slots(self.model).items()}
         traded: Values = {}
         # Innermost first, as the range of a model's parameter may depend on the distribution's.
         for name in sorted(self.searched, key=lambda name: -depth[name]):
             traded[name] = coordinates.decode(self.at(base.values | traded)._range(name), parts[name])
-        units = self.at(base.values | traded).units(base.scales)
+        units = self.at(base.values | traded)._own_units(base.scales)
         traded |= {name: traded[name] * unit for name, unit in units.items() if name in traded}
-        return base.values | self._trade(self._unsearched(base.values).from_search, traded)
+        return base.values | self._traded(traded, base.values, to_search=False)

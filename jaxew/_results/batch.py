@@ -12,12 +12,13 @@ import numpy as np
 from jaxew._distributions.parameters import Values, assign, slots, values_of
 from jaxew._estimation import covariance, estimator, faults, selection
 from jaxew._estimation.blocks import put, take
-from jaxew._estimation.estimator import Estimates
+from jaxew._estimation.estimator import Estimates, Plan
+from jaxew._estimation.group_search import Parts
 from jaxew._estimation.problem import Problem
 from jaxew._estimation.status import CODE, Status, has_converged
 from jaxew._models.abilities import RowWindow, Seasonal, description
 from jaxew._models.steps import along_time
-from jaxew._results import effects
+from jaxew._results import effects, pooled
 from jaxew._tables import phases, writing
 from jaxew._tables.dataset import Dataset
 from jaxew._tables.errors import DataError
@@ -44,14 +45,18 @@ class Batch:
     @classmethod
     def fitted(cls, problem: Problem, data: Dataset, *, single: bool = False) -> "Batch":
         """Validate and fit. If there is a `single` series, its being invalid is an error."""
-        data, presets = phases.prepared(problem.model, data)
+        problem = pooled.learnt(problem, Parts([data]))
+        known = pooled.by_series(problem, data)[0].presets if problem.pooling else {}
+        data, presets = phases.prepared(problem.model, data, known)
         if single and data.errors:
             raise DataError(data.errors[0])
         if (outline := estimator.deferred(problem, data.panel)) is not None:
             return cls(problem, data, outline._replace(values=presets))
         with progress(len(data), "Fitting") as report:
-            if problem.selector is None:
-                problem, estimates = estimator.estimate(problem, data.panel, presets, report)
+            if problem.pooling is not None:
+                problem, estimates = pooled.estimate(problem, data, presets, report)
+            elif problem.selector is None:
+                problem, estimates = estimator.estimate(problem, data.panel, Plan(presets), report)
             else:
                 estimates = selection.select(problem, problem.selector, data.panel, presets, report)
         if errors := effects.collinear(problem.model, estimates.values, data):
@@ -66,7 +71,7 @@ class Batch:
         if self.outline.state is not None:
             return self.outline
         with progress(len(self), "Running") as report:
-            return estimator.estimate(self.problem, self.data.panel, self.outline.values, report)[1]
+            return estimator.estimate(self.problem, self.data.panel, Plan(self.outline.values), report)[1]
 
     def with_room(self, length: int) -> "Batch":
         """The batch with states that can go on until a series has `length` rows."""
@@ -184,7 +189,10 @@ class Batch:
     def covariance(self) -> np.ndarray:
         names, values = self.problem.estimated, self.estimates.values
         shown = np.flatnonzero([name in self.values for name in names for _ in range(values[name][0].size)])
-        return covariance.covariance(self.problem, self.sample, self.estimates)[:, shown[:, None], shown]
+        learnt = pooled.by_series(self.problem, self.data)[0]
+        return covariance.covariance(self.problem, self.sample, self.estimates, learnt)[
+            :, shown[:, None], shown
+        ]
 
     def model_of(self, member: int) -> Any:
         return assign(self.problem.model, take(self.estimates.values, member))

@@ -70,6 +70,8 @@ class Dataset:
     errors: dict[int, str] = field(default_factory=dict)
     #: The rows that are missing in the panel only because they are the zeros of a closed phase.
     closed_zeros: np.ndarray | None = None
+    #: The label of each series' group, as objects, where series learn from each other.
+    groups: Any = None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -129,6 +131,7 @@ class Dataset:
             ticks=None if self.ticks is None else self.ticks[rows],
             errors={i: self.errors[members[i]] for i in flawed},
             closed_zeros=None if self.closed_zeros is None else self.closed_zeros[rows],
+            groups=None if self.groups is None else self.groups[members],
         )
 
     def followed_by(self, new: "Dataset", targets: np.ndarray) -> "Dataset":
@@ -144,7 +147,9 @@ class Dataset:
         y, inputs, ticks = jax.tree.map(lambda a, b: np.insert(a, places, b, axis=0), old_rows, new_rows)
         ids = _appended(self.ids, new.ids[added], self.names.polars) if added.any() else self.ids
         errors = {int(targets[i]): error for i, error in new.errors.items()} | self.errors
-        return replace(self, panel=Panel(y, offsets_of(lengths), inputs), ids=ids, ticks=ticks, errors=errors)
+        groups = self.groups if new.groups is None else np.concatenate([self.groups, new.groups[added]])
+        panel = Panel(y, offsets_of(lengths), inputs)
+        return replace(self, panel=panel, ids=ids, ticks=ticks, errors=errors, groups=groups)
 
 
 def _appended(ids: pd.Index, more: pd.Index, one_type: bool) -> pd.Index:

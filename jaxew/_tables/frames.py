@@ -217,10 +217,14 @@ def _factorized(labels: pd.Index) -> tuple[np.ndarray, pd.Index]:
     return codes[:-1], pd.Index(ids, dtype=object, tupleize_cols=False)
 
 
+def labels_in(frame: Any, name: Any, keyword: str) -> pd.Index:
+    labels, dates_only = _as_index(_column(frame, name, keyword))
+    return pd.Index(labels.date) if dates_only else labels
+
+
 def from_long(frame: Any, ndim: int, given: Given, columns: Columns) -> Dataset:
     check_size(0, 0, len(frame))
-    labels, dates_only = _as_index(_column(frame, ID if columns.id is None else columns.id, "id"))
-    codes, ids = _factorized(pd.Index(labels.date) if dates_only else labels)
+    codes, ids = _factorized(labels_in(frame, ID if columns.id is None else columns.id, "id"))
     if (codes < 0).any() or not len(ids):
         raise DataError(f"the id is missing in row {codes.argmin()}" if len(codes) else "there are no series")
     lengths = np.bincount(codes)

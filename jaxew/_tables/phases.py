@@ -46,17 +46,20 @@ def timed(model: Model, data: Dataset) -> Dataset:
     return _with_panel(data, panel.y, time).with_errors(errors)
 
 
-def _presets(model: Model, data: Dataset) -> Values:
+def observed_rows(data: Dataset) -> tuple[np.ndarray, Inputs, np.ndarray]:
+    """Their values, inputs and series."""
+    rows = np.flatnonzero(data.panel.observed)
+    return data.panel.y[rows], take(data.panel.inputs, rows), data.owners()[rows]
+
+
+def _presets(model: Model, data: Dataset, known: Values) -> Values:
     """What a search takes as known from `timed` data."""
     panel = data.panel
     if not isinstance(model, StaticEffects):
         return {}
-    rows, first = np.flatnonzero(panel.observed), panel.inputs.time
-    if first is not None:
+    if (first := panel.inputs.time) is not None:
         first = np.append(first, 0)[np.minimum(panel.offsets[:-1] + _first_present(panel), len(panel.y))]
-    return model._findings.presets(
-        panel.y[rows], take(panel.inputs, rows), data.owners()[rows], len(data), first
-    )
+    return assign(model, known)._findings.presets(*observed_rows(data), len(data), first)
 
 
 def closures(model: Model, values: Values, members: np.ndarray, inputs: Inputs) -> tuple[Any, Any]:
@@ -83,10 +86,10 @@ def without_closed_zeros(model: Model, values: Values, data: Dataset) -> tuple[D
     return _with_panel(data, np.where(zeros, np.nan, panel.y), panel.inputs.time, closed_zeros=zeros), opened
 
 
-def prepared(model: Model, data: Dataset) -> tuple[Dataset, Values]:
-    """The data ready for the estimator, and its presets."""
+def prepared(model: Model, data: Dataset, known: Values) -> tuple[Dataset, Values]:
+    """The data ready for the estimator, and its presets, some of which may be `known` from groups."""
     data = timed(model, data)
-    found = _presets(model, data)
+    found = known | _presets(model, data, known)
     data, opened = without_closed_zeros(model, found, data)
     return validated(model, data.with_errors(opened)), found
 

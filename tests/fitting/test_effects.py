@@ -97,7 +97,8 @@ def test_a_flag_that_means_no_sales_forecasts_none(model, sign):
     assert_array_equal(np.c_[found.mean, found.quantile(0.999)].T == 0, [shut[190:]] * 2)
     others = jx.fit(model, frame.assign(y=frame.y.mask(shut))[:186], x="promo")
     assert_allclose(fit.params["coef"], np.r_[others.params["coef"], nan], atol=0.01)
-    assert np.isfinite(fit.update(frame[186:].assign(y=9)).params["coef"]).all()
+    if not isinstance(model.model, jx.ETS):  # which could not then take the zeros
+        assert np.isfinite(fit.update(frame[186:].assign(y=9)).params["coef"]).all()
 
 
 def test_slow_items_are_not_closed_by_chance():

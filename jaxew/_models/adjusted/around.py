@@ -61,11 +61,11 @@ class Fields(BuiltIn, Periodic):
     _season_roles: Param = finding(constraints.real)
     #: What each regressor is measured from.
     _x_origin: Param = finding(constraints.real)
-    #: The value of each that closes the series, or NaN; and about how many rows its coefficient rests on.
+    #: The value of each that closes the series, or −1; and about how many rows its coefficient rests on.
     _closing_x: Param = finding(constraints.real)
     _coef_rows: Param = finding(constraints.real)
-    #: That of a prior on the effects, which is inf unless counts are too sparse for finite estimates.
-    _spread: Param = finding(constraints.real)
+    #: 1 if the counts are too sparse for finite estimates, so that the effects have a prior.
+    _is_sparse: Param = finding(constraints.real)
 
     @property
     def _periods(self) -> tuple[float, ...]:

@@ -41,12 +41,12 @@ class Rows(NamedTuple):
 
 
 def closing_values(rows: Rows, is_open: Any) -> Any:
-    """[series, column]: the value of a flag, 1 or 0, at which the `is_open` rows are all 0; or NaN."""
+    """[series, column]: the value of a flag, 1 or 0, at which the `is_open` rows are all 0; or −1."""
     xp, found = namespace(rows.y), []
     for x in rows.inputs.x.T:
         seen, nonzero = rows.tallies(rows.observed & is_open, xp.where(x == 0, 0, xp.where(x == 1, 1, 2)), 3)
         closes = (nonzero == 0) & is_beyond_chance(seen, nonzero, 2, least=1) & (seen[:, 2:] == 0)
-        found.append(xp.where(closes[:, 1], 1.0, xp.where(closes[:, 0], 0.0, np.nan)))
+        found.append(xp.where(closes[:, 1], 1.0, xp.where(closes[:, 0], 0.0, -1.0)))
     return xp.stack(found, axis=1)
 
 
@@ -60,19 +60,23 @@ def flags(values: Values, seasons: Any, members: Any, inputs: Inputs) -> tuple[A
             own = kinds[places] if kinds.ndim == 1 else kinds[members, places]
             is_closed, is_unseen = is_closed | (own == CLOSED), is_unseen | (own == UNSEEN)
     if closing is not None and inputs.x is not None:
-        is_closed = is_closed | (inputs.x == (closing if closing.ndim == 1 else closing[members])).any(
-            axis=-1
-        )
+        own = closing if closing.ndim == 1 else closing[members]
+        is_closed = is_closed | ((inputs.x == own) & (own >= 0)).any(axis=-1)
     return is_closed, is_unseen & ~is_closed
 
 
-def survey(model: Any, rows: Rows, span: Any, kinds: Any = None) -> Values:
-    """What is closed in each series, for the effects that are to be estimated, unless `kinds` are known."""
+def survey(model: Any, rows: Rows, span: Any, usual: Any = None) -> Values:
+    """What is closed in each series, for the effects that are to be estimated.
+
+    The `usual` kinds of phase, which are its group's, hold where its own rows do not tell against them.
+    """
     found = {}
     if model.periods and model.season is None:
-        found["_phase_kinds"] = (
-            model._seasons.kinds(*rows.by_phase(model._seasons), span) if kinds is None else kinds
-        )
+        seen, nonzero = rows.by_phase(model._seasons)
+        kinds = model._seasons.kinds(seen, nonzero, span)
+        if usual is not None:
+            kinds = np.where((kinds == CLOSED) | (nonzero > 0), kinds, usual)
+        found["_phase_kinds"] = kinds
     if rows.inputs.x is not None and model.coef is None:
         is_closed = flags(found, model._seasons, rows.members, rows.inputs)[0]
         found["_closing_x"] = closing_values(rows, ~is_closed)

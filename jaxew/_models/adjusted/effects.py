@@ -94,8 +94,9 @@ class Effects(Composite):
 
     @property
     def spreads(self) -> dict[str, Any]:
-        spread = self.model._spread
-        return {} if spread is None else {name: SPREADS[name] * spread for name in self._roles}
+        if (is_sparse := self.model._is_sparse) is None:
+            return {}
+        return {name: jnp.where(is_sparse > 0, SPREADS[name], jnp.inf) for name in self._roles}
 
     @property
     def hidden(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -105,7 +106,7 @@ class Effects(Composite):
             "_season_roles",
             "_x_origin",
             "_coef_rows",
-            "_spread",
+            "_is_sparse",
             *super().hidden,
         )
 
@@ -121,7 +122,7 @@ class Effects(Composite):
 
     def data_scales(self, steps: Steps) -> Values:
         found, x = super().data_scales(steps), steps.inputs.x
-        if x is None or not self.model._is_offset:
+        if x is None or self.is_pooled or not self.model._is_offset:
             return found
         seen = jnp.where(steps.observed[:, None], x, x[jnp.argmax(steps.observed)])
         width = seen.max(axis=0) - seen.min(axis=0)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxew._distributions.parameters import Values
-from jaxew._models.adjusted import closures
+from jaxew._models.adjusted import closures, in_groups
 from jaxew._models.adjusted.regression import COLLINEAR, FREE, IDLE, WAITING
 from jaxew._models.adjusted.seasons import CLOSED
 from jaxew._models.steps import Inputs
@@ -49,7 +49,15 @@ class EffectFindings:
             )
             np.maximum.at(last_time, members, inputs.time)
             span = last_time - first_time + 1
-        return found | closures.survey(self.model, rows, span)
+        return found | closures.survey(self.model, rows, span, self.model._phase_kinds)
+
+    def tally(self, y: Any, inputs: Inputs, members: Any, groups: Any, count: int) -> Values:
+        return in_groups.tally(
+            self.model, closures.Rows(y, np.ones(len(y), bool), inputs, members, len(groups)), groups, count
+        )
+
+    def of_groups(self, sums: Values, learnt: tuple[str, ...]) -> Values:
+        return in_groups.presets(self.model, sums, learnt)
 
     def closures(self, members: Any, inputs: Inputs) -> tuple[Any, Any]:
         known = {name: getattr(self.model, name) for name in ("_phase_kinds", "_closing_x")}
@@ -91,19 +99,19 @@ class EffectFindings:
     def notes(self, labels: list[str], count: int) -> Any:
         model = self.model
         every = model._coef_roles, model._x_origin, model._closing_x, model._coef_rows, model._season_roles
-        spread = None if model._spread is None else np.reshape(model._spread, (-1, 1))
-        coef, origin, closing, rows, season, kinds, spread = (
+        sparse = None if model._is_sparse is None else np.reshape(model._is_sparse, (-1, 1))
+        coef, origin, closing, rows, season, kinds, sparse = (
             np.zeros((count, 0)) if own is None else np.broadcast_to(own, (count, own.shape[-1]))
-            for own in (*every, model._phase_kinds, spread)
+            for own in (*every, model._phase_kinds, sparse)
         )
         parts = (
             coef,
             abs(origin) > 0,
             closing >= 0,
-            rows < _FEW - 0.3,
+            rows < _FEW - 0.3 if rows.size else coef < 0,
             season,
             kinds == CLOSED,
-            spread < np.inf,
+            sparse > 0,
         )
         table = np.nan_to_num(np.c_[np.zeros(count), *parts]).astype(np.int8)
         _, examples, which = np.unique(table, axis=0, return_index=True, return_inverse=True)

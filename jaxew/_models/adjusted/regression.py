@@ -24,6 +24,8 @@ SPREADS = {"season": 0.7, "coef": 2.0}
 
 # A column is collinear if those before it leave less than this share of its variance.
 _LEAST_LEFT = 1e-10
+# Where most phases are closed, waves that nearly follow from others would take vast weights.
+_LEAST_LEFT_OF_WAVE = 0.02
 # Each lowers by 1 the predictor of rows that the columns separate, as they are all 0.
 _REWEIGHTINGS = 10
 # A fitted mean or probability this far, in logs, from the overall one is running away.
@@ -41,15 +43,19 @@ def standardised(columns: Array, observed: Array) -> tuple[Array, Array, Array]:
     return jnp.where(varies, centred / lengths, 0.0), lengths, varies
 
 
-def roles_of(rows: Array, is_wanted: Array, seasons: Seasons) -> Array:
-    """From `standardised` rows, whose first columns are those of the seasons."""
+def roles_of(gram: Array, is_wanted: Array, seasons: Seasons) -> Array:
+    """From the products of `standardised` columns, of which the first are those of the seasons."""
+
+    least = jnp.full(len(gram), max(_LEAST_LEFT, 100 * floats().eps))
+    for season, own in zip(seasons.each, seasons.column_slices, strict=True):
+        least = least if season.harmonics is None else least.at[own].set(_LEAST_LEFT_OF_WAVE)
 
     def eliminate(left: Array, column: Array) -> tuple[Array, Array]:
-        is_free = is_wanted[column] & (left[column, column] > max(_LEAST_LEFT, 100 * floats().eps))
+        is_free = is_wanted[column] & (left[column, column] > least[column])
         weight = jnp.where(is_free, 1 / left[column, column], 0.0)
         return left - weight * jnp.outer(left[column], left[column]), is_free
 
-    is_free = lax.scan(eliminate, rows.T @ rows, jnp.arange(rows.shape[1]))[1]
+    is_free = lax.scan(eliminate, gram, jnp.arange(len(gram)))[1]
     roles = jnp.where(is_free, FREE, jnp.where(is_wanted, COLLINEAR, IDLE))
     for own in seasons.by_phase:
         is_last = is_wanted[own] & (jnp.cumsum(is_wanted[own]) == is_wanted[own].sum())

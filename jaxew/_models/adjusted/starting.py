@@ -20,10 +20,13 @@ from jaxew._numerics.sets import is_unbounded_count
 _FAR = 100.0
 
 
+def far_mean(mean: Any, variance: Any) -> Array:
+    return jnp.where((variance > 0) & (mean**2 > _FAR**2 * variance), mean, 0.0)
+
+
 def _x_origin(steps: Steps) -> Array:
     mean = average(steps.inputs.x, steps.observed)
-    variance = average((steps.inputs.x - mean) ** 2, steps.observed)
-    return jnp.where((variance > 0) & (mean**2 > _FAR**2 * variance), mean, 0.0)
+    return far_mean(mean, average((steps.inputs.x - mean) ** 2, steps.observed))
 
 
 def _is_spanned(seasons: Seasons, steps: Steps, width: int) -> Array:
@@ -61,17 +64,23 @@ def _least_nobs(model: Any, steps: Steps, roles: Array, seasons: Seasons) -> Arr
 
 def _static_effects(model: Any, steps: Steps) -> Values:
     """The coefficients that are to be estimated, and what a fit finds with them."""
-    found = {"_x_origin": _x_origin(steps)} if model.coef is None and steps.inputs.x is not None else {}
+    found = (
+        {"_x_origin": _x_origin(steps)}
+        if model.coef is model._x_origin is None and steps.inputs.x is not None
+        else {}
+    )
     every = assign(model, found)._columns(steps.inputs)
     free = {
         name: every[name] for name in ("season", "coef") if name in every and getattr(model, name) is None
     }
     if not free:
         return {}
+    # Effects that are learnt from a group have its roles.
+    known = {name: roles for name in free if (roles := getattr(model, f"_{name}_roles")) is not None}
     model = assign(model, found | {name: jnp.zeros(columns.shape[1]) for name, columns in free.items()})
     seasons = model._seasons if "season" in free else Seasons(())
     rows, lengths, varies = regression.standardised(jnp.concatenate([*free.values()], axis=1), steps.observed)
-    roles = regression.roles_of(rows, varies & _is_spanned(seasons, steps, len(varies)), seasons)
+    roles = regression.roles_of(rows.T @ rows, varies & _is_spanned(seasons, steps, len(varies)), seasons)
 
     (y, link), least = _target(model, steps), _least_nobs(model, steps, roles, seasons)
     is_constant = jnp.all((steps.y == steps.y[jnp.argmax(steps.observed)]) | ~steps.observed)
@@ -88,12 +97,13 @@ def _static_effects(model: Any, steps: Steps) -> Values:
         spreads = jnp.where(is_season, SPREADS["season"] * lengths, SPREADS["coef"] / jnp.ptp(seen, axis=0))
         runs_away &= ~is_waiting
         slopes = jnp.where(runs_away, regression.slopes(*arguments, 1 / spreads**2)[0], slopes)
-        found["_spread"] = jnp.where(runs_away, 1.0, jnp.inf)
-    if "coef" in free:
-        found["_coef_rows"] = 1 / (rows[:, places["coef"]] ** 4).sum(axis=0)
+        found["_is_sparse"] = 1.0 * runs_away * (len(known) < len(free))
+    if "coef" in free and "coef" not in known:
+        found["_coef_rows"] = 1 / jnp.maximum((rows[:, places["coef"]] ** 4).sum(axis=0), 1e-9)
     slopes = regression.centred(slopes / lengths, roles, seasons)
     for name in free:
-        found |= {name: slopes[places[name]], f"_{name}_roles": roles[places[name]].astype(float)}
+        own = known.get(name, roles[places[name]].astype(float))
+        found |= {name: slopes[places[name]] * (own <= BALANCING), f"_{name}_roles": own}
     return found
 
 

@@ -74,6 +74,10 @@ class UsualBounds(Parametrisation):
     def least_nobs(self) -> Any:
         return 2 * self.model._phases
 
+    def presets_in_group(self, learnt: tuple[str, ...]) -> Values:
+        # A group's scale does not rest on one series' few errors.
+        return {"widening": np.ones(())} if "scale" in learnt and self.model.widening is None else {}
+
     def _reparametrised(self, values: Values, *, to_shares: bool) -> Values:
         def led_by(first: str) -> Values:
             result = traded(values, values_of(self.model), first, to_shares=to_shares)

@@ -1,0 +1,329 @@
+"""The search for each group's shared values, and for the mean and spread of its other coordinates.
+
+It is `Scoring` over the groups. Each trial maximises every series' own coordinates, which are then eliminated
+from its gradient and information, so the cost is linear in the number of series. The spreads maximise the
+marginal likelihood, by Laplace's approximation. All that crosses between parts of a panel is sums.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxew._distributions.parameters import Values, unset
+from jaxew._estimation import dependence, drivers, estimator, hardware, starts
+from jaxew._estimation.blocks import Slab, block_of, take
+from jaxew._estimation.compiling import kernel
+from jaxew._estimation.dependence import eliminated, summed
+from jaxew._estimation.optimiser import Optimum
+from jaxew._estimation.panel import Panel
+from jaxew._estimation.pooling import Learnt
+from jaxew._estimation.problem import Problem
+from jaxew._estimation.scoring import Scoring, Start, Totals
+from jaxew._estimation.search import Search
+from jaxew._estimation.status import CODE, Status
+from jaxew._models.coordinates import Box
+from jaxew._models.parametrisation import Prior
+from jaxew._models.steps import select
+
+_EXACT = Scoring(np.float64(1e-7), np.float64(1e-2), memory=12, fade=0.3)
+_CYCLES, _TRIALS_IN_CYCLE = 10, 3
+# A spread changes by at most this factor in a cycle. Without units, it stops at the second or 3 starts.
+_MOST_CHANGE, _WIDEST = 3.0, 2.5
+_NUDGE = 1e-3
+_stepped = kernel(drivers.stepped)
+
+
+class Parts:
+    """The parts of a panel, which here are all at hand."""
+
+    def __init__(self, parts: list[Any]) -> None:
+        self.parts = parts
+
+    def each(self, step: Callable[..., tuple[Any, Any]], *arguments: Any) -> list[Any]:
+        """`step(part, *arguments)` gives a part's successor, and a small answer."""
+        self.parts, answers = map(list, zip(*(step(part, *arguments) for part in self.parts), strict=True))
+        return answers
+
+    def total(self, step: Callable[..., tuple[Any, Any]], *arguments: Any) -> Any:
+        return _total(self.each(step, *arguments))
+
+
+def _total(answers: list[Any]) -> Any:
+    known = [answer for answer in answers if answer is not None]
+    return jax.tree.map(lambda *rows: sum(rows), *known) if known else None
+
+
+class _Cohort(NamedTuple):
+    """The series of a slab, each at its own maximum for the last trial."""
+
+    slab: Slab
+    search: Search
+    groups: np.ndarray
+    active: np.ndarray
+    z: np.ndarray
+
+    def under(self, prior: Prior) -> "_Cohort":
+        """With each series' row of `prior`, but for the coordinates that the series holds."""
+        driver, (mean, spread) = self.search.driver, take(prior, self.groups)
+        spread = np.where(driver.base.prior.spread == np.inf, np.inf, spread)  # type: ignore[union-attr]
+        z, driver = (
+            np.where(spread == 0, mean, self.z),
+            replace(driver, base=driver.base._replace(prior=Prior(mean, spread))),
+        )
+        return self._replace(
+            search=replace(self.search, driver=driver, box=self.search.box.holding(spread == 0, z)), z=z
+        )
+
+
+@dataclass(frozen=True)
+class Part:
+    panel: Panel
+    presets: Values
+    #: Each series' group, among so many, and each row's time.
+    groups: np.ndarray
+    count: int
+    ticks: np.ndarray
+    cohorts: tuple[_Cohort, ...] = ()
+
+    def each_slab(self, problem: Problem, prior: Prior | None, work: Callable[..., Any]) -> list[Any]:
+        """`work(slab, starts, search)`."""
+
+        def one(slab: Slab) -> Any:
+            block, own = block_of(problem.model, self.panel, slab), take(prior, self.groups[slab.members])
+            first = slab.light.map(
+                starts.starts, problem.parametrisation, take(self.presets, slab.members), own, block
+            )
+            if prior is None:  # so that its passes are those of the search
+                free = 0 * first.as_vectors(problem.objective)[2].linear + np.inf
+                first = first._replace(base=first.base._replace(prior=Prior(np.zeros_like(free), free)))
+            return work(slab, first, estimator.search_of(problem.objective, slab, block, first))
+
+        every = estimator.search_slabs(problem.model, self.panel, np.flatnonzero(self.panel.nobs))
+        return [found for _, found in hardware.each(one, every)]
+
+
+class _Guesses(NamedTuple):
+    """Sums over each group's series: [group, start, coordinate], or without one of those axes."""
+
+    value: Any
+    weight: Any
+    z: Any
+    squares: Any
+    information: Any
+    #: Of the series that search a coordinate.
+    searching: Any
+    box: Box
+    #: Zeros in the shape of each parameter's coordinates.
+    by_name: Values
+
+
+def _guessed(part: Part, problem: Problem) -> tuple[Part, Any]:
+    def tally(slab: Slab, first: starts.Starts, search: Search) -> _Guesses:
+        z, box, driver = search.starts, search.box, search.driver
+        values = driver.values_at(z, ~first.is_constant & first.in_range)
+        values = np.nan_to_num(np.maximum(values - values.max(axis=1, keepdims=True), -1e3))
+        is_searched = box.low < box.high
+        # A constant series' guesses are on a bound, and count only if there are no others.
+        weight = (np.isfinite(z) & is_searched[:, None]) * np.where(first.is_constant, 1e-9, 1.0)[
+            :, None, None
+        ]
+        information = np.einsum("nii->ni", driver.totals_at(z[:, 0]).information)  # type: ignore[attr-defined]
+        is_known = np.isfinite(information) & ~first.is_constant[:, None]
+        z, box = np.where(weight > 0, z, 0.0), Box(*(np.where(is_searched, side, 0.0) for side in box))
+        rows = _Guesses(
+            values,
+            weight,
+            weight * z,
+            weight * z**2,
+            np.where(is_known, information, 0),
+            1.0 * is_searched,
+            box,
+            {name: np.zeros(own.low.shape) for name, own in first.box.items()},
+        )
+        return summed(rows, part.groups[slab.members], part.count)
+
+    return part, _total(part.each_slab(problem, None, tally))
+
+
+def _begun(part: Part, problem: Problem, prior: Prior) -> tuple[Part, None]:
+    def begin(slab: Slab, first: starts.Starts, search: Search) -> _Cohort:
+        active = first.status == CODE[Status.converged]
+        best = search.highest(active, thorough=not problem.parametrisation.is_pooled)
+        return _Cohort(slab, search, part.groups[slab.members], active & np.isfinite(best.value), best.z)
+
+    return replace(part, cohorts=tuple(part.each_slab(problem, prior, begin))), None
+
+
+class _Slopes(NamedTuple):
+    """By group: the objective in the means and shared values, and its score and information in spread²."""
+
+    totals: Totals
+    score: Any
+    information: Any
+
+
+def _tried(part: Part, prior: Prior, wanted: np.ndarray, tolerance: float) -> tuple[Part, Any]:
+    def solve(cohort: _Cohort) -> tuple[_Cohort, _Slopes]:
+        cohort, active = cohort.under(prior), cohort.active & wanted[cohort.groups]
+        search, driver = cohort.search, cohort.search.driver
+        optimiser = replace(
+            driver.objective.optimiser, tolerance=np.float64(tolerance), last_step=np.float64(0.1)
+        )
+        best = search.from_point(cohort.z, search.box, active, optimiser)
+        z = select(active & np.isfinite(best.value), best.z, cohort.z)
+        value, gradient, information = driver.totals_at(z)  # type: ignore[attr-defined]
+        own: Any = driver.base.prior
+        coupling, curvature = dependence.in_group_terms(information, own)
+        is_free = (search.box.low < z) & (z < search.box.high)
+        moves = eliminated(information, is_free, np.concatenate([gradient[..., None], coupling], axis=-1))
+        slope = np.where(own.spread == 0, gradient, own.precision * (z - own.mean))
+        slope, curvature = (
+            slope - (coupling * moves[..., :1]).sum(axis=1),
+            curvature - coupling.mT @ moves[..., 1:],
+        )
+        diagonal = np.einsum("nii->ni", curvature)
+        rows = _Slopes(Totals(value, slope, curvature), (slope**2 - diagonal) / 2, diagonal**2 / 2)
+        return cohort._replace(z=z), summed(take(rows, active), cohort.groups[active], part.count)
+
+    found = [result for _, result in hardware.each(solve, part.cohorts)]
+    return replace(part, cohorts=tuple(cohort for cohort, _ in found)), _total([sums for _, sums in found])
+
+
+def _tilts(part: Part, prior: Prior, corrected: np.ndarray) -> tuple[Part, Any]:
+    """The slope of Laplace's log determinant in the `corrected` coordinates of the means.
+
+    Without it, a short series' own level would take up the movement and the noise that its group shows.
+    """
+
+    def tilt(cohort: _Cohort) -> np.ndarray:
+        _, search, groups, active, z = cohort.under(prior)
+        driver: Any = search.driver
+        own, information = driver.base.prior, driver.totals_at(z).information
+        is_own, found = search.box.low < search.box.high, np.zeros_like(z)
+        share = np.where(own.spread == 0, 1.0, own.precision / np.einsum("nii->ni", information))
+        inverse = eliminated(information, is_own, np.eye(z.shape[1]))
+        for column in np.flatnonzero(corrected):
+            step = np.minimum(_NUDGE, 0.1 * np.einsum("nii->ni", information)[:, column] ** -0.5)
+            step *= np.where(is_own[:, column] & (z[:, column] + step > search.box.high[:, column]), -1, 1)
+            nudged = driver.totals_at(z + step[:, None] * np.eye(z.shape[1])[column]).information
+            found[:, column] = (
+                -share[:, column] * (inverse * (nudged - information)).sum(axis=(1, 2)) / (2 * step)
+            )
+        return summed(np.nan_to_num(found[active], posinf=0, neginf=0), groups[active], part.count)
+
+    return part, _total([found for _, found in hardware.each(tilt, part.cohorts)])
+
+
+def _scored(part: Part, prior: Prior) -> tuple[Part, list[dependence.Scores]]:
+    def scores(cohort: _Cohort) -> dependence.Scores:
+        slab, search, groups, active, z = cohort.under(prior)
+        return dependence.scores(
+            search,
+            z,
+            active,
+            part.panel.take(slab.members),
+            part.ticks[part.panel.rows_of(slab.members)[0]],
+            groups,
+            part.count,
+        )
+
+    return part, [found for _, found in hardware.each(scores, part.cohorts)]
+
+
+def _first_prior(problem: Problem, guesses: _Guesses, owners: np.ndarray) -> tuple[Prior, Box, np.ndarray]:
+    """From the start that suits each group best; the box of the means; and the widest spreads."""
+    own, searching = problem.parametrisation, np.maximum(guesses.searching, 1)
+    skipped = int(bool(own.dynamics) and guesses.value.shape[1] > 1)
+    best = np.arange(len(searching)), skipped + guesses.value[:, skipped:].argmax(axis=1)
+    mean, squares = (
+        np.nan_to_num(sums[best] / guesses.weight[best]) for sums in (guesses.z, guesses.squares)
+    )
+    scatter, error = np.sqrt(np.maximum(squares - mean**2, 0)), np.sqrt(searching / guesses.information)
+    box = Box(guesses.box.low / searching, guesses.box.high / searching, guesses.box.linear > 0)
+    spread = np.maximum(scatter, np.where(box.linear, np.nan_to_num(error, posinf=1.0), np.fmin(error, 0.5)))
+    widest = np.where(box.linear, 10 * spread, np.maximum(_WIDEST, 3 * spread))
+    spread = np.where(np.isin(owners, own.shared), 0.0, np.where(own.is_pooled, spread, np.inf))
+    mean = np.clip(mean, box.low, box.high)
+    return Prior(mean, spread), box.holding(spread == np.inf, mean), widest
+
+
+def _maximised(
+    parts: Parts, prior: Prior, box: Box, optimiser: Scoring, tolerance: float, tilt: Any = 0.0
+) -> tuple[Optimum, _Slopes]:
+    """The means and shared values, for these spreads."""
+    start = Start(prior.mean, box, Optimum.unseen(prior.mean))
+    state, at_best = optimiser.init(start), None
+    while not state.done.all():
+        seen = parts.total(_tried, prior._replace(mean=state.trial), ~state.done, tolerance)
+        value, gradient, information = seen.totals
+        value = value + (tilt * (state.trial - prior.mean)).sum(axis=1)
+        seen = seen._replace(totals=Totals(value, gradient + tilt, information))
+        new = jax.tree.map(np.asarray, _stepped(optimiser, start, state, seen.totals))
+        is_better = ~state.done & (new.best.value == seen.totals.value)
+        state, at_best = select(state.done, state, new), select(is_better, seen, at_best or seen)
+    return state.best, at_best  # type: ignore[return-value]
+
+
+def _spreads(prior: Prior, slopes: _Slopes, widest: np.ndarray) -> tuple[np.ndarray, bool]:
+    """A step of scoring, and whether it was small.
+
+    The spread itself is a factor of what is maximised, which keeps it from 0 in a group of few series.
+    """
+    variance = prior.spread**2
+    information = slopes.information + 1 / (2 * variance**2)
+    step = (slopes.score + 1 / (2 * variance)) / information
+    new = np.minimum(
+        np.sqrt(np.clip(variance + step, variance / _MOST_CHANGE**2, variance * _MOST_CHANGE**2)), widest
+    )
+    new = np.where((variance > 0) & np.isfinite(new), new, prior.spread)
+    change = np.nan_to_num(abs(new**2 - variance))
+    return new, not np.any((change > 0.1 * variance) & (change**2 * information > 0.25))
+
+
+def learn(problem: Problem, parts: Parts) -> Learnt:
+    """From `Part`s, of which some series has an observation."""
+    with hardware.float64():
+        guesses = parts.total(_guessed, problem)
+        owners = problem.objective.shaped(guesses.by_name).parametrisation.owners
+        prior, box, widest = _first_prior(problem, guesses, owners)
+        parts.each(_begun, problem, prior)
+        tilt = 0.0
+        if problem.parametrisation.is_pooled:
+            # A mean need only be known well beside its spread.
+            loose = np.float64(max(0.05, 1e-3 * guesses.searching.max()))
+            rough = replace(
+                _EXACT, tolerance=loose, last_step=np.float64(0.1), max_rounds=_TRIALS_IN_CYCLE - 1
+            )
+            corrected = np.isin(owners, problem.parametrisation.dynamics + unset(problem.model._family))
+            for _ in range(_CYCLES):
+                tilt = parts.total(_tilts, prior, corrected)
+                best, slopes = _maximised(parts, prior, box, rough, 1e-2, tilt)
+                spread, is_settled = _spreads(prior, slopes, widest)
+                prior = Prior(best.z, spread)
+                if is_settled:
+                    break
+        elif problem.parametrisation.shared != problem.searched:
+            # Each series' highest maximum may be another once the shared values are near theirs.
+            prior = prior._replace(
+                mean=_maximised(parts, prior, box, replace(_EXACT, max_rounds=10), 1e-4)[0].z
+            )
+            parts.each(_begun, problem, prior)
+        is_shared, converged = prior.spread == 0, np.ones(len(prior.mean), bool)
+        sides, covariance = np.zeros_like(prior.mean), np.zeros((*prior.mean.shape, len(owners)))
+        if is_shared.any():
+            best = _maximised(parts, prior, box, _EXACT, 1e-7, tilt)[0]
+            prior, converged = prior._replace(mean=best.z), best.converged
+            sides = is_shared * (1.0 * (best.z >= box.high) - (best.z <= box.low))
+            parts.each(_tried, prior, np.ones_like(converged), 1e-7)
+            every = [one for own in parts.each(_scored, prior) for one in own]
+            is_free = (box.low < best.z) & (best.z < box.high)
+            covariance = dependence.covariance(every, is_free) * (is_shared[:, None] & is_shared[..., None])
+        by_name = {name: sides[:, owners == name] for name in problem.parametrisation.shared}
+        edges = {
+            name: np.where(own.min(axis=1) < 0, -1, own.max(axis=1)).astype(np.int8)
+            for name, own in by_name.items()
+        }
+        return Learnt(prior, edges, converged, covariance, {})

@@ -1,0 +1,75 @@
+"""A value for each series, such as its group or its weight: from a column, or a mapping from ids."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxew._options import option
+from jaxew._tables import frames
+from jaxew._tables.arrays import Given
+from jaxew._tables.dataset import Columns
+from jaxew._tables.errors import DataError
+from jaxew._tables.numbers import is_frame
+
+#: The label of the one group that there is by default.
+ALL = "all"
+
+
+def as_objects(values: Iterable[Any]) -> np.ndarray:
+    return np.fromiter(values, object)
+
+
+def is_mapping(given: Any) -> bool:
+    return isinstance(given, Mapping | pd.Series)
+
+
+def as_dict(given: Any, keyword: str) -> dict[Any, Any]:
+    if not is_mapping(given):
+        raise TypeError(
+            f"{keyword} must map ids to values, as a dict does, but it is a {type(given).__name__}"
+        )
+    if not isinstance(given, pd.Series):
+        return {id: value.item() if isinstance(value, np.generic) else value for id, value in given.items()}
+    return _by_id(given.index, pd.Index(given), keyword)
+
+
+def _by_id(ids: pd.Index, values: pd.Index, name: str) -> dict[Any, Any]:
+    pairs = pd.DataFrame({"id": ids, "value": values}).dropna().drop_duplicates()
+    if len(twice := pairs[pairs.id.duplicated()]):
+        raise DataError(f"series {twice.id.tolist()[0]!r} has more than one value of {name}")
+    return dict(zip(pairs.id.tolist(), pairs.value.tolist(), strict=True))
+
+
+def in_column(data: Any, name: Any, columns: Columns, keyword: str = "group") -> dict[Any, Any]:
+    """Each id's value in a long frame. It may be blank in all of a series' rows but one."""
+    data = frames.with_key_columns(data, Given(None, None), columns)[0]
+    if not (is_frame(data) and frames.is_long(data, columns)) or not pd.api.types.is_hashable(name):
+        raise ValueError(
+            f"{option(keyword).rstrip('=')} must be a column of a long frame, or a mapping from ids"
+        )
+    id = frames.ID if columns.id is None else columns.id
+    ids, values = (frames.labels_in(data, *pair) for pair in ((id, "id"), (name, keyword)))
+    return _by_id(ids, values, repr(name))
+
+
+def of_ids(ids: pd.Index, mapping: dict[Any, Any], what: str) -> np.ndarray:
+    """`what` says what an id lacks if it is not there."""
+    found = as_objects(map(mapping.get, ids.tolist()))
+    if (is_absent := pd.isna(found)).any():
+        raise DataError(f"series {ids[is_absent].tolist()[0]!r} has no {what}")
+    return found
+
+
+def in_order(labels: Iterable[Any]) -> list[Any]:
+    """The distinct labels, sorted within each type."""
+    return sorted(
+        set(labels), key=lambda one: ("" if isinstance(one, int | float) else type(one).__name__, one)
+    )
+
+
+def places(labels: Iterable[Any], groups: np.ndarray) -> np.ndarray:
+    """Where each of `groups` is among the labels, or −1."""
+    known = {label: place for place, label in enumerate(labels)}
+    return np.fromiter((known.get(group, -1) for group in groups), np.int64, len(groups))
