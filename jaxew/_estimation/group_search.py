@@ -32,7 +32,7 @@ _EXACT = Scoring(np.float64(1e-7), np.float64(1e-2), memory=12, fade=0.3)
 _CYCLES, _TRIALS_IN_CYCLE = 10, 3
 # A spread changes by at most this factor in a cycle. Without units, it stops at the second or 3 starts.
 _MOST_CHANGE, _WIDEST = 3.0, 2.5
-_NUDGE = 1e-3
+_NUDGE, _ROWS_FOR_EACH = 1e-3, 30
 _stepped = kernel(drivers.stepped)
 
 
@@ -157,64 +157,91 @@ def _begun(part: Part, problem: Problem, prior: Prior) -> tuple[Part, None]:
     return replace(part, cohorts=tuple(part.each_slab(problem, prior, begin))), None
 
 
-class _Slopes(NamedTuple):
-    """By group: the objective in the means and shared values, and its score and information in spread²."""
-
-    totals: Totals
-    score: Any
-    information: Any
+def _in_group(cohort: _Cohort, totals: Totals) -> Totals:
+    """Each series' objective in its group's coordinates, once its own have followed them."""
+    (value, gradient, information), box, z = totals, cohort.search.box, cohort.z
+    prior: Any = cohort.search.driver.base.prior
+    coupling, curvature = dependence.in_group_terms(information, prior)
+    columns = np.concatenate([gradient[..., None], coupling], axis=-1)
+    moves = coupling.mT @ eliminated(information, (box.low < z) & (z < box.high), columns)
+    slope = np.where(prior.spread == 0, gradient, prior.precision * (z - prior.mean))
+    return Totals(value, slope - moves[..., 0], curvature - moves[..., 1:])
 
 
 def _tried(part: Part, prior: Prior, wanted: np.ndarray, tolerance: float) -> tuple[Part, Any]:
-    def solve(cohort: _Cohort) -> tuple[_Cohort, _Slopes]:
+    def solve(cohort: _Cohort) -> tuple[_Cohort, Totals]:
         cohort, active = cohort.under(prior), cohort.active & wanted[cohort.groups]
-        search, driver = cohort.search, cohort.search.driver
+        driver: Any = cohort.search.driver
         optimiser = replace(
             driver.objective.optimiser, tolerance=np.float64(tolerance), last_step=np.float64(0.1)
         )
-        best = search.from_point(cohort.z, search.box, active, optimiser)
-        z = select(active & np.isfinite(best.value), best.z, cohort.z)
-        value, gradient, information = driver.totals_at(z)  # type: ignore[attr-defined]
-        own: Any = driver.base.prior
-        coupling, curvature = dependence.in_group_terms(information, own)
-        is_free = (search.box.low < z) & (z < search.box.high)
-        moves = eliminated(information, is_free, np.concatenate([gradient[..., None], coupling], axis=-1))
-        slope = np.where(own.spread == 0, gradient, own.precision * (z - own.mean))
-        slope, curvature = (
-            slope - (coupling * moves[..., :1]).sum(axis=1),
-            curvature - coupling.mT @ moves[..., 1:],
-        )
-        diagonal = np.einsum("nii->ni", curvature)
-        rows = _Slopes(Totals(value, slope, curvature), (slope**2 - diagonal) / 2, diagonal**2 / 2)
-        return cohort._replace(z=z), summed(take(rows, active), cohort.groups[active], part.count)
+        best = cohort.search.from_point(cohort.z, cohort.search.box, active, optimiser)
+        cohort = cohort._replace(z=select(active & np.isfinite(best.value), best.z, cohort.z))
+        rows = _in_group(cohort, driver.totals_at(cohort.z))
+        return cohort, summed(take(rows, active), cohort.groups[active], part.count)
 
     found = [result for _, result in hardware.each(solve, part.cohorts)]
     return replace(part, cohorts=tuple(cohort for cohort, _ in found)), _total([sums for _, sums in found])
 
 
-def _tilts(part: Part, prior: Prior, corrected: np.ndarray) -> tuple[Part, Any]:
-    """The slope of Laplace's log determinant in the `corrected` coordinates of the means.
+class _Evidence(NamedTuple):
+    """By group and coordinate, about the marginal likelihood."""
 
-    Without it, a short series' own level would take up the movement and the noise that its group shows.
-    """
+    #: Its score and information in the square of the spread.
+    score: Any
+    information: Any
+    #: The slope of Laplace's log determinant in the mean. Without it, a short series' own level would take up
+    #: the movement and the noise that its group shows.
+    tilt: Any
 
-    def tilt(cohort: _Cohort) -> np.ndarray:
-        _, search, groups, active, z = cohort.under(prior)
+
+def _concave(hessian: np.ndarray, prior: Prior, scale: np.ndarray) -> np.ndarray:
+    """With what the likelihood adds to the prior made positive semidefinite."""
+    precision, scale = prior.precision[..., None] * np.eye(len(scale.T)), scale[..., None] * scale[:, None]
+    values, vectors = np.linalg.eigh(
+        np.nan_to_num(((hessian + hessian.mT) / 2 - precision) * scale, posinf=0, neginf=0)
+    )
+    return (vectors * np.maximum(values, 0)[:, None]) @ vectors.mT / scale + precision
+
+
+def _examined(part: Part, prior: Prior, tilted: np.ndarray) -> tuple[Part, Any]:
+    def examine(cohort: _Cohort) -> _Evidence:
+        slab, search, groups, active, z = cohort = cohort.under(prior)
         driver: Any = search.driver
-        own, information = driver.base.prior, driver.totals_at(z).information
-        is_own, found = search.box.low < search.box.high, np.zeros_like(z)
-        share = np.where(own.spread == 0, 1.0, own.precision / np.einsum("nii->ni", information))
-        inverse = eliminated(information, is_own, np.eye(z.shape[1]))
-        for column in np.flatnonzero(corrected):
-            step = np.minimum(_NUDGE, 0.1 * np.einsum("nii->ni", information)[:, column] ** -0.5)
-            step *= np.where(is_own[:, column] & (z[:, column] + step > search.box.high[:, column]), -1, 1)
-            nudged = driver.totals_at(z + step[:, None] * np.eye(z.shape[1])[column]).information
-            found[:, column] = (
-                -share[:, column] * (inverse * (nudged - information)).sum(axis=(1, 2)) / (2 * step)
+        own, box, totals = driver.base.prior, search.box, driver.totals_at(z)
+        diagonal, is_own = np.einsum("nii->ni", totals.information), box.low < box.high
+        inverse, scale = (
+            eliminated(totals.information, is_own, np.eye(z.shape[1])),
+            np.fmax(diagonal, 1e-100) ** -0.5,
+        )
+        steps = _NUDGE * np.where(box.linear, scale, np.minimum(scale, 1))
+        steps *= np.where(is_own & (z + steps > box.high), -1, 1)
+        # The outer product of a few scores is so noisy that it would double the spreads.
+        is_short = driver.objective.sums_scores & (
+            part.panel.nobs[slab.members] < _ROWS_FOR_EACH * z.shape[1]
+        )
+        hessian, tilt = np.zeros_like(inverse), np.zeros_like(z)
+        for i in np.flatnonzero(tilted | is_short.any()):
+            _, gradient, information = driver.totals_at(z + steps * (np.arange(len(tilted)) == i))
+            hessian[:, i] = (totals.gradient - gradient) / steps[:, [i]]
+            tilt[:, i] = (
+                tilted[i]
+                * (inverse * (totals.information - information)).sum(axis=(1, 2))
+                / (2 * steps[:, i])
             )
-        return summed(np.nan_to_num(found[active], posinf=0, neginf=0), groups[active], part.count)
+        if is_short.any():
+            totals = totals._replace(
+                information=select(is_short, _concave(hessian, own, scale), totals.information)
+            )
+        _, slope, curvature = _in_group(cohort, totals)
+        curvature, share = (
+            np.einsum("nii->ni", curvature),
+            np.where(own.spread == 0, 1.0, own.precision / diagonal),
+        )
+        rows = np.nan_to_num([(slope**2 - curvature) / 2, curvature**2 / 2, share * tilt], posinf=0, neginf=0)
+        return summed(_Evidence(*rows[:, active]), groups[active], part.count)
 
-    return part, _total([found for _, found in hardware.each(tilt, part.cohorts)])
+    return part, _total([found for _, found in hardware.each(examine, part.cohorts)])
 
 
 def _scored(part: Part, prior: Prior) -> tuple[Part, list[dependence.Scores]]:
@@ -252,29 +279,27 @@ def _first_prior(problem: Problem, guesses: _Guesses, owners: np.ndarray) -> tup
 
 def _maximised(
     parts: Parts, prior: Prior, box: Box, optimiser: Scoring, tolerance: float, tilt: Any = 0.0
-) -> tuple[Optimum, _Slopes]:
+) -> Optimum:
     """The means and shared values, for these spreads."""
     start = Start(prior.mean, box, Optimum.unseen(prior.mean))
-    state, at_best = optimiser.init(start), None
+    state = optimiser.init(start)
     while not state.done.all():
-        seen = parts.total(_tried, prior._replace(mean=state.trial), ~state.done, tolerance)
-        value, gradient, information = seen.totals
-        value = value + (tilt * (state.trial - prior.mean)).sum(axis=1)
-        seen = seen._replace(totals=Totals(value, gradient + tilt, information))
-        new = jax.tree.map(np.asarray, _stepped(optimiser, start, state, seen.totals))
-        is_better = ~state.done & (new.best.value == seen.totals.value)
-        state, at_best = select(state.done, state, new), select(is_better, seen, at_best or seen)
-    return state.best, at_best  # type: ignore[return-value]
+        value, gradient, information = parts.total(
+            _tried, prior._replace(mean=state.trial), ~state.done, tolerance
+        )
+        seen = Totals(value + (tilt * (state.trial - prior.mean)).sum(axis=1), gradient + tilt, information)
+        state = select(state.done, state, jax.tree.map(np.asarray, _stepped(optimiser, start, state, seen)))
+    return state.best
 
 
-def _spreads(prior: Prior, slopes: _Slopes, widest: np.ndarray) -> tuple[np.ndarray, bool]:
+def _spreads(prior: Prior, evidence: _Evidence, widest: np.ndarray) -> tuple[np.ndarray, bool]:
     """A step of scoring, and whether it was small.
 
     The spread itself is a factor of what is maximised, which keeps it from 0 in a group of few series.
     """
     variance = prior.spread**2
-    information = slopes.information + 1 / (2 * variance**2)
-    step = (slopes.score + 1 / (2 * variance)) / information
+    information = evidence.information + 1 / (2 * variance**2)
+    step = (evidence.score + 1 / (2 * variance)) / information
     new = np.minimum(
         np.sqrt(np.clip(variance + step, variance / _MOST_CHANGE**2, variance * _MOST_CHANGE**2)), widest
     )
@@ -283,47 +308,51 @@ def _spreads(prior: Prior, slopes: _Slopes, widest: np.ndarray) -> tuple[np.ndar
     return new, not np.any((change > 0.1 * variance) & (change**2 * information > 0.25))
 
 
+def _pooled(
+    parts: Parts, prior: Prior, box: Box, widest: np.ndarray, tilted: np.ndarray, size: float
+) -> tuple[Prior, Any]:
+    """Means and spreads in turn. With them comes the last tilt."""
+    # A mean need only be known well beside its spread.
+    rough = replace(
+        _EXACT,
+        tolerance=np.float64(max(0.05, 1e-3 * size)),
+        last_step=np.float64(0.1),
+        max_rounds=_TRIALS_IN_CYCLE - 1,
+    )
+    tilt = 0.0
+    for cycle in range(_CYCLES):
+        prior = prior._replace(mean=_maximised(parts, prior, box, rough, 1e-2, tilt).z)
+        evidence = parts.total(_examined, prior, tilted)
+        spread, is_settled = _spreads(prior, evidence, widest)
+        prior, tilt = prior._replace(spread=spread), evidence.tilt
+        if is_settled and cycle:
+            break
+    return prior, tilt
+
+
 def learn(problem: Problem, parts: Parts) -> Learnt:
     """From `Part`s, of which some series has an observation."""
-    with hardware.float64():
-        guesses = parts.total(_guessed, problem)
-        owners = problem.objective.shaped(guesses.by_name).parametrisation.owners
-        prior, box, widest = _first_prior(problem, guesses, owners)
+    own, guesses, tilt = problem.parametrisation, parts.total(_guessed, problem), 0.0
+    owners = problem.objective.shaped(guesses.by_name).parametrisation.owners
+    prior, box, widest = _first_prior(problem, guesses, owners)
+    parts.each(_begun, problem, prior)
+    if own.is_pooled:
+        tilted = np.isin(owners, own.dynamics + unset(problem.model._family))
+        prior, tilt = _pooled(parts, prior, box, widest, tilted, guesses.searching.max())
+    elif own.shared != own.searched:
+        # Each series' highest maximum may be another once the shared values are near theirs.
+        prior = prior._replace(mean=_maximised(parts, prior, box, replace(_EXACT, max_rounds=10), 1e-4).z)
         parts.each(_begun, problem, prior)
-        tilt = 0.0
-        if problem.parametrisation.is_pooled:
-            # A mean need only be known well beside its spread.
-            loose = np.float64(max(0.05, 1e-3 * guesses.searching.max()))
-            rough = replace(
-                _EXACT, tolerance=loose, last_step=np.float64(0.1), max_rounds=_TRIALS_IN_CYCLE - 1
-            )
-            corrected = np.isin(owners, problem.parametrisation.dynamics + unset(problem.model._family))
-            for _ in range(_CYCLES):
-                tilt = parts.total(_tilts, prior, corrected)
-                best, slopes = _maximised(parts, prior, box, rough, 1e-2, tilt)
-                spread, is_settled = _spreads(prior, slopes, widest)
-                prior = Prior(best.z, spread)
-                if is_settled:
-                    break
-        elif problem.parametrisation.shared != problem.searched:
-            # Each series' highest maximum may be another once the shared values are near theirs.
-            prior = prior._replace(
-                mean=_maximised(parts, prior, box, replace(_EXACT, max_rounds=10), 1e-4)[0].z
-            )
-            parts.each(_begun, problem, prior)
-        is_shared, converged = prior.spread == 0, np.ones(len(prior.mean), bool)
-        sides, covariance = np.zeros_like(prior.mean), np.zeros((*prior.mean.shape, len(owners)))
-        if is_shared.any():
-            best = _maximised(parts, prior, box, _EXACT, 1e-7, tilt)[0]
-            prior, converged = prior._replace(mean=best.z), best.converged
-            sides = is_shared * (1.0 * (best.z >= box.high) - (best.z <= box.low))
-            parts.each(_tried, prior, np.ones_like(converged), 1e-7)
-            every = [one for own in parts.each(_scored, prior) for one in own]
-            is_free = (box.low < best.z) & (best.z < box.high)
-            covariance = dependence.covariance(every, is_free) * (is_shared[:, None] & is_shared[..., None])
-        by_name = {name: sides[:, owners == name] for name in problem.parametrisation.shared}
-        edges = {
-            name: np.where(own.min(axis=1) < 0, -1, own.max(axis=1)).astype(np.int8)
-            for name, own in by_name.items()
-        }
-        return Learnt(prior, edges, converged, covariance, {})
+    is_shared, converged = prior.spread == 0, np.ones(len(prior.mean), bool)
+    covariance = np.zeros((*prior.mean.shape, len(owners)))
+    if own.shared:
+        best = _maximised(parts, prior, box, _EXACT, 1e-7, tilt)
+        prior, converged = prior._replace(mean=best.z), best.converged
+        parts.each(_tried, prior, np.ones_like(converged), 1e-7)
+        every = [one for found in parts.each(_scored, prior) for one in found]
+        covariance = dependence.covariance(every, (box.low < best.z) & (best.z < box.high))
+        covariance *= is_shared[:, None] & is_shared[..., None]
+    sides, edges = (prior.mean >= box.high).astype(np.int8) - (prior.mean <= box.low), {}
+    for name in own.shared:
+        edges[name] = sides[np.arange(len(sides)), (abs(sides) + (owners == name) * 2).argmax(axis=1)]
+    return Learnt(prior, edges, converged, covariance, {})
