@@ -81,13 +81,16 @@ def panels() -> Iterator[tuple[str, np.ndarray, list[Any]]]:
     yield "The same, to ticks of 1 and 2", np.r_[returns.round(), 2 * (returns / 2).round()], risk
 
 
+def is_summed(model: Any) -> bool:
+    """Whether each simulated value takes a long sum."""
+    return isinstance(getattr(model, "dist", None), jx.ConwayMaxwellPoisson)
+
+
 def affordable(model: Any, y: np.ndarray) -> np.ndarray:
-    """All the series, or every 20th of a large panel for a model that would take many minutes."""
+    """All the series, or some of a large panel for a model that would take many minutes."""
     y, dist = y[~np.isnan(y).all(axis=1)], getattr(model, "dist", None)
-    is_dear = isinstance(dist, jx.ConwayMaxwellPoisson) or (
-        isinstance(model, jx.ProPar) and isinstance(dist, PAIRS)
-    )
-    return y[::20] if is_dear and len(y) > 100 else y
+    step = 60 if is_summed(model) else 20 if isinstance(model, jx.ProPar) and isinstance(dist, PAIRS) else 1
+    return y[::step] if len(y) > 100 else y
 
 
 def with_warnings(call: Callable[..., Any], *arguments: Any) -> tuple[Any, bool]:
@@ -96,7 +99,7 @@ def with_warnings(call: Callable[..., Any], *arguments: Any) -> tuple[Any, bool]
 
 
 def figures(result: Any) -> np.ndarray:
-    forecast = result.forecast(HORIZON)
+    forecast = result.forecast(HORIZON, draws=200 if is_summed(result.model) else 2000)
     return np.concatenate([forecast.mean, forecast.quantile(0.99)], axis=-1)
 
 
