@@ -27,6 +27,7 @@ from jaxew._fitting.backtest import backtest
 from jaxew._fitting.fit import fit, fit_many
 from jaxew._models.adaptive_epd import AdaptiveEPD
 from jaxew._models.adjusted.model import Adjusted
+from jaxew._models.best import Best
 from jaxew._models.ets.auto import AutoETS
 from jaxew._models.ets.model import ETS
 from jaxew._models.ew.model import EW
@@ -50,6 +51,7 @@ __all__ = [
     "Adjusted",
     "AutoETS",
     "Bernoulli",
+    "Best",
     "Beta",
     "Categorical",
     "ContinuousBernoulli",

@@ -14,20 +14,22 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxew._estimation.group_search import Parts
+from jaxew._estimation.hardware import float64
 from jaxew._estimation.problem import Problem
 from jaxew._fitting import backtest as local_backtest
 from jaxew._fitting import fit as local_fit
-from jaxew._models.abilities import StaticEffects
+from jaxew._models.abilities import ReadsCategories
 from jaxew._models.arguments import percentages, whole_number
 from jaxew._options import ON_COMMAND_LINE
+from jaxew._results import choice, holdout, pooled, verdicts
 from jaxew._results import fit as local
-from jaxew._results import verdicts
 from jaxew._results.batch import Batch
-from jaxew._results.forecast import checked_horizon
-from jaxew._tables import categories, frames, frequency, reading, regressors
+from jaxew._results.forecast import checked_horizon, total_of
+from jaxew._tables import categories, frames, frequency, grouping, reading, regressors
 from jaxew._tables.arrays import Given
 from jaxew._tables.calendars import modal_kind
-from jaxew._tables.clock import Clock, to_ticks
+from jaxew._tables.clock import MISSING, Clock, to_ticks
 from jaxew._tables.dataset import Categories, Columns, Dataset
 from jaxew._tables.errors import WARN, DataError, import_extra
 from jaxew._tables.frames import ID, TIME, VALUE
@@ -81,7 +83,8 @@ class _Shuffled:
     keys: pd.DataFrame
 
     @classmethod
-    def of(cls, frame: Any, keywords: dict[str, Any]) -> "_Shuffled":
+    def of(cls, frame: Any, keywords: dict[str, Any], by_group: bool = False) -> "_Shuffled":
+        """`by_group` keeps whole groups together too."""
         if not isinstance(frame, _dd.DataFrame):
             raise TypeError(
                 f"data must be a Dask frame, but it is a {type(frame).__name__}: use "
@@ -113,7 +116,24 @@ class _Shuffled:
             {id: [0], time: times} | {name: np.inf for names in numbers.values() for name in names}
         )
         keys = pd.DataFrame({ID: empty[id].reset_index(drop=True), TIME: times[:0]})
-        return cls(_by_id(frame[list(sample)], id, frame.npartitions), id, sample, keys)
+        group = keywords.get("group")
+        if group is not None and not grouping.is_mapping(group) and group not in sample:
+            sample[group] = _utils.meta_nonempty(frames._column(empty, group, "group")).to_numpy()[:1]
+        frame = frame[list(sample)]
+        if not by_group:
+            return cls(_by_id(frame, id, frame.npartitions), id, sample, keys)
+        if grouping.is_mapping(group):
+            labels = {one: repr(label) for one, label in grouping.as_dict(group, "group").items()}
+            frame, group = (
+                frame.assign(_group=frame[id].astype(object).map(labels, meta=(id, object))),
+                "_group",
+            )
+        parts = (
+            frame.repartition(npartitions=1).to_delayed()
+            if group is None
+            else _by_id(frame, group, frame.npartitions)
+        )
+        return cls(parts, id, sample, keys)
 
     def meta(self, is_vector: bool, names: list[str], level: Any, **more: Any) -> pd.DataFrame:
         """No rows of a forecast frame."""
@@ -171,14 +191,76 @@ class _Job:
     freq: Any
 
     def read(self, part: pd.DataFrame) -> Dataset:
-        return reading.read(self.problem.model, part, self.given, self.columns, self.freq, single=False)
+        return local_fit.grouped(self.problem, part, self.given, self.columns, self.freq)
 
 
 def _fit(job: _Job, part: pd.DataFrame) -> local.Fits | None:
     if not len(part):
         return None
-    verdicts.warn(batch := Batch.fitted(job.problem, job.read(part)))
+    verdicts.warn(batch := choice.fitted(job.problem, job.read(part)))
     return local.Fits(batch)
+
+
+class _Held:
+    """Dask would look inside a tuple or a dataclass."""
+
+    def __init__(self, part: Any, answer: Any = None) -> None:
+        self.part, self.answer = part, answer
+
+
+def _first_step(job: _Job, part: pd.DataFrame) -> _Held | None:
+    return _Held(job.read(part)) if len(part) else None
+
+
+def _next_step(step: Any, arguments: tuple[Any, ...], held: _Held | None) -> _Held | None:
+    with float64():
+        return held and _Held(*step(held.part, *arguments))
+
+
+def _answer(held: _Held | None) -> _Held | None:
+    return held and _Held(None, held.answer)
+
+
+class _OnWorkers(Parts):
+    """The parts stay there, and only their answers come here."""
+
+    def each(self, step: Any, *arguments: Any) -> list[Any]:
+        self.parts = list(_dask.persist(*map(_task(_next_step, step, arguments), self.parts)))
+        return [held.answer for held in _dask.compute(*map(_task(_answer), self.parts)) if held]
+
+
+def _horizon(data: Dataset, problem: Problem) -> tuple[Dataset, tuple[Any, int]]:
+    return data, (choice.with_horizon(problem, data), len(data))
+
+
+def _learnt(job: _Job, data: "_Shuffled") -> _Job:
+    """With whatever all the partitions must agree on."""
+    problem, parts = job.problem, _OnWorkers(list(map(_task(_first_step, job), data.parts)))
+    if problem.parts and problem.selector.horizon is None:
+        problem = max(parts.each(_horizon, problem), key=lambda pair: pair[1])[0]
+    return replace(job, problem=pooled.learnt(problem, parts))
+
+
+def _asked(function: Any, arguments: tuple[Any, ...], fits: local.Fits | None, *more: Any) -> _Held | None:
+    return None if fits is None else _Held(None, function(fits._batch, *arguments, *more))
+
+
+def _answers(function: Any, arguments: tuple[Any, ...], *each: list[Any]) -> list[Any]:
+    """`function(batch, *arguments)` for each part of some fits, with that part's other inputs."""
+    return [held.answer for held in _dask.compute(*map(_task(_asked, function, arguments), *each)) if held]
+
+
+def _calibrated(calibration: Any, fits: local.Fits | None) -> local.Fits | None:
+    return None if fits is None else local.Fits(replace(fits._batch, calibration=calibration))
+
+
+def _partial(batch: Batch, options: dict[str, Any], by: Any, weights: Any, n: Any, x: Any) -> Any:
+    ready, ticks = (
+        np.flatnonzero(~frequency.needs_panel_step(batch.data)),
+        np.full((len(batch), options["horizon"]), MISSING),
+    )
+    ticks[ready] = frequency.following(batch.data.take(ready), options["horizon"])
+    return local.Fits(batch).forecast(n=n, x=x, **options)._partial(by, weights, ticks)
 
 
 def _categories(frame: Any, names: list[Any], value: Any) -> Categories:
@@ -254,15 +336,23 @@ class Forecast:
             parts.append(_task(request.of_waiting)(*(half[1] for half in halves)))
         return _frame(parts, meta)
 
+    def total(self, by: Any = None, weights: Any = None) -> Any:
+        """As `jaxew.Forecast.total`, with `weights` as a mapping. It is computed at once, and held here."""
+        if not grouping.is_mapping(weights) and np.ndim(weights):
+            raise ValueError("series have no order here, so weights must be a mapping from their ids")
+        parts = _answers(_partial, (self._options, by, weights), self._fits._parts, *self._inputs)
+        return total_of(parts, by is None, self._options["cumulative"], self._options["seed"])
+
 
 class Fits:
     """A model's fits to the series of a Dask frame. Nothing is fitted until a result is computed."""
 
     def __init__(self, job: _Job, data: _Shuffled, parts: list[Any]) -> None:
         self._job, self._problem, self._data, self._parts = job, job.problem, data, parts
-        self._sample = job.read(
-            data.sample.assign(**{name: base for name, base, _ in job.given.categories or ()})
-        )
+        sample = data.sample.assign(**{name: base for name, base, _ in job.given.categories or ()})
+        self._sample = reading.read(job.problem.model, sample, job.given, job.columns, job.freq, single=False)
+        if labels := [own.pooling.labels for own in (job.problem, *job.problem.parts) if own.pooling]:
+            self._sample = replace(self._sample, groups=grouping.as_objects(max(labels, key=len)[:1] or [""]))
         self._is_vector = self._sample.panel.y.ndim > 1
 
     def __repr__(self) -> str:
@@ -274,10 +364,22 @@ class Fits:
 
     def to_frame(self) -> Any:
         """A Dask frame with the columns of `jaxew.Fits.to_frame`."""
-        empty = local.Fits(Batch.fitted(self._problem, self._sample)).to_frame()[:0]
+        empty = local.Fits(choice.fitted(self._problem, self._sample)).to_frame()[:0]
         texts = {name: str for name, dtype in empty.dtypes.items() if dtype.kind == "O"}
         meta = empty.astype(texts).assign(**{ID: self._data.keys[ID]})
         return _frame([_task(_estimates)(part) for part in self._parts], meta)
+
+    @property
+    def groups(self) -> pd.DataFrame:
+        """As `jaxew.Fits.groups`. It is computed at once."""
+        found = pd.concat(_answers(lambda batch: local.Fits(batch).groups, (), self._parts))
+        return found.groupby(level=[0, 1], sort=False).first().sort_index(level=0, sort_remaining=False)
+
+    def calibrate(self, horizon: int, windows: int = 1) -> Self:
+        """As `jaxew.Fits.calibrate`. It fits at once, and keeps the fits on the workers."""
+        sizes, parts = (checked_horizon(horizon), whole_number("windows", windows)), self.persist()._parts
+        found = holdout.calibration_of(_answers(holdout.pit_histograms, sizes, parts))
+        return type(self)(self._job, self._data, list(map(_task(_calibrated, found), parts)))
 
     def forecast(
         self,
@@ -309,21 +411,24 @@ def fit_many(
     time: Any = None,
     value: Any = None,
     freq: Any = None,
+    shared: Any = (),
+    pool: bool = False,
+    group: Any = None,
 ) -> Fits:
     """`jaxew.fit_many`, lazily, for a long Dask frame whose rows may lie in any partition.
 
     `n` is a number or a column's name, and `x` names columns. The work is done by the current
-    `dask.distributed.Client`, or else by threads.
+    `dask.distributed.Client`, or else by threads. What groups share or pool is learnt at once.
     """
     shuffled, given = (
-        _Shuffled.of(data, {"n": n, "x": x, "id": id, "time": time, "value": value}),
+        _Shuffled.of(data, {"n": n, "x": x, "id": id, "time": time, "value": value, "group": group}),
         Given(n, x),
     )
-    problem = local_fit.problem_of(model, method, given)
-    if isinstance(problem.model, StaticEffects) and x is not None:
+    problem = local_fit.problem_of(model, method, given, pooled.requested(shared, pool, group))
+    if isinstance(problem.model, ReadsCategories) and x is not None:
         known = _categories(data, regressors.column_names(x) or [], VALUE if value is None else value)
         given = given._replace(categories=known)
-    job = _Job(problem, given, Columns(id, time, value), freq)
+    job = _learnt(_Job(problem, given, Columns(id, time, value), freq), shuffled)
     return Fits(job, shuffled, [_task(_fit, job)(part) for part in shuffled.parts])
 
 
@@ -346,13 +451,16 @@ def backtest(
     cumulative: bool = False,
     **keywords: Any,
 ) -> Any:
-    """`jaxew.backtest`, with its keywords, from a long Dask frame to a Dask frame."""
+    """`jaxew.backtest`, with its keywords, from a long Dask frame to a Dask frame.
+
+    Series that learn from each other are brought together, so each group must fit on one worker.
+    """
     keywords = dict.fromkeys(("n", "x", "id", "time", "value")) | keywords
-    shuffled = _Shuffled.of(data, keywords)
+    shuffled = _Shuffled.of(data, keywords, bool(keywords.get("pool") or keywords.get("shared")))
     keywords |= {"horizon": horizon, "windows": windows, "step": step, "refit": refit}
     keywords |= {"level": level, "cumulative": cumulative}
     with contextlib.suppress(local_backtest.NothingToTest):  # one row gets as far as checking the arguments
-        local_backtest.backtest(model, shuffled.sample, **keywords)
+        local_backtest.backtest(model, shuffled.sample, **keywords | {"group": None})
     is_vector = isinstance(keywords["value"], list | tuple) and len(keywords["value"]) > 1
     names = list(model) if isinstance(model, Mapping) else ["forecast"]
     meta = shuffled.meta(is_vector, names, level, cutoff=shuffled.keys[TIME], y=np.zeros(0))

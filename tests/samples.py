@@ -43,3 +43,12 @@ def shop(seed=0):
     effect = 0.7 * promo + 0.5 * (event == "fair") - 0.5 * (event == "rain")
     mean = np.array([1, 0.8, 0.8, 1, 1.3, 2, 0])[ds.day_of_week] * (12 + 3 * np.sin(t / 15)) * np.exp(effect)
     return pd.DataFrame({"ds": ds, "y": own.poisson(mean), "promo": promo, "event": event})
+
+
+def long(series, first=0, **columns):
+    """A long frame whose ids count from `first`. Each other column is given as a mapping from ids."""
+    rows = (
+        pd.DataFrame({"unique_id": id, "ds": range(len(y)), "y": y}) for id, y in enumerate(series, first)
+    )
+    frame = pd.concat(rows, ignore_index=True)
+    return frame.assign(**{name: frame.unique_id.map(own) for name, own in columns.items()})

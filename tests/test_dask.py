@@ -23,7 +23,7 @@ def scattered(frame, partitions=4):
     return dd.from_pandas(frame.sample(frac=1, random_state=0).reset_index(drop=True), npartitions=partitions)
 
 
-def same(found, expected):
+def same(found, expected, rtol=1e-9):
     """The same rows in any order, with the types that the Dask frame had promised."""
     if isinstance(found, dd.DataFrame):
         promised, found = found.dtypes, found.compute()
@@ -33,7 +33,7 @@ def same(found, expected):
         frame.astype(dict.fromkeys(texts, object)).sort_values("unique_id", kind="stable", ignore_index=True)
         for frame in (found, expected)
     )
-    pd.testing.assert_frame_equal(found, expected, check_dtype=False, rtol=1e-9, atol=0)
+    pd.testing.assert_frame_equal(found, expected, check_dtype=False, rtol=rtol, atol=0)
 
 
 @pytest.fixture
@@ -196,3 +196,32 @@ def test_every_partition_has_the_categories_of_the_whole(dtype):
     same(lazy.to_frame(), local.to_frame())
     same(lazy.forecast(14, x=scattered(coming)).to_frame(), local.forecast(14, x=coming).to_frame())
     same(jaxew.dask.backtest(model, scattered(past), 7, 1, x=x), jx.backtest(model, past, 7, 1, x=x))
+
+
+@pytest.mark.usefixtures("in_this_thread")
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (LEVEL, {"pool": True, "group": "brand"}),
+        (LEVEL, {"shared": ["alpha", "lam"]}),
+        (jx.Best({"moving": LEVEL, "walk": jx.ETS("ANN", alpha=1.0)}), {"pool": True, "group": "brand"}),
+    ],
+    ids=["pooled", "shared", "Best"],
+)
+def test_groups_span_partitions(model, options):
+    frame = SHOPS.assign(brand=SHOPS.unique_id.astype(int) % 2)
+    lazy, local = (
+        jaxew.dask.fit_many(model, scattered(frame), **options).persist(),
+        jx.fit_many(model, frame, **options),
+    )
+    same(lazy.to_frame(), local.to_frame(), 1e-4)
+    pd.testing.assert_frame_equal(lazy.groups, local.groups, rtol=1e-4)
+    by = dict(zip(frame.unique_id, frame.brand, strict=True))
+    found, expected = (fits.calibrate(1, 6).forecast(3).total(by).to_frame() for fits in (lazy, local))
+    same(found, expected, 1e-4)
+    if not isinstance(model, jx.Best):
+        same(
+            jaxew.dask.backtest(model, scattered(frame), 2, 1, **options),
+            jx.backtest(model, frame, 2, 1, **options),
+            1e-4,
+        )

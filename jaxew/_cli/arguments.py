@@ -31,7 +31,21 @@ _EXAMPLES = {
 }
 #: The flags that only have a meaning for a table, and for a model that is yet to be fitted.
 READING = ("id", "time", "value", "table", "header", "decimal", "date_order", "missing", "encoding")
-FITTING = ("model", "dist", "set", "period", "x", "freq", "method", "scheduler")
+FITTING = (
+    "model",
+    "dist",
+    "set",
+    "period",
+    "x",
+    "freq",
+    "method",
+    "scheduler",
+    "shared",
+    "pool",
+    "group",
+    "best",
+    "combine",
+)
 
 
 def _count(text: str, least: int = 1) -> int:
@@ -103,6 +117,11 @@ def _add_model(parser: argparse.ArgumentParser, *, on_cluster: bool) -> None:
     add("--x", action="append", metavar="COLUMN", help="a regressor, of numbers or text; repeatable")
     add("--freq", help="auto, a frequency such as D or MS, or a step; absent periods become missing values")
     add("--method", choices=["mle", "two-step"], help="how to estimate (default: mle)")
+    add("--best", action="store_true", help="for each series, the best of several --model on its last rows")
+    add("--combine", action="store_true", help="as --best, but their mixture")
+    add("--shared", action="append", metavar="NAME", help="a parameter with one value in a group; repeatable")
+    add("--pool", action="store_true", help="draw every other estimate toward its group's")
+    add("--group", metavar="COLUMN", help="each series' group (default: one for all)")
     if on_cluster:
         add("--scheduler", metavar="ADDRESS", help="work on this Dask cluster; `local` starts one here")
 
@@ -122,6 +141,24 @@ def _add_forecast(add: Any) -> None:
         help="paths to simulate where there is no formula (default: 2000)",
     )
     add("--seed", type=_from_zero, default=0, help="for those paths (default: 0)")
+
+
+def _add_calibration(add: Any) -> None:
+    add(
+        "--calibrate",
+        type=_horizon,
+        metavar="STEPS",
+        help="correct quantiles by forecasts of the last STEPS rows",
+    )
+    add(
+        "--calibrate-windows", type=_count, metavar="COUNT", help="hold out so many such windows (default: 1)"
+    )
+
+
+def _add_totals(add: Any) -> None:
+    add("--total", action="store_true", help="forecast the sum over the series")
+    add("--by", metavar="COLUMN", help="forecast a sum for each value of this column")
+    add("--weights", metavar="COLUMN", help="each series' weight in a sum")
 
 
 def _add_results(parser: argparse.ArgumentParser) -> None:
@@ -176,6 +213,7 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--future", metavar="FILE", help="a table with the columns of --n and --x for those steps")
     _add_forecast(add)
+    _add_totals(add)
 
     fit = command("fit", "estimate a model for every series, and list the estimates")
     fit.add_argument("data", metavar="DATA", help=_TABLE)
@@ -217,12 +255,14 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--what", help="mean, theta, params, or one of those such as rate (default: mean, or else theta)")
 
+    for one in (forecast, fit, update):
+        _add_calibration(one.add_argument)
     for one in (forecast, fit, backtest, filter, update):
         _add_results(one)
         if one is not update:
             _add_model(one, on_cluster=one is not filter)
         _add_reading(one)
-        flags = (*FITTING, "fit", "future", "save", "summary")
+        flags = (*FITTING, "fit", "future", "save", "summary", "by", "weights")
         one.set_defaults(**{flag: None for flag in flags if one.get_default(flag) is None})
     command("models", "list the models and distributions, with their settings")
     command("demo", "fit and forecast some real data that come with jaxew")

@@ -30,7 +30,7 @@ def _is_part(role: str, thing: Any) -> bool:
     if not inspect.isclass(thing) or inspect.isabstract(thing):
         return False
     if role == "model":
-        return hasattr(thing, "log_likelihood") and hasattr(thing, "_title")
+        return hasattr(thing, "log_likelihood") and hasattr(thing, "_title") and thing is not jaxew.Best
     if role == "dist":
         return issubclass(thing, jaxew.Distribution) and thing is not jaxew.ExponentialFamily
     return True

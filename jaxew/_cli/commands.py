@@ -15,6 +15,7 @@ import jaxew
 from jaxew._cli import backtests, catalogue, cluster, heuristics, inputs, model_choice, outputs, seasons
 from jaxew._cli.arguments import FITTING, READING
 from jaxew._cli.messages import UsageError, counted, inform, warn
+from jaxew._files.headings import key
 from jaxew._files.layouts import ParsedTable
 from jaxew._files.options import Options
 from jaxew._tables.errors import DataError
@@ -79,6 +80,33 @@ def _fitted(given: Given, job: _Job) -> Any:
     for warning in caught:
         warn(warning.message)
     return result
+
+
+def _calibrated(given: Given, result: Any) -> Any:
+    if given.calibrate is None:
+        _refuse(given, ["calibrate_windows"], "without --calibrate")
+        return result
+    return result.calibrate(given.calibrate, given.calibrate_windows or 1)
+
+
+def _summed(given: Given, forecast: Any, frame: Any, id: Any) -> Any:
+    """The totals, if they are asked for. `frame` has the columns that the flags name, unless the fit was saved."""
+    if not (given.total or given.by):
+        return forecast
+    if frame is None:
+        return forecast.total(given.by)
+    from jaxew._tables import grouping  # which imports JAX
+    from jaxew._tables.dataset import Columns
+
+    names = [
+        next((own for own in frame.columns if name and key(str(own)) == key(name)), None)
+        for name in (given.by, given.weights)
+    ]
+    if id is None and any(names):
+        raise UsageError("--by and --weights need a table with a column of ids")
+    rows = frame[list(dict.fromkeys(filter(None, [id, *names])))].drop_duplicates()
+    rows = inputs.as_labels(rows if isinstance(rows, pd.DataFrame) else rows.compute(), names[:1])
+    return forecast.total(*(name and grouping.in_column(rows, name, Columns(id)) for name in names))
 
 
 def _loaded(given: Given, path: str) -> Any:
@@ -150,6 +178,7 @@ def _default_quantity(result: Any) -> str:
 
 
 def _finish_fit(given: Given, result: Any) -> None:
+    result = _calibrated(given, result)
     fits = _as_many(result)
     if given.save is not None:
         result.save(given.save)
@@ -177,7 +206,7 @@ def _fit(given: Given) -> None:
 
 def _update(given: Given) -> None:
     old = _loaded(given, given.fit)
-    data = old._batch.data
+    data, pooling = old._batch.data, old._batch.problem.pooling
     n, x, names = _inputs(given, data.names.columns)
     frame = inputs.later_rows(
         given.data,
@@ -187,6 +216,7 @@ def _update(given: Given) -> None:
         names,
         given.quiet,
         categorical=_categorical(data),
+        group=pooling and pooling.column,
     )
     new = old.update(frame, n=n, x=x or None)
     if added := len(new._batch) - len(data):
@@ -199,14 +229,16 @@ def _update(given: Given) -> None:
 
 def _forecast(given: Given) -> None:
     if inputs.is_saved_fit(given.data):
-        _refuse(given, FITTING + READING * (given.future is None), "with a saved fit")
-        result = _loaded(given, given.data)
+        _refuse(given, (*FITTING, "weights", *READING * (given.future is None)), "with a saved fit")
+        result, table = _loaded(given, given.data), None
+        if given.by not in (None, getattr(result._batch.problem.pooling, "column", None)):
+            raise UsageError("with a saved fit, --by must name its --group")
         _check_future(given, result._batch.data.names.columns)
     else:
         _check_future(given, given)
         job = _local_job(given)
         _require_predictive(job)
-        result = _fitted(given, job)
+        result, table = _fitted(given, job), job.frame
         given.n = job.keywords["n"]
     data = result._batch.data
     if np.isnan(data.y_as_read[data.panel.offsets[1:] - 1]).all():
@@ -216,13 +248,14 @@ def _forecast(given: Given) -> None:
         )
     future = _future(given, data.names.columns, data.ids, _categorical(data))
     try:
-        forecast = result.forecast(**_flags(given, *_FORECASTING), **future)
+        forecast = _calibrated(given, result).forecast(**_flags(given, *_FORECASTING), **future)
     except DataError as error:
         if given.future is None:
             raise
         raise DataError(
             f"--future must cover the {counted(given.horizon, 'step')} to come: {error}"
         ) from None
+    forecast = _summed(given, forecast, table, data.names.columns.id)
     frame = forecast.to_frame(given.level)
     if given.plot is not None:
         outputs.write_figure(forecast.plot(given.level), given.plot)
@@ -305,9 +338,17 @@ def _on_cluster(given: Given) -> None:
             _require_predictive(job)
             given.n = keywords["n"]
             ids = parsed.values if parsed.id is None else parsed.frame[parsed.id].unique()
-            future = _future(given, SimpleNamespace(**keywords), ids, parsed.texts)
-            fits = dask.fit_many(job.model, frame, **keywords)
-            result = fits.forecast(**_flags(given, *_FORECASTING), **future).to_frame(given.level)
+            future = _future(
+                given,
+                SimpleNamespace(**keywords),
+                ids,
+                [name for name in parsed.texts if name in (keywords["x"] or ())],
+            )
+            fits = _calibrated(given, dask.fit_many(job.model, frame, **keywords))
+            forecast = fits.forecast(**_flags(given, *_FORECASTING), **future)
+            result = _summed(given, forecast, frame, keywords["id"]).to_frame(given.level)
+            if isinstance(result, pd.DataFrame):
+                return _write(given, result)
         parts = _checked(cluster.partitions(result, client, given.quiet), list(job.models))
         outputs.write_frames(cluster.in_order(parts, parsed) if is_local else parts, given.output)
 
@@ -324,5 +365,7 @@ def run(given: Given) -> None:
         demo.main()
     else:
         outputs.check(given)
+        if given.weights and not (given.total or given.by):
+            raise UsageError("--weights has no use without --total or --by")
         with inputs.with_standard_input(given):
             (_COMMANDS[given.command] if given.scheduler is None else _on_cluster)(given)

@@ -63,12 +63,15 @@ def is_saved_fit(path: str) -> bool:
 def options_of(given: argparse.Namespace, takes_categories: bool = False) -> Options:
     found = {name: getattr(given, name) for name in READING}
     found |= {name: as_names(found[name]) for name in ("id", "time", "value", "missing")}
+    labels = tuple(name for flag in ("group", "by") for name in as_names(getattr(given, flag)))
+    inputs = (
+        as_names(given.n if isinstance(given.n, str) else None)
+        + as_names(given.x)
+        + labels
+        + as_names(given.weights)
+    )
     try:
-        return Options(
-            **found,
-            inputs=as_names(given.n if isinstance(given.n, str) else None) + as_names(given.x),
-            categorical=as_names(given.x) * takes_categories,
-        )
+        return Options(**found, inputs=inputs, categorical=as_names(given.x) * takes_categories + labels)
     except ValueError as error:
         raise UsageError(f"--{error}") from None
 
@@ -98,6 +101,18 @@ def check_one_value(parsed: ParsedTable) -> None:
         )
 
 
+def column_of(parsed: ParsedTable, name: str | None) -> str | None:
+    """An input's name as the file spells it."""
+    return name and parsed.inputs[headings.positions(parsed.inputs, (name,), "inputs")[0]]
+
+
+def as_labels(frame: Any, names: list[Any]) -> Any:
+    """With the whole numbers of these columns as integers again."""
+    numeric = [name for name in names if name in frame.columns and frame[name].dtype.kind == "f"]
+    numeric = [name for name in numeric if not (frame[name] % 1 > 0).any()]
+    return frame.astype(dict.fromkeys(numeric, "Int64")) if numeric else frame
+
+
 def regressors_of(given: argparse.Namespace, parsed: ParsedTable) -> list[str]:
     return [parsed.inputs[i] for i in headings.positions(parsed.inputs, as_names(given.x), "inputs")]
 
@@ -118,6 +133,12 @@ def for_fitting(
     x = regressors_of(given, parsed) or None
     freq = int(given.freq) if given.freq and given.freq.isdecimal() else given.freq
     keywords = {"n": n, "x": x, "method": (given.method or "mle").replace("-", "_"), "freq": freq}
+    if given.shared or given.pool or given.group:
+        if given.group and parsed.id is None:
+            raise UsageError("--group needs a table with a column of ids")
+        shared = [name.strip().replace("-", "_") for names in given.shared or () for name in names.split(",")]
+        keywords |= {"shared": shared, "pool": given.pool, "group": column_of(parsed, given.group)}
+    frame = as_labels(frame, [column_of(parsed, name) for name in (given.group, given.by)])
     return frame, keywords | {"id": parsed.id, "time": parsed.time, "value": value}
 
 
@@ -139,6 +160,7 @@ def later_rows(
     quiet: bool,
     *,
     categorical: Any = (),
+    group: Any = None,
     is_future: bool = False,
 ) -> pd.DataFrame:
     """A table that follows a fit, under the `columns` and with the `ids` that the fit has."""
@@ -146,6 +168,8 @@ def later_rows(
         as_names(name.split(NAME_JOINER) if isinstance(name, str) else name)
         for name in (columns.id, columns.time)
     )
+    if group in id[: len(id) * (len(id) > 1)]:
+        inputs, categorical = [*inputs, group], [*categorical, group]
     earlier = Options(id, time, as_names(columns.value))
     parsed = table(
         path,
@@ -172,7 +196,8 @@ def later_rows(
         # A header's case may change from one export to the next.
         known = {headings.key(str(name)): name for name in wanted} | {str(name): name for name in wanted}
         names |= {v: known.get(v, known.get(headings.key(v), v)) for v in parsed.values if v not in names}
-    frame = frame[[name for name in names if name is not None]].rename(columns=names)
+    names |= {name: group for name in frame if group and headings.key(str(name)) == headings.key(str(group))}
+    frame = as_labels(frame[[name for name in names if name is not None]].rename(columns=names), [group])
     if parsed.id is not None:
         frame[names[parsed.id]] = _in_types_of(ids, frame[names[parsed.id]])
     return frame

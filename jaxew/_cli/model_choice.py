@@ -13,8 +13,11 @@ from jaxew._files.layouts import ParsedTable
 
 def requested(given: argparse.Namespace) -> list[Spec]:
     """The specifications in the flags. A mistake in them shows before a long read."""
-    if len(given.model or ()) > 1 and given.command != "backtest":
-        raise UsageError("only backtest takes several --model")
+    count, is_choice = len(given.model or ()), given.best or given.combine
+    if count > 1 and given.command != "backtest" and not is_choice:
+        raise UsageError("only backtest takes several --model, unless --best or --combine chooses among them")
+    if is_choice and count < 2:
+        raise UsageError("--best and --combine need several --model")
     found = [specs.parse(text, "model") for text in given.model or ()]
     parts = [(name, text) for name, text in _settings(given) if name in catalogue.PARTS]
     if not found and (dist := dict(parts).get("dist")):
@@ -98,7 +101,7 @@ def _adjusted(
     has_level = dist == "gaussian-mean" and given.n is None
     x = parsed.frame[regressors_of(given, parsed)].iloc[heuristics.sample_rows(parsed, 1)[0][0]]
     # A full set of dummies has no static effects, but may push a state.
-    if given.x and not given.period and not parsed.texts and heuristics.is_collinear(x):
+    if given.x and not given.period and not {*x} & {*parsed.texts} and heuristics.is_collinear(x):
         return None
     if given.period:
         periods, reason = tuple(p for p in given.period if p != 1), "--period asks for a season"
@@ -183,4 +186,5 @@ def models(
     names = ["forecast"] if len(built) == 1 else [text.strip() for text in given.model]
     if len(set(names)) < len(names):
         raise UsageError("the same --model is given twice")
-    return dict(zip(names, built, strict=True))
+    named = dict(zip(names, built, strict=True))
+    return {"forecast": jaxew.Best(named, combine=given.combine)} if given.best or given.combine else named

@@ -355,4 +355,4 @@ def learn(problem: Problem, parts: Parts) -> Learnt:
     sides, edges = (prior.mean >= box.high).astype(np.int8) - (prior.mean <= box.low), {}
     for name in own.shared:
         edges[name] = sides[np.arange(len(sides)), (abs(sides) + (owners == name) * 2).argmax(axis=1)]
-    return Learnt(prior, edges, converged, covariance, {})
+    return Learnt(prior, edges, converged, guesses.searching.any(axis=1), covariance, {})

@@ -1,5 +1,6 @@
 """What the series of a group have in common: what was asked for, and what has been learnt."""
 
+import itertools
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
@@ -17,6 +18,7 @@ class Learnt(NamedTuple):
     #: For each shared parameter: −1 at the low end of its range, 1 at the high end, and otherwise 0.
     edges: Values
     converged: np.ndarray
+    has_data: np.ndarray
     #: That of the shared coordinates, with 0 for the others.
     covariance: np.ndarray
     #: What all its series take as known, and a selector's table of candidates.
@@ -40,5 +42,7 @@ class Pooling:
             learnt = jax.tree.map(lambda *rows: np.concatenate(rows), self.learnt, learnt)
         return replace(self, labels=(*self.labels, *labels), learnt=learnt)
 
-    def forgotten(self) -> Self:
-        return replace(self, labels=(), learnt=None)
+    @property
+    def known(self) -> tuple[Any, ...]:
+        """The groups that had valid series. Another is learnt again, and its last row then counts."""
+        return () if self.learnt is None else tuple(itertools.compress(self.labels, self.learnt.has_data))

@@ -3,7 +3,7 @@
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from jaxew._estimation.objective import Objective
 from jaxew._estimation.outer_product import OuterProduct
 from jaxew._estimation.pooling import Pooling
 from jaxew._models.abilities import GaussianErrors, TwoStep, is_multimodal
+from jaxew._models.best import Best, taken_by
 from jaxew._models.model import Model
 from jaxew._models.parametrisation import Parametrisation
 from jaxew._models.selector import Selector, selector_of
@@ -31,6 +32,8 @@ class Problem:
     searched: tuple[str, ...]
     moments: tuple[str, ...]
     pooling: Pooling | None = None
+    #: Those of the candidates, if they are models that have nothing in common.
+    parts: tuple["Problem", ...] = ()
 
     @classmethod
     def of(cls, stated: Model | Selector, method: str, inputs: Inputs) -> "Problem":
@@ -39,6 +42,13 @@ class Problem:
         if method not in METHODS:
             raise ValueError(f"method must be 'mle' or 'two_step', but it is {method!r}")
         model = stated._implementation()
+        if isinstance(stated, Best):
+            parts = tuple(
+                cls.of(one, method, taken_by(one._implementation(), inputs)) for _, one in stated.models
+            )
+            for part in parts:
+                part.model._check_inputs(taken_by(part.model, inputs))
+            return cls(stated, model, (), (), parts=parts)
         by_moments = model._moment_names if method == "two_step" and isinstance(model, TwoStep) else ()
         if method == "two_step" and not by_moments:
             raise ValueError(f"{stated._title} has no two-step method: use {option('method', 'mle')}")
@@ -48,7 +58,7 @@ class Problem:
         return cls(stated, model, tuple(name for name in names if name not in moments), moments)
 
     @cached_property
-    def selector(self) -> Selector | None:
+    def selector(self) -> Any:
         """What chooses each series' model, if anything does."""
         return selector_of(self.stated)
 
@@ -77,11 +87,22 @@ class Problem:
         if pooling is None:
             return self
         names = [name for name in self.searched if not np.all(self.parametrisation.idle.get(name, False))]
+        names += [name for part in self.parts for name in part.searched]
         if odd := [name for name in pooling.shared if name not in names]:
             raise ValueError(
                 f"{option('shared').rstrip('=')} names {odd[0]!r}, but {self.stated._title} estimates "
-                f"{', '.join(names) or 'nothing'}"
+                f"{', '.join(dict.fromkeys(names)) or 'nothing'}"
             )
+        if self.parts:
+            each = (
+                dataclasses.replace(pooling, shared=tuple(set(pooling.shared) & set(part.searched)))
+                for part in self.parts
+            )
+            parts = (
+                part.with_pooling(own if own.shared or own.is_pooled else None)
+                for part, own in zip(self.parts, each, strict=True)
+            )
+            return dataclasses.replace(self, pooling=pooling, parts=tuple(parts))
         for is_refused, why in (
             (self.moments, "the two-step method"),
             (self.selector is not None and self.selector.combine, "a combination of forms"),

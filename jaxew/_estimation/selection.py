@@ -16,7 +16,7 @@ from jaxew._estimation.panel import Panel
 from jaxew._estimation.problem import Problem
 from jaxew._estimation.status import CODE, Status, has_converged
 from jaxew._models.abilities import needs_positive
-from jaxew._models.selector import Group, Selector
+from jaxew._models.selector import Forms, Group, weights_of
 
 # Each candidate has its own copy of the data, so only this much is taken at a time.
 _SERIES, _ROWS = 2**11, 2**20
@@ -24,8 +24,6 @@ _SERIES, _ROWS = 2**11, 2**20
 _WIDTH = 64
 # A candidate drops a preset's bound if that raises the log-likelihood by more than this.
 _DECISIVE = 8.0
-#: Those of the table of candidates.
-COLUMNS = ("status", "parameters", "log_likelihood", "aicc", "weight")
 
 
 def _parts(panel: Panel, members: np.ndarray) -> Iterator[np.ndarray]:
@@ -40,7 +38,7 @@ def _parts(panel: Panel, members: np.ndarray) -> Iterator[np.ndarray]:
 class _Comparison:
     """Every candidate's estimates for some series, with the axes [series, candidate]."""
 
-    def __init__(self, selector: Selector, panel: Panel, presets: Values) -> None:
+    def __init__(self, selector: Forms, panel: Panel, presets: Values) -> None:
         self.selector, self.panel, self.presets = selector, panel, presets
         # Padding the shorter half at most doubles the work, and spares it programs of its own.
         self.least_length = int(np.sort(panel.lengths)[(len(panel) - 1) // 2])
@@ -113,16 +111,16 @@ class _Comparison:
 
     def table(self) -> dict[str, np.ndarray]:
         aicc = self._aicc(has_converged(self.every.status))
-        weight = np.nan_to_num(np.exp((np.fmin.reduce(aicc, axis=1, keepdims=True) - aicc) / 2))
+        weight = np.nan_to_num(weights_of(aicc))
         weight[np.isnan(aicc).all(axis=1), 0] = 1.0
         columns = (
             self.every.status,
             self.counts,
             np.where(np.isnan(aicc), np.nan, self.every.log_likelihood),
             aicc,
-            weight / weight.sum(axis=1, keepdims=True),
+            weight,
         )
-        return dict(zip(COLUMNS, columns, strict=True))
+        return dict(zip(Forms._columns, columns, strict=True))
 
 
 def _combined(problem: Problem, panel: Panel, every: Estimates, best: Estimates) -> Estimates:
@@ -140,7 +138,7 @@ def _combined(problem: Problem, panel: Panel, every: Estimates, best: Estimates)
     return best._replace(values=values, state=state, status=status, edges={}, log_likelihood=log_likelihood)
 
 
-def _selected(problem: Problem, selector: Selector, panel: Panel, presets: Values) -> Estimates:
+def _selected(problem: Problem, selector: Forms, panel: Panel, presets: Values) -> Estimates:
     comparison, groups = _Comparison(selector, panel, presets), selector._groups()
     comparison.fit_all(groups)
     comparison.release(groups)
@@ -151,7 +149,7 @@ def _selected(problem: Problem, selector: Selector, panel: Panel, presets: Value
 
 
 def select(
-    problem: Problem, selector: Selector, panel: Panel, presets: Values, report: Callable[[int], Any]
+    problem: Problem, selector: Forms, panel: Panel, presets: Values, report: Callable[[int], Any]
 ) -> Estimates:
     """As `estimator.estimate`, with the table of candidates."""
     members = np.flatnonzero(panel.nobs)

@@ -356,7 +356,9 @@ def parse_layout(table: Table) -> ParsedTable:
         for role in ("id", "time", "value", "inputs")
     )
     parts = _ColumnRoles(table, *named)
-    if both := sorted({*parts.id, *parts.time} & {*parts.value, *parts.inputs} | {*parts.id} & {*parts.time}):
+    # One of several columns of ids may be a group too.
+    inputs = set(parts.inputs) - set(parts.id if len(parts.id) > 1 and options.categorical else ())
+    if both := sorted({*parts.id, *parts.time} & {*parts.value, *inputs} | {*parts.id} & {*parts.time}):
         raise DataError(f"the column {table.column_name(both[0])} is given two roles")
     is_given = bool(parts.time)
     parts.id = parts.id or roles.clear_id(table, parts.free)

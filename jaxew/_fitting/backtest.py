@@ -1,35 +1,29 @@
 """How forecasts would have done: fit up to a cutoff, forecast, and move on."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
-import jax
 import numpy as np
 from narwhals.dependencies import is_polars_dataframe
 
-from jaxew._estimation.blocks import take
 from jaxew._estimation.hardware import float64
 from jaxew._estimation.problem import Problem
 from jaxew._estimation.status import CODE, Status
 from jaxew._fitting.fit import problem_of
 from jaxew._models.arguments import percentages, whole_number
 from jaxew._models.model import Model
-from jaxew._models.steps import Inputs, along_time
+from jaxew._models.steps import Inputs
 from jaxew._options import option
-from jaxew._results import updating
-from jaxew._results.batch import Batch
+from jaxew._results import choice, holdout, pooled
 from jaxew._results.forecast import Forecast, checked_horizon
-from jaxew._tables import phases, reading, writing
+from jaxew._tables import reading, writing
 from jaxew._tables.arrays import Given
 from jaxew._tables.dataset import Columns, Dataset
 from jaxew._tables.errors import WARN, DataError
 from jaxew._tables.frames import ID, TIME, VALUE
 from jaxew._tables.validation import (
     NOTHING_OBSERVED,
-    filled_inputs,
     validated,
-    wrong_exposure,
-    wrong_regressors,
 )
 
 
@@ -37,66 +31,32 @@ class NothingToTest(DataError):
     """No series is long enough for any window."""
 
 
-class _Plan(NamedTuple):
-    #: [window, series]: how many rows lie before each cutoff.
-    cutoffs: np.ndarray
-    refit: int
-    #: For each window that is kept, by series and then by cutoff: its series, number and held-out rows.
-    members: np.ndarray
-    windows: np.ndarray
-    rows: np.ndarray
-    #: The rows that `x` comes from.
-    x_rows: np.ndarray
-
-
-def _batches(problem: Problem, data: Dataset, cutoffs: np.ndarray, refit: int) -> Iterator[Batch]:
-    """For each window, the fit of every series up to its cutoff. Each sees only the rows before that."""
-    everyone, batch = np.arange(len(data)), None
-    for window, lengths in enumerate(cutoffs):
-        if batch is None or (refit and window % refit == 0):
-            batch = Batch.fitted(problem, data.take(everyone, 0, lengths))
-        else:
-            new = data.take(everyone, cutoffs[window - 1], lengths)
-            batch = updating.extended(batch, phases.as_read(batch.data), new, everyone)
-        yield batch
-
-
 def _forecasts(
-    problem: Problem, name: str, data: Dataset, plan: _Plan, level: list[float], options: tuple[Any, ...]
+    problem: Problem,
+    name: str,
+    data: Dataset,
+    plan: holdout.Windows,
+    level: list[float],
+    options: tuple[Any, ...],
 ) -> tuple[dict[str, np.ndarray], list[str]]:
     """One model's columns, with a row for each window that is kept, and what went wrong."""
-    panel, inputs, troubles = data.panel, filled_inputs(data.panel), []
+    panel, troubles = data.panel, []
     if errors := {i: e for i, e in validated(problem.model, data).errors.items() if e != NOTHING_OBSERVED}:
         label = data.ids[[min(errors)]].tolist()[0]
         troubles.append(
             f"{len(errors):,} series have invalid data for {name!r} (series {label!r}: {errors[min(errors)]})"
         )
-    wrong = np.zeros(plan.rows.shape, bool) if inputs.x is None else wrong_regressors(panel)[plan.x_rows]
-    if inputs.n is not None:
-        with float64():
-            wrong |= wrong_exposure(problem.model, panel)[plan.rows]
-    inputs = Inputs(take(inputs.n, plan.rows), take(inputs.x, plan.x_rows))
-    inputs = jax.tree.map(lambda rows: np.where(along_time(wrong, rows), np.nan, rows), inputs)
     columns: dict[str, np.ndarray] = {}
     doubts: dict[str, str] = {}
     shape, unsettled = (*plan.rows.shape, *panel.y.shape[1:]), 0
-    for window, batch in enumerate(_batches(problem, data, plan.cutoffs, plan.refit)):
-        if (mine := plan.windows == window).any():
-            part = batch.take(plan.members[mine])
-            time = phases.times_ahead(problem.model, part.data, shape[1], take(data.ticks, plan.rows[mine]))
-            forecast = Forecast(
-                part,
-                False,
-                shape[1],
-                take(inputs, mine)._replace(time=time),
-                *options,
-                tell=doubts.setdefault,
-            )
-            for label, values in forecast._columns(level, name).items():
-                columns.setdefault(label, np.empty(shape))[mine] = values.reshape(-1, *shape[1:])
-            unsettled += np.sum(part.estimates.status == CODE[Status.not_converged])
+    for kept, part, inputs in holdout.fits(problem, data, plan, choice.fitted):
+        forecast = Forecast(part, False, shape[1], inputs, *options, tell=doubts.setdefault)
+        for label, values in forecast._columns(level, name).items():
+            columns.setdefault(label, np.empty(shape))[kept] = values.reshape(-1, *shape[1:])
+        unsettled += np.sum(part.estimates.status == CODE[Status.not_converged])
+    wrong = plan.inputs(problem, panel)[1]
     for values in columns.values():  # no forecast stands on a bad input, its own or an earlier step's
-        values[wrong.cumsum(axis=1) > 0] = np.nan
+        values[wrong] = np.nan
     troubles += [f"in a window of {name!r}, {doubt}" for doubt in doubts.values()]
     return columns, troubles + [f"{unsettled:,} fits of {name!r} are not_converged"] * bool(unsettled)
 
@@ -121,11 +81,15 @@ def backtest(
     draws: int = 2000,
     seed: int = 0,
     hold_x: bool = False,
+    shared: Any = (),
+    pool: bool = False,
+    group: Any = None,
 ) -> Any:
     """Forecast the last rows of each series from those before them.
 
     Keywords not listed here are those of `fit_many` and `forecast`. A window that a series cannot fill,
-    for lack of an observation before its cutoff, is left out with a warning.
+    for lack of an observation before its cutoff, is left out with a warning. Groups learn from no
+    row that is later than a cutoff.
 
     Args:
         model: A model, whose columns are named `forecast`, or a dict of models by name.
@@ -147,7 +111,8 @@ def backtest(
         raise ValueError(
             f"model needs names that are text and that no other column has, but they are {[*models]}"
         )
-    problems = {name: problem_of(one, method, Given(n, x)) for name, one in models.items()}
+    pooling = pooled.requested(shared, pool, group)
+    problems = {name: problem_of(one, method, Given(n, x), pooling) for name, one in models.items()}
     horizon, windows = checked_horizon(horizon), whole_number("windows", windows)
     step = horizon if step is None else whole_number("step", step)
     refit = int(refit) if isinstance(refit, bool | np.bool_) else whole_number("refit", refit)
@@ -162,26 +127,22 @@ def backtest(
     if any(problem.model.support.event_ndim != ndim for problem in problems.values()):
         raise ValueError("the models must all be for scalars, all for vectors or all for matrices")
     series = reading.read(first, data, Given(n, x), Columns(id, time, value), freq, single=None)
+    series = pooled.with_groups(pooling, series, data, Columns(id, time, value))
     panel = series.panel
     checked_horizon(horizon, len(series) * windows)
 
-    cutoffs = np.maximum(panel.lengths - horizon - step * np.arange(windows)[::-1, None], 0)
-    filled = cutoffs > panel.first_observed
-    if not filled.any():
+    plan = holdout.Windows.of(panel, horizon, windows, step, refit, hold_x)
+    members, rows, left = plan.members, plan.rows, plan.cutoffs.size - len(plan.members)
+    if not len(members):
         raise NothingToTest(
             f"no series has an observation before its last {horizon} steps, so there is nothing to test"
         )
-    members, kept = np.nonzero(filled.T)
-    rows = (panel.offsets[members] + cutoffs[kept, members])[:, None] + np.arange(horizon)
-    plan = _Plan(
-        cutoffs, refit, members, kept, rows, rows[:, :1].repeat(horizon, axis=1) - 1 if hold_x else rows
-    )
 
     with float64():
         outcomes = np.asarray(first.support.tidy(panel.y[rows]))
         columns = {"y": outcomes.cumsum(axis=1) if cumulative else outcomes}
-    left_out = f"{(~filled).sum():,} of {filled.size:,} windows are left out, as their series start too late"
-    troubles = [] if filled.all() else [left_out]
+    left_out = f"{left:,} of {plan.cutoffs.size:,} windows are left out, as their series start too late"
+    troubles = [left_out] * bool(left)
     for name, problem in problems.items():
         own, more = _forecasts(problem, name, series, plan, level, (cumulative, draws, seed))
         columns, troubles = columns | own, troubles + more

@@ -11,8 +11,7 @@ from jaxew._estimation.problem import Problem
 from jaxew._models.model import Model
 from jaxew._models.selector import Selector
 from jaxew._models.steps import Inputs
-from jaxew._results import pooled, verdicts
-from jaxew._results.batch import Batch
+from jaxew._results import choice, pooled, verdicts
 from jaxew._results.fit import Fit, Fits
 from jaxew._tables import reading
 from jaxew._tables.arrays import Given
@@ -66,7 +65,7 @@ def fit(
     """
     problem = problem_of(model, method, Given(n, x))
     data = reading.read(problem.model, y, Given(n, x), Columns(id, time, value), freq, single=True)
-    batch = Batch.fitted(problem, data, single=True)
+    batch = choice.fitted(problem, data, single=True)
     if batch.faults:
         raise ValueError(batch.faults[0])
     verdicts.warn(batch, single=True)
@@ -108,6 +107,6 @@ def fit_many(
         group: A long frame's column of groups, or a mapping from ids to them. By default there is one.
     """
     problem = problem_of(model, method, Given(n, x), pooled.requested(shared, pool, group))
-    batch = Batch.fitted(problem, grouped(problem, data, Given(n, x), Columns(id, time, value), freq))
+    batch = choice.fitted(problem, grouped(problem, data, Given(n, x), Columns(id, time, value), freq))
     verdicts.warn(batch)
     return Fits(batch)

@@ -250,7 +250,11 @@ class Findings(Protocol):
         """For one series' observed rows: each such column, followed by what it follows from."""
 
 
-class StaticEffects(eqx.Module):
+class ReadsCategories(eqx.Module):
+    """Takes text and categorical columns of x, as indicators."""
+
+
+class StaticEffects(ReadsCategories):
     """Each step has an effect that is linear in some parameters. They are the first that it declares.
 
     So a pass carries slopes in the effect, whose cost is in proportion to the number of coefficients.

@@ -19,6 +19,12 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     raise ValueError(f"{name} must be a whole number of at least {least}, but it is {value!r}{too_large}")
 
 
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, but it is {value!r}")
+    return bool(value)
+
+
 def _between(name: str, values: Any, high: int) -> np.ndarray:
     array = np.asarray(values)
     if array.dtype.kind not in "iuf" or array.ndim > 1 or not ((array > 0) & (array < high)).all():

@@ -1,4 +1,4 @@
-"""What chooses among models. The estimator fits every candidate, and weighs them by AICc."""
+"""What chooses among models. Every candidate is fitted, and weighed by a criterion."""
 
 import abc
 from typing import Any, ClassVar, NamedTuple, NoReturn
@@ -25,6 +25,8 @@ class Selector(eqx.Module):
     combine: eqx.AbstractVar[bool]
     #: What a candidate is called in a frame.
     _label: ClassVar[str]
+    #: Those of the table of candidates, of which the last two are the criterion and the weight.
+    _columns: ClassVar[tuple[str, ...]]
 
     @property
     def _title(self) -> str:
@@ -36,12 +38,26 @@ class Selector(eqx.Module):
         """The candidates. The first takes any data, and is the choice when none can be fitted."""
 
     @abc.abstractmethod
-    def _groups(self) -> list[Group]:
-        """The first has every parameter, and the others' arrays broadcast to the shapes of its own."""
-
-    @abc.abstractmethod
     def _implementation(self) -> Model:
         """The model that takes the chosen candidate's values, or all of theirs and a `weight` for each."""
+
+    def _refuse(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        """A selector has no core methods: they belong to the `.model` of its fit."""
+        raise ValueError(
+            f"{self._title} is not a model until it has seen data: use the `.model` of `jaxew.fit`"
+        )
+
+    filter = predict = smooth = log_likelihood = simulate = _refuse
+
+
+class Forms(Selector):
+    """Candidates that are forms of one model, which the estimator weighs by AICc."""
+
+    _columns = ("status", "parameters", "log_likelihood", "aicc", "weight")
+
+    @abc.abstractmethod
+    def _groups(self) -> list[Group]:
+        """The first has every parameter, and the others' arrays broadcast to the shapes of its own."""
 
     @abc.abstractmethod
     def _chosen(self, values: Values) -> Model:
@@ -51,13 +67,11 @@ class Selector(eqx.Module):
     def _released(self, values: Values) -> tuple[np.ndarray, Values]:
         """The fits where a preset's bound binds, and the presets without that bound."""
 
-    def _refuse(self, *arguments: Any, **keywords: Any) -> NoReturn:
-        """A selector has no core methods: they belong to the `.model` of its fit."""
-        raise ValueError(
-            f"{self._title} is not a model until it has seen data: use the `.model` of `jaxew.fit`"
-        )
 
-    filter = predict = smooth = log_likelihood = simulate = _refuse
+def weights_of(criterion: np.ndarray) -> np.ndarray:
+    """Akaike's, [series, candidate], from a criterion on the scale of AIC. Where all are NaN, so are they."""
+    weight = np.nan_to_num(np.exp((np.fmin.reduce(criterion, axis=1, keepdims=True) - criterion) / 2))
+    return np.asarray(weight / weight.sum(axis=1, keepdims=True))
 
 
 class Wrapper(eqx.Module):

@@ -3,7 +3,7 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -38,6 +38,10 @@ class Batch:
     alone: bool = False
     #: By position, for each series that has been checked: how far its forecast runs away, or None.
     runaways: dict[int, str | None] = field(default_factory=dict)
+    #: What corrects the quantiles of its forecasts, if anything does.
+    calibration: Any = None
+    #: For a choice among unlike models, each one's fits of every series.
+    parts: tuple["Batch", ...] = ()
 
     def __len__(self) -> int:
         return len(self.data)
@@ -76,10 +80,11 @@ class Batch:
     def with_room(self, length: int) -> "Batch":
         """The batch with states that can go on until a series has `length` rows."""
         problem, estimates = estimator.resized(self.problem, self.estimates, length)
-        return self if problem is self.problem else Batch(problem, self.data, estimates)
+        return self if problem is self.problem else replace(self, problem=problem, outline=estimates)
 
     def take(self, members: np.ndarray) -> "Batch":
-        return Batch(self.problem, self.data.take(members), take(self.estimates, members), self.alone)
+        data, parts = self.data.take(members), tuple(part.take(members) for part in self.parts)
+        return replace(self, data=data, outline=take(self.estimates, members), runaways={}, parts=parts)
 
     @cached_property
     def valid(self) -> np.ndarray:
@@ -126,6 +131,16 @@ class Batch:
     @property
     def is_combined(self) -> bool:
         return self.problem.selector is not None and self.problem.selector.combine
+
+    @property
+    def ranges(self) -> np.ndarray:
+        """[series, 3]: whether its single numbers are whole, and the least and the greatest."""
+        support = self.problem.model.support
+        ends = (getattr(support, end, default) for end, default in (("low", -np.inf), ("high", np.inf)))
+        return np.tile(np.array([support.discrete, *ends], float), (len(self), 1))
+
+    def times_ahead(self, horizon: int, ticks: np.ndarray | None = None) -> Any:
+        return phases.times_ahead(self.problem.model, self.data, horizon, ticks)
 
     def spread(self, name: str, rows: np.ndarray) -> dict[Any, np.ndarray]:
         """A parameter or a quantity as labelled columns."""
@@ -194,6 +209,14 @@ class Batch:
             :, shown[:, None], shown
         ]
 
+    def stated_model(self, shaped: Callable[[Any], Any]) -> Any:
+        """The caller's model with its estimates, whose rows are `shaped`."""
+        # A coefficient that is NaN in `params` has no effect.
+        values = self.estimates.values | self.values | {name: self.unmasked[name] for name in self.lacking}
+        return self.problem.filled_in(
+            {name: shaped(rows) for name, rows in values.items()}, self.data.panel.inputs
+        )
+
     def model_of(self, member: int) -> Any:
         return assign(self.problem.model, take(self.estimates.values, member))
 
@@ -201,6 +224,14 @@ class Batch:
     def faults(self) -> dict[int, str]:
         """By position, the mistake in a user's model that has made a series fail."""
         return faults.find(self.problem, self.data.panel, self.outline)
+
+
+def unfitted(data: Dataset, status: np.ndarray) -> Estimates:
+    """Those of a batch whose model only stands for others."""
+    nothing = np.full(len(data), np.nan)
+    return Estimates(
+        {}, status.astype(np.int8), {}, nothing, data.panel.lengths, np.zeros(len(data)), nothing.copy()
+    )
 
 
 def _someone_is_watching() -> bool:

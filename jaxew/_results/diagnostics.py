@@ -17,15 +17,16 @@ from jaxew._tables import writing
 
 def jumps(path: FittedPath, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
     """The one-step cdf just below each observation, and at it. Both are NaN where nothing can be tested."""
-    panel, is_discrete = batch.data.panel, batch.problem.model.support.discrete
+    panel = batch.data.panel
     if panel.y.ndim > 1:
         raise ValueError(f"PIT values need a cdf, and so a scalar y, but y has the shape {panel.y.shape[1:]}")
     is_used = panel.observed & ~has_point(batch.estimates)[batch.data.owners()]
     upper = np.where(is_used, path._rows(Law.cdf, y=panel.y), np.nan)
     # The cdf jumps at every count, and may at 0, as a hurdle's does.
-    if not is_discrete and not (panel.y == 0).any():
+    is_discrete = batch.ranges[batch.data.owners(), 0] > 0
+    if not is_discrete.any() and not (panel.y == 0).any():
         return upper, upper
-    below = panel.y - (1 if is_discrete else 1e-300)
+    below = panel.y - np.where(is_discrete, 1, 1e-300)
     return np.where(is_used, path._rows(Law.cdf, y=below), np.nan), upper
 
 

@@ -15,7 +15,6 @@ from jaxew._estimation import hardware
 from jaxew._estimation.blocks import Slab, blank, collected, put, slabs_of_length, take
 from jaxew._estimation.estimator import has_point
 from jaxew._models.abilities import ForecastFormulas, LinearMean, Moments
-from jaxew._models.arguments import probabilities
 from jaxew._models.path import quantiles_of, shortfalls_of
 from jaxew._models.steps import Inputs, along_time
 from jaxew._numerics.sets import namespace
@@ -29,11 +28,11 @@ def _ranks(q: np.ndarray, draws: int) -> np.ndarray:
     return np.maximum(np.ceil(q * draws - 1e-9).astype(int) - 1, 0)
 
 
-def _sample_quantiles(ordered: np.ndarray, q: np.ndarray) -> np.ndarray:
+def sample_quantiles(ordered: np.ndarray, q: np.ndarray) -> np.ndarray:
     return ordered[..., _ranks(q, ordered.shape[-1])]
 
 
-def _sample_shortfalls(ordered: np.ndarray, q: np.ndarray) -> np.ndarray:
+def sample_shortfalls(ordered: np.ndarray, q: np.ndarray) -> np.ndarray:
     ranks, share = _ranks(q, ordered.shape[-1]), q * ordered.shape[-1]
     return (ordered.cumsum(axis=-1)[..., ranks] - (ranks + 1 - share) * ordered[..., ranks]) / share
 
@@ -85,21 +84,23 @@ class Figures:
         return result
 
     def quantiles(self, q: Any) -> np.ndarray:
-        return self._tail(q, quantiles_of, special.ndtri, _sample_quantiles)
+        return self._tail(q, quantiles_of, special.ndtri, sample_quantiles)
 
     def shortfalls(self, q: Any) -> np.ndarray:
-        return self._tail(q, shortfalls_of, _normal_shortfall, _sample_shortfalls)
+        return self._tail(q, shortfalls_of, _normal_shortfall, sample_shortfalls)
 
-    def samples(self) -> np.ndarray:
+    def take(self, members: np.ndarray) -> "Figures":
+        own = take(self._inputs, members), self._cumulative, self._draws, self._seed
+        return Figures(self._batch.take(members), self._horizon, *own)
+
+    def paths(self) -> np.ndarray:
+        """Those of all series come from the same random numbers."""
         result = np.full((*self.shape, self._draws), np.nan)
 
         def fill(members: np.ndarray, time: int, drawn: np.ndarray) -> None:
             result[members, time] = drawn
 
         self._simulate(fill)
-        # All series share their random numbers, so unshuffled they would move together.
-        for i in self._batch.valid:
-            result[i] = result[i][..., np.random.default_rng([self._seed, i]).permutation(self._draws)]
         return self._with_points(result, spread=True)
 
     def _summed(self, values: np.ndarray) -> np.ndarray:
@@ -224,11 +225,12 @@ class Figures:
     def _tail(
         self, q: Any, of_law: Callable[..., Any], of_normal: Callable[..., Any], of_draws: Callable[..., Any]
     ) -> np.ndarray:
-        q = probabilities(q)
-        result = np.full(self.shape + q.shape, np.nan)
+        """`q` is [level], or [step, level]."""
+        q = np.broadcast_to(q, (self._horizon, q.shape[-1]))
+        result = np.full(self.shape + q.shape[1:], np.nan)
         spreads, is_gaussian = self._exact_spreads
         if is_gaussian.any():
-            result = np.multiply.outer(spreads, of_normal(q))
+            result = spreads[..., None] * np.expand_dims(of_normal(q), tuple(range(1, len(self.shape) - 1)))
             result += along_time(self.mean[0], result)
         is_exact = ~is_gaussian & self._is_next & (len(self.shape) == 2)
         drawn = np.flatnonzero(~is_gaussian & (~is_exact | (self._horizon > 1)))
@@ -236,11 +238,11 @@ class Figures:
         def fill(members: np.ndarray, time: int, drawn: np.ndarray) -> None:
             if time or not is_exact[members[0]]:
                 ordered = namespace(drawn).sort(drawn, axis=-1)
-                found = of_draws(ordered, q)
+                found = of_draws(ordered, q[time])
                 result[members, time] = np.where(along_time(np.isnan(ordered[..., -1]), found), np.nan, found)
 
         def fill_first() -> None:
-            result[is_exact, 0] = self._first_step(of_law, q)[is_exact]
+            result[is_exact, 0] = self._first_step(of_law, q[0])[is_exact]
 
         jobs = [lambda: self._simulate(fill, drawn)] * bool(len(drawn)) + [fill_first] * bool(is_exact.any())
         hardware.side_by_side(jobs, len(self._batch))

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxew._estimation import profile, selection
+from jaxew._estimation import profile
 from jaxew._estimation.status import CODE, STATUSES, Status, has_converged
 from jaxew._models.abilities import description
 from jaxew._models.arguments import percentage, whole_number
-from jaxew._results import plots, saving, summary, updating, verdicts
+from jaxew._results import groups, holdout, plots, saving, summary, updating, verdicts
 from jaxew._results.batch import Batch
 from jaxew._results.diagnostics import Diagnostics
 from jaxew._results.forecast import Forecast, checked_horizon
@@ -37,22 +37,18 @@ class _Result:
 
     @property
     def model(self) -> Any:
-        """The model with every parameter filled in."""
-        batch = self._batch
-        # A coefficient that is NaN in `params` has no effect.
-        values = batch.values | {name: batch.unmasked[name] for name in batch.lacking}
-        values = {name: self._shaped(rows) for name, rows in (batch.estimates.values | values).items()}
-        return batch.problem.filled_in(values, batch.data.panel.inputs)
+        """The model with every parameter filled in. For `Best`, one series' winner or a dict by name."""
+        return self._batch.stated_model(self._shaped)
 
     @property
     def candidates(self) -> Any:
-        """A frame of the forms that `AutoETS` considered, with the status, AICc and Akaike weight of each."""
+        """A frame of what `AutoETS` or `Best` considered, with the status, criterion and weight of each."""
         batch = self._batch
         if batch.problem.selector is None:
             raise AttributeError(
                 f"only a choice among models has candidates, and this is a fit of {summary.model_name(batch)}"
             )
-        columns = {name: batch.estimates.candidates[name] for name in selection.COLUMNS}
+        columns = {name: batch.estimates.candidates[name] for name in batch.problem.selector._columns}
         codes = np.full_like(columns["status"], CODE[Status.invalid_data])
         codes[batch.valid] = columns["status"][batch.valid]
         columns["status"] = np.array([str(s) for s in STATUSES], object)[codes]
@@ -132,6 +128,7 @@ class _Result:
                 for name in errors
             }
         else:
+            self._require_own_likelihood()
             searched = has_converged(batch.estimates.status)
             ends = profile.intervals(
                 batch.problem, batch.sample, batch.estimates, np.flatnonzero(searched), level
@@ -192,9 +189,29 @@ class _Result:
         """Write the fit and its data to a file for `jaxew.load`. An old file is replaced atomically."""
         saving.write(path, self._batch, self._single)
 
+    def calibrate(self, horizon: int, windows: int = 1) -> Self:
+        """A copy whose forecasts have their quantiles corrected by how the series' last rows were forecast.
+
+        Each step ahead gets one correction for all the series, as far as the evidence goes. Means stay.
+
+        Args:
+            horizon: How many rows each held-out window has. Later steps take the last one's correction.
+            windows: How many windows, end to end.
+        """
+        found = holdout.pit_histograms(
+            self._batch, checked_horizon(horizon, len(self._batch)), whole_number("windows", windows)
+        )
+        return type(self)(replace(self._batch, calibration=holdout.calibration_of([found])))
+
+    def _require_own_likelihood(self) -> None:
+        if self._batch.parts or self._batch.problem.pooling:
+            raise ValueError("a profile needs the likelihood of one model and one series: fit that alone")
+
     def _criterion(self, penalty: Any) -> np.ndarray:
         batch = self._batch
-        is_whole = batch.problem.model._family._is_normalized and not batch.is_combined
+        is_whole = batch.problem.model._family._is_normalized and not (
+            batch.is_combined or batch.parts or batch.problem.pooling
+        )
         known = np.where(is_whole & ~batch.unscored, 1.0, np.nan)
         return known * (penalty * batch.parameter_count - 2 * batch.estimates.log_likelihood)
 
@@ -246,6 +263,7 @@ class Fit(_Result):
 
     def plot_likelihood(self, level: float = 95) -> Any:
         """A matplotlib figure of the profile likelihood over alpha and lam, with its confidence region."""
+        self._require_own_likelihood()
         return plots.likelihood(self._batch, percentage(level))
 
     def __repr__(self) -> str:
@@ -284,14 +302,25 @@ class Fits(_Result):
 
     def _fit_at(self, position: int) -> Fit:
         batch = self._batch.take(np.array([position]))
-        names = replace(batch.data.names, series=batch.data.ids.tolist()[0])
-        return Fit(
-            replace(
-                batch,
-                data=replace(
-                    batch.data, names=names, clock=frequency.clock_apart(self._batch.data, position)
-                ),
+        id, clock = batch.data.ids.tolist()[0], frequency.clock_apart(self._batch.data, position)
+
+        def named(own: Batch, parts: Any = ()) -> Batch:
+            return replace(
+                own,
+                data=replace(own.data, names=replace(own.data.names, series=id), clock=clock),
+                parts=parts,
             )
+
+        return Fit(named(batch, tuple(map(named, batch.parts))))
+
+    @property
+    def groups(self) -> Any:
+        """A frame of the `mean` and `spread` of what each group pools, and the `stderr` of what it shares."""
+        if self._batch.problem.pooling is None:
+            raise AttributeError("only fits with shared= or pool=True have groups")
+        found = pd.DataFrame(groups.rows(self._batch), columns=groups.COLUMNS)
+        return writing.frame(
+            self._batch.data, {name: pd.Index(found[name]) for name in found}, groups.COLUMNS[:2]
         )
 
     def summary(self) -> str:
@@ -310,6 +339,12 @@ class Fits(_Result):
         }
         if batch.problem.selector is not None:
             columns[batch.problem.selector._label] = summary.chosen(batch)
+        if batch.parts:
+            columns["margin"] = summary.margins(batch)
+        if (pooling := batch.problem.pooling) and (
+            pooling.column is not None or pooling.expected is not None
+        ):
+            columns["group"] = pd.Index(batch.data.groups.tolist(), tupleize_cols=False)
         for name, rows in batch.values.items():
             columns |= batch.spread(name, rows)
         return columns | {
@@ -320,15 +355,26 @@ class Fits(_Result):
         }
 
     def update(
-        self, data: Any, n: Any = None, x: Any = None, *, id: Any = None, time: Any = None, value: Any = None
+        self,
+        data: Any,
+        n: Any = None,
+        x: Any = None,
+        *,
+        id: Any = None,
+        time: Any = None,
+        value: Any = None,
+        group: Any = None,
     ) -> Self:
         """The fits with later rows added and the same estimates.
 
         Series are matched by id; an array or list with a row for each goes in the order of `ids`. New ids
         are fitted, as are series whose fit was static. Absent ids stay as they are. A time that a series
-        has already reached is an error. Column names default to those of the fit.
+        has already reached is an error. Column names default to those of the fit. A new id learns from its
+        `group`, which is as for `fit_many`.
         """
-        batch, touched = updating.updated(self._batch, data, n, x, Columns(id, time, value), single=False)
+        batch, touched = updating.updated(
+            self._batch, data, n, x, Columns(id, time, value), group, single=False
+        )
         before = np.append(self._batch.estimates.status, -1)[np.minimum(touched, len(self))]
         verdicts.warn(batch, touched, touched[batch.estimates.status[touched] == before])
         return type(self)(batch)

@@ -5,18 +5,24 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxew._estimation.blocks import take
+from jaxew._estimation.problem import Problem
+from jaxew._estimation.status import CODE, Status
 from jaxew._models.abilities import description
 from jaxew._models.arguments import probabilities, whole_number
+from jaxew._models.best import AnyNumbers
 from jaxew._models.steps import Inputs
 from jaxew._numerics.sets import Circle
-from jaxew._results import plots
-from jaxew._results.batch import Batch
+from jaxew._results import plots, totals
+from jaxew._results.batch import Batch, unfitted
+from jaxew._results.calibration import Calibrated
+from jaxew._results.drawn import Mixture
 from jaxew._results.figures import Figures
 from jaxew._results.paths import central_intervals
 from jaxew._results.plausibility import Plausibility
-from jaxew._tables import frequency, writing
+from jaxew._tables import frequency, grouping, writing
 from jaxew._tables.errors import MAX_HORIZON, MAX_OBSERVATIONS
 from jaxew._tables.frames import ID, TIME
 
@@ -34,6 +40,11 @@ def checked_horizon(horizon: Any, series: int = 1) -> int:
 def _check_count(count: int, what: str, way_out: str) -> None:
     if count > MAX_OBSERVATIONS:
         raise ValueError(f"that would be {count:,} {what}, and the limit is {MAX_OBSERVATIONS:,}: {way_out}")
+
+
+def _at_levels(figure: Callable[[np.ndarray], np.ndarray], q: Any) -> np.ndarray:
+    q = probabilities(q)
+    return figure(q) if q.ndim else figure(q[None])[..., 0]
 
 
 class Forecast:
@@ -54,12 +65,18 @@ class Forecast:
         seed: int,
         *,
         tell: Callable[[str, str], Any] | None = None,
+        known: tuple[Any, np.ndarray] | None = None,
     ) -> None:
         self._batch, self._single, self._model = batch, single, batch.problem.model
         self._horizon, self._cumulative = horizon, bool(cumulative)
         self._draws, self._seed = whole_number("draws", draws), whole_number("seed", seed, 0)
         self._inputs, self._checks = inputs, Plausibility(batch, horizon, inputs, self._cumulative, tell)
-        self._figures = Figures(batch, horizon, inputs, self._cumulative, self._draws, self._seed)
+        own = batch, horizon, inputs, self._cumulative, self._draws, self._seed
+        self._figures: Any = known[0] if known else Mixture(*own, tell) if batch.parts else Figures(*own)
+        self._known_ticks = known and known[1]
+        if batch.calibration is not None and not known:
+            table = batch.calibration.sums if cumulative else batch.calibration.steps
+            self._figures = Calibrated(self._figures, table, batch.ranges, self._draws)
         _check_count(10 * self._draws, "numbers held for one simulated step", "ask for fewer draws")
         if cumulative and isinstance(self._model.support, Circle):
             raise ValueError("cumulative=True has no meaning for angles")
@@ -91,14 +108,61 @@ class Forecast:
 
     def shortfall(self, q: Any) -> np.ndarray:
         """The mean below the `q`-quantile, with several levels on the last axis."""
-        return self._shaped(self._checks.known(self._figures.shortfalls(q)))
+        return self._shaped(self._checks.known(_at_levels(self._figures.shortfalls, q)))
 
     @property
     def samples(self) -> np.ndarray:
-        """Simulated paths, with draws on the last axis. Those of different series are independent."""
+        """Simulated paths, with draws on the last axis. Those of different series are independent: see `total`."""
         count = math.prod(self._figures.shape) * self._draws
         _check_count(count, "simulated values", "use quantile(), or fewer series, steps or draws")
-        return self._shaped(self._checks.known(self._figures.samples()))
+        paths = self._figures.paths()
+        # All series share their random numbers, so unshuffled they would move together.
+        for i in () if isinstance(self._figures, totals.Sums) else self._batch.valid:
+            paths[i] = paths[i][..., np.random.default_rng([self._seed, i]).permutation(self._draws)]
+        return self._shaped(self._checks.known(paths))
+
+    def total(self, by: Any = None, weights: Any = None) -> "Forecast":
+        """The forecast of the sum over the series, which allows for their moving together.
+
+        The series of a sum must end at the same time. Its mean is the sum of theirs.
+
+        Args:
+            by: A mapping from ids to groups, or the name of the fit's `group` column. There is then a
+                sum for each group, in sorted order.
+            weights: A number for each series, in the order of `ids` or as a mapping from them. One with the
+                weight 0 is left out.
+        """
+        return total_of([self._partial(by, weights, self._ticks)], by is None, self._cumulative, self._seed)
+
+    def _partial(self, by: Any, weights: Any, ticks: np.ndarray) -> totals.Partial:
+        batch, pooling = self._batch, self._batch.problem.pooling
+        if len(self._figures.shape) > 2 or isinstance(self._model.support, Circle):
+            raise ValueError("total needs series of single numbers that can be added")
+        if by is None or (pooling and pd.api.types.is_hashable(by) and by == pooling.column):
+            labels = np.full(len(batch), "total", object) if by is None else batch.data.groups
+        else:
+            labels = grouping.of_ids(batch.data.ids, grouping.as_dict(by, "by"), "group in by")
+        weights, mean = (
+            grouping.weights(batch.data.ids, weights),
+            self._checks.known(self._figures.mean[0].copy()),
+        )
+        _check_count(
+            len(set(labels)) * self._horizon * self._draws, "simulated sums", "ask for fewer groups or draws"
+        )
+        self._checks.warn(
+            "total",
+            np.isnan(mean).any(axis=1) & (weights != 0),
+            "is NaN, and so is its total: give it the weight 0",
+        )
+        return totals.partial(batch, self._figures, mean, ticks, labels, weights, self._draws, self._seed)
+
+    @property
+    def _ticks(self) -> np.ndarray:
+        return (
+            frequency.following(self._batch.data, self._horizon)
+            if self._known_ticks is None
+            else self._known_ticks
+        )
 
     def to_frame(self, level: Any = (80, 95), name: str = "forecast") -> Any:
         """A long frame of the mean and central intervals: `unique_id`, `ds`, `name`, `name-lo-80`, ...
@@ -106,33 +170,18 @@ class Forecast:
         Vector observations have a row for each `component`.
         """
         data = self._batch.data
-        keys = writing.forecast_keys(data, np.arange(len(data)), frequency.following(data, self._horizon))
+        keys = writing.forecast_keys(data, np.arange(len(data)), self._ticks)
         return writing.frame(data, keys | self._columns(level, name))
 
     def plot(self, level: Any = (80, 95), *, ids: Any = None) -> Any:
         """A matplotlib figure of the latest data and the forecast's fan, for `ids` or the first few."""
         members = plots.members_of(self._batch, ids)
-        inputs = take(self._inputs, members)
-        part = Forecast(
-            self._batch.take(members),
-            self._single,
-            self._horizon,
-            inputs,
-            self._cumulative,
-            self._draws,
-            self._seed,
-        )
-        bands, future = (
-            central_intervals(level, part._checked_quantiles),
-            frequency.following(self._batch.data, self._horizon),
-        )
+        own = self._horizon, take(self._inputs, members), self._cumulative, self._draws, self._seed
+        known = self._figures.take(members), self._ticks[members]
+        part = Forecast(self._batch.take(members), self._single, *own, known=known)
+        bands, mean = central_intervals(level, part._checked_quantiles), part._checked_mean()
         return plots.fan(
-            part._batch,
-            future[members],
-            part._checked_mean(),
-            bands,
-            cumulative=self._cumulative,
-            single=self._single,
+            part._batch, part._ticks, mean, bands, cumulative=self._cumulative, single=self._single
         )
 
     def _columns(self, level: Any, name: str) -> dict[str, np.ndarray]:
@@ -154,4 +203,16 @@ class Forecast:
         return self._checks.checked(mean.copy())
 
     def _checked_quantiles(self, q: Any) -> np.ndarray:
-        return self._checks.checked(self._figures.quantiles(q), probabilities(q))
+        return self._checks.checked(_at_levels(self._figures.quantiles, q), probabilities(q))
+
+
+def total_of(parts: list[totals.Partial], single: bool, cumulative: bool, seed: int) -> Forecast:
+    sums, data, ticks = totals.joined(parts)
+    model = AnyNumbers("Total")
+    batch = Batch(
+        Problem(model, model, (), ()),
+        data,
+        unfitted(data, np.full(len(data), CODE[Status.converged])),
+        single,
+    )
+    return Forecast(batch, single, sums.shape[1], Inputs(), cumulative, sums.draws, seed, known=(sums, ticks))

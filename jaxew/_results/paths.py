@@ -141,7 +141,8 @@ class FittedPath(Path):
         chosen = FittedPath(self._batch.take(plots.members_of(self._batch, ids)), self._kind, self._single)
         what = self._or_default(what)
         band: plots.Bands = {}
-        if what == "mean" and not chosen._batch.problem.model.support.event_ndim:
+        is_mixed = chosen._batch.parts and chosen._batch.is_combined
+        if what == "mean" and not (is_mixed or chosen._batch.problem.model.support.event_ndim):
             band = central_intervals(level, lambda q: chosen._rows(quantiles_of, q))
         return plots.path(
             chosen._batch,
@@ -191,6 +192,8 @@ class FittedPath(Path):
     def _rows(self, quantity: Callable[..., Any], *shared: Any, y: Any = None) -> Any:
         """Flat rows like the panel's. A point mass has no usable theta, so it is filled in."""
         batch = self._batch
+        if batch.parts:
+            return self._of_parts(quantity, shared, y)
         values, (rows, points) = _law_rows(batch, self._kind, quantity, *shared, y=y), self._points()
         if quantity in (Law.mean, quantiles_of, shortfalls_of):
             values[rows] = along_time(points, values)
@@ -201,6 +204,28 @@ class FittedPath(Path):
         if quantity in (Law.cdf, quantiles_of, shortfalls_of):
             values[batch.data.panel.rows_of(np.flatnonzero(unknown_spread(batch)))[0]] = np.nan
         return values
+
+    def _of_parts(self, quantity: Callable[..., Any], shared: Any, y: Any) -> Any:
+        batch, result = self._batch, None
+        weights = batch.estimates.candidates["weight"]
+        if len(whole := np.flatnonzero((weights == 1).all(axis=0))):
+            return FittedPath(batch.parts[whole[0]], self._kind, self._single)._rows(quantity, *shared, y=y)
+        allowed = (Law.mean, Law.cdf) + (quantiles_of, shortfalls_of, Law.log_prob) * (not batch.is_combined)
+        if quantity not in allowed:
+            raise ValueError(
+                "paths of several models have only a mean, a cdf and, unless combined, quantiles"
+            )
+        for part, own in zip(batch.parts, weights.T, strict=True):
+            members = np.flatnonzero(own > 0) if own.any() else np.zeros(1, int)
+            rows, lengths = batch.data.panel.rows_of(members)
+            found = FittedPath(part.take(members), self._kind, False)._rows(
+                quantity, *shared, y=take(y, rows)
+            )
+            if result is None:
+                result = np.zeros((len(batch.data.panel.y), *found.shape[1:]))
+                result[(weights.sum(axis=1) == 0).repeat(batch.data.panel.lengths)] = np.nan
+            result[rows] += along_time(own[members].repeat(lengths), found) * found if own.any() else 0
+        return result
 
     def _shaped(self, rows: np.ndarray) -> Any:
         panel = self._batch.data.panel

@@ -66,6 +66,8 @@ class Plausibility:
         low, high = panel.ends[:, :1], panel.ends[:, 1:]
         # Where all the values are equal there is no range, and the status says so.
         span = np.where(high > low, high - low, np.inf)
+        if self._batch.problem.pooling is not None:  # a young series goes by its group
+            span[panel.nobs < _SHORT_NOBS] = np.inf
         least = _REACH_OF_COUNTS if self._batch.problem.model.support.discrete else _REACH
         least_by_series = np.where(panel.nobs < _SHORT_NOBS, _REACH_OF_SHORT, least)
         reach = np.maximum(_REACH_PER_STEP * steps, least_by_series[:, None])

@@ -1,5 +1,6 @@
 """Series that learn from their group: what was asked for, the learning, and each series' fit given that."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -17,6 +18,9 @@ from jaxew._estimation.pooling import Learnt, Pooling
 from jaxew._estimation.problem import Problem
 from jaxew._estimation.status import CODE, Status, has_converged
 from jaxew._models.abilities import StaticEffects, needs_positive, sized
+from jaxew._models.arguments import flag
+from jaxew._models.best import taken_by
+from jaxew._models.selector import Forms
 from jaxew._options import option
 from jaxew._tables import grouping, phases
 from jaxew._tables.dataset import Columns, Dataset
@@ -25,9 +29,7 @@ from jaxew._tables.validation import validated
 
 def requested(shared: Any, pool: Any, group: Any) -> Pooling | None:
     names = (shared,) if isinstance(shared, str) else tuple(() if shared is None else shared)
-    if not isinstance(pool, bool | np.bool_):
-        raise ValueError(f"pool must be True or False, but it is {pool!r}")
-    if not (names or pool):
+    if not (flag("pool", pool) or names):
         if group is not None:
             raise ValueError(
                 f"{option('group').rstrip('=')} has no use without {option('shared')} or {option('pool')}"
@@ -38,22 +40,29 @@ def requested(shared: Any, pool: Any, group: Any) -> Pooling | None:
     return Pooling(names, bool(pool), group)
 
 
-def with_groups(
-    pooling: Pooling | None, data: Dataset, source: Any, columns: Columns, known: Any = None
-) -> Dataset:
-    """With each series' group. They were read from `source`, and `known` has the groups of old ids."""
+def with_groups(pooling: Pooling | None, data: Dataset, source: Any, columns: Columns) -> Dataset:
+    """With each series' group. They were read from `source`."""
     if pooling is None:
         return data
     if pooling.column is None and pooling.expected is None:
         return replace(data, groups=np.full(len(data), grouping.ALL, object))
-    found = pooling.expected or {}
-    if pooling.column is not None and not (known and known.keys() >= set(data.ids.tolist())):
-        found = grouping.in_column(source, pooling.column, columns)
-    lack = f"group: give it one in {option('group').rstrip('=')}"
-    return replace(data, groups=grouping.of_ids(data.ids, found | (known or {}), lack))
+    found = (
+        pooling.expected if pooling.column is None else grouping.in_column(source, pooling.column, columns)
+    )
+    return replace(
+        data, groups=grouping.of_ids(data.ids, found or {}, f"group: give it one by {option('group')}")
+    )
 
 
-def _unknown(data: Dataset, labels: tuple[Any, ...]) -> tuple[Dataset, set[Any]]:
+def narrowed(data: Dataset, problem: Problem) -> Dataset:
+    """With the inputs that one of several candidates has a use for."""
+    inputs = taken_by(problem.model, data.panel.inputs)
+    names = data.names if inputs.x is not None else replace(data.names, regressors=None, categories=())
+    return replace(data, panel=replace(data.panel, inputs=inputs), names=names)
+
+
+def _unknown(data: Dataset, problem: Any) -> tuple[Dataset, set[Any]]:
+    data, labels = narrowed(data, problem), problem.pooling.known
     data = data.take(np.flatnonzero(grouping.places(labels, data.groups) < 0)) if labels else data
     return data, set(data.groups)
 
@@ -110,7 +119,7 @@ def _choice(problem: Any, sums: Values) -> tuple[Values, Values]:
     presets = {
         name: np.concatenate([group.presets[name] for group in groups])[places] for name in groups[0].presets
     }
-    return presets, dict(zip(selection.COLUMNS, columns, strict=True))
+    return presets, dict(zip(Forms._columns, columns, strict=True))
 
 
 def _as_part(
@@ -137,10 +146,10 @@ def _with_stand_in(part: Part, problem: Problem) -> tuple[Part, None]:
 
 def learnt(problem: Problem, parts: Parts) -> Problem:
     """The problem, having learnt the groups that are new to it from some `Dataset`s."""
-    pooling, model = problem.pooling, problem.model
-    if pooling is None or not (
-        labels := grouping.in_order(set().union(*parts.each(_unknown, pooling.labels)))
-    ):
+    pooling, model, parts = problem.pooling, problem.model, copy.copy(parts)
+    if problem.parts:
+        return replace(problem, parts=tuple(learnt(part, parts) for part in problem.parts))
+    if pooling is None or not (labels := grouping.in_order(set().union(*parts.each(_unknown, problem)))):
         return problem
     names, candidates = problem.parametrisation.learnt, None
     known = problem.parametrisation.presets_in_group(names)

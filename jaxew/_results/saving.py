@@ -1,6 +1,7 @@
 """The saved form of a fit, as docs/file-format.md lays it out."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +15,13 @@ from jaxew._estimation.estimator import Estimates, last_states, stand_in
 from jaxew._estimation.hardware import float64
 from jaxew._estimation.panel import Panel, offsets_of
 from jaxew._estimation.problem import Problem
-from jaxew._estimation.selection import COLUMNS
 from jaxew._estimation.status import CODE, STATUSES, Status
 from jaxew._models.abilities import GapUncertainty, RowWindow, sized
 from jaxew._models.steps import Inputs, State
-from jaxew._results import archive, format_1
+from jaxew._results import archive, format_1, saved_groups
 from jaxew._results.batch import Batch
+from jaxew._results.calibration import Calibration
+from jaxew._results.choice import Choice
 from jaxew._results.description import describe, rebuild
 from jaxew._results.saved_labels import describe_clock, describe_ids, rebuild_clock, rebuild_ids
 from jaxew._tables.dataset import Columns, Dataset, Names
@@ -50,11 +52,9 @@ def _optional(problem: Problem, state: State) -> set[str]:
     return {name for name in _by_path("state", state) if problem.model._uncertainty_name in name.split("/")}
 
 
-def write(path: str | os.PathLike[str], batch: Batch, single: bool) -> None:
+def _contents(batch: Batch) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     data, estimates, names = batch.data, batch.estimates, batch.data.names
     header: dict[str, Any] = {
-        "format": FORMAT,
-        "single": single,
         "model": describe(batch.problem.stated),
         "method": "two_step" if batch.problem.moments else "mle",
         "statuses": [str(status) for status in STATUSES],
@@ -78,7 +78,19 @@ def write(path: str | os.PathLike[str], batch: Batch, single: bool) -> None:
     optional = _optional(batch.problem, estimates.state)
     if not any(np.nan_to_num(arrays[name]).any() for name in optional):
         arrays = {name: array for name, array in arrays.items() if name not in optional}
-    archive.write(Path(path), header | {"arrays": sorted(arrays)}, arrays)
+    arrays |= _by_path("calibration", batch.calibration)
+    if (pooling := batch.problem.pooling) is not None:
+        header["pooling"], learnt = saved_groups.described(pooling, data)
+        arrays |= _by_path("groups", learnt)
+    for i, part in enumerate(batch.parts):
+        own, more = _contents(part)
+        header["parts"], arrays = [*header.get("parts", ()), own], arrays | _by_path(f"parts/{i}", more)
+    return header | {"arrays": sorted(arrays)}, arrays
+
+
+def write(path: str | os.PathLike[str], batch: Batch, single: bool) -> None:
+    header, arrays = _contents(batch)
+    archive.write(Path(path), {"format": FORMAT, "single": single} | header, arrays)
 
 
 def _under(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -128,6 +140,9 @@ def _batch(header: dict[str, Any], arrays: dict[str, np.ndarray], types: dict[st
         dict(header["errors"]),
         arrays.get("closed_zeros"),
     )
+    if "pooling" in header:
+        pooling, groups = saved_groups.rebuilt(header["pooling"], _under("groups", arrays))
+        problem, data = replace(problem, pooling=pooling), replace(data, groups=groups)
     values, edges = _under("values", arrays), _under("edges", arrays)
     values |= {f"_{name}": array for name, array in _under("findings", arrays).items()}
     for name in _idle(problem):
@@ -138,7 +153,7 @@ def _batch(header: dict[str, Any], arrays: dict[str, np.ndarray], types: dict[st
     codes = np.array([CODE[Status(name)] for name in header["statuses"]], np.int8)
     status, candidates = codes[arrays["status"]], None
     if problem.selector is not None:
-        candidates = {name: arrays[f"candidates/{name}"] for name in COLUMNS}
+        candidates = {name: arrays[f"candidates/{name}"] for name in problem.selector._columns}
         candidates["status"] = codes[candidates["status"]]
     estimates = Estimates(
         values,
@@ -163,7 +178,12 @@ def _batch(header: dict[str, Any], arrays: dict[str, np.ndarray], types: dict[st
     if _optional(problem, estimates.state) - arrays.keys() and len(gappy := np.flatnonzero(panel.has_gap)):
         estimates = estimates._replace(state=jax.tree.map(np.array, estimates.state))
         put(estimates.state, gappy, last_states(problem.model, take(values, gappy), panel.take(gappy)))
-    return Batch(problem, data, estimates)
+    calibration = Calibration(**found) if (found := _under("calibration", arrays)) else None
+    if not problem.parts:
+        return Batch(problem, data, estimates, calibration=calibration)
+    parts = tuple(_batch(own, _under(f"parts/{i}", arrays), types) for i, own in enumerate(header["parts"]))
+    problem = replace(problem, parts=tuple(part.problem for part in parts))
+    return Choice(problem, data, estimates, calibration=calibration, parts=parts)
 
 
 def read(path: str | os.PathLike[str], types: Any) -> tuple[Batch, bool]:

@@ -1,6 +1,7 @@
 """Fits as text tables."""
 
 import html
+import itertools
 import textwrap
 from typing import Any
 
@@ -10,10 +11,11 @@ from scipy import special
 
 from jaxew._estimation.status import STATUSES, Status
 from jaxew._models.abilities import description
-from jaxew._results import verdicts
+from jaxew._results import groups, verdicts
 from jaxew._results.batch import Batch
 
-_WIDTH = 78
+_WIDTH, _GROUPS_SHOWN = 78, 8
+_HEADINGS = {"log_likelihood": "Log-likelihood", "aicc": "AICc"}
 
 
 class Summary(str):
@@ -32,6 +34,8 @@ def model_name(batch: Batch) -> str:
         return name
     if batch.is_combined:
         return f"{name}, combined"
+    if batch.parts:
+        return f"{name}: {chosen(batch)[0]}" if batch.alone and len(batch.valid) else name
     return f"{name}: {batch.model_of(0)._title}" if batch.alone and len(batch.valid) else name
 
 
@@ -44,7 +48,25 @@ def chosen(batch: Batch) -> np.ndarray:
     return names
 
 
+def margins(batch: Batch) -> np.ndarray:
+    """By what share of the winner's loss the next candidate's is greater."""
+    table = batch.estimates.candidates
+    is_winner = np.arange(len(batch.parts)) == table["weight"].argmax(axis=1)[:, None]
+    best, second = (
+        np.fmin.reduce(np.where(own, table["loss"], np.nan), axis=1) for own in (is_winner, ~is_winner)
+    )
+    with np.errstate(all="ignore"):
+        return np.where(best == second, 0.0, second / best - 1)
+
+
 def _method(batch: Batch) -> str:
+    if (pooling := batch.problem.pooling) is not None:
+        return ", ".join(
+            ["pooled"] * pooling.is_pooled
+            + [f"with {', '.join(pooling.shared)} shared"] * bool(pooling.shared)
+        )
+    if batch.parts:
+        return "by held-out loss"
     if not (batch.estimated or batch.is_combined):
         return "all parameters given"
     if batch.problem.moments:
@@ -116,12 +138,13 @@ def _candidate_rows(batch: Batch) -> list[list[str]]:
     """A selector's candidates, the best first."""
     selector: Any = batch.problem.selector
     table = {name: column[0] for name, column in batch.estimates.candidates.items()}
-    rows = [["Candidate", "Parameters", "Log-likelihood", "AICc", "Weight"]]
-    for i in np.argsort(table["aicc"], kind="stable"):
-        figures = [f"{table[name][i]:,.3f}" for name in ("log_likelihood", "aicc", "weight")]
-        if np.isnan(table["aicc"][i]):
-            figures[:2] = str(STATUSES[table["status"][i]]), "-"
-        rows.append([selector._names[i], str(table["parameters"][i]), *figures])
+    names, criterion = selector._columns[1:], table[selector._columns[-2]]
+    rows = [["Candidate", *(_HEADINGS.get(name, name.capitalize()) for name in names)]]
+    for i in np.argsort(criterion, kind="stable"):
+        cells = {name: f"{table[name][i]:{'d' if name == 'parameters' else ',.3f'}}" for name in names}
+        lacking = [name for name in names if np.isnan(table[name][i])]
+        cells |= dict.fromkeys(lacking, "-") | dict.fromkeys(lacking[:1], str(STATUSES[table["status"][i]]))
+        rows.append([selector._names[i], *cells.values()])
     return rows
 
 
@@ -195,4 +218,10 @@ def of_many(batch: Batch) -> Summary:
     if batch.problem.selector is not None:
         tally = pd.Series(chosen(batch)).value_counts()
         sections.append(_table([["Best candidate", "Series"], *([k, f"{n:,}"] for k, n in tally.items())]))
-    return _document(_title(batch), sections, [])
+    by_group = [list(own) for _, own in itertools.groupby(groups.rows(batch), lambda row: row[0])]
+    for own in by_group[:_GROUPS_SHOWN]:
+        cells = ([entry, *map(_number, figures)] for _, entry, *figures in own)
+        sections.append(_table([[f"Group {own[0][0]}", "Mean", "Spread", "Std. error"], *cells]))
+    return _document(
+        _title(batch), sections, ["`groups` has the other groups."] * (len(by_group) > _GROUPS_SHOWN)
+    )

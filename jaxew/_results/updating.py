@@ -2,7 +2,7 @@
 
 import datetime
 from dataclasses import replace
-from functools import partial
+from functools import partial, singledispatch
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from jaxew._models.abilities import StaticEffects, needs_positive
 from jaxew._models.model import Model
 from jaxew._models.steps import Inputs
 from jaxew._options import option
+from jaxew._results import pooled
 from jaxew._results.batch import Batch
 from jaxew._tables import (
     arrays,
@@ -135,7 +136,9 @@ def _with_gaps_before(old: Dataset, new: Dataset, targets: np.ndarray) -> Datase
     known, everyone = targets[targets < len(old)], np.arange(len(new))
     lengths = old.panel.lengths[known]
     # A grid needs only the last row, but a calendar is learnt from them all.
-    earlier = replace(old.take(known, np.maximum(lengths - 1, 0) * old.clock.has_grid), errors={})
+    earlier = replace(
+        old.take(known, np.maximum(lengths - 1, 0) * old.clock.has_grid), errors={}, groups=None
+    )
     joined = with_gaps_filled(earlier.followed_by(new, everyone))
     last = np.full(len(new), MISSING)
     last[: len(known)] = earlier.panel.reduce(np.maximum, earlier.all_ticks(), MISSING)
@@ -153,8 +156,22 @@ def _checked(model: Model, joined: Dataset, targets: np.ndarray, added: np.ndarr
     return validated(model, rows, before - carried).take(np.arange(len(targets)), carried)
 
 
+def _with_groups(
+    batch: Batch, new: Dataset, targets: np.ndarray, source: Any, columns: Columns, group: Any
+) -> Dataset:
+    """Those of new ids, from `group` or else as the fit found them."""
+    pooling, added = batch.problem.pooling, np.flatnonzero(targets >= len(batch))
+    if group is not None:
+        pooling = pooled.requested(pooling and pooling.shared, bool(pooling and pooling.is_pooled), group)
+    if pooling is None or not len(added):
+        return replace(new, groups=None)
+    groups = np.full(len(new), None)
+    groups[added] = pooled.with_groups(pooling, new.take(added), source, columns).groups
+    return replace(new, groups=groups)
+
+
 def updated(
-    batch: Batch, data: Any, n: Any, x: Any, columns: Columns, *, single: bool
+    batch: Batch, data: Any, n: Any, x: Any, columns: Columns, group: Any = None, *, single: bool
 ) -> tuple[Batch, np.ndarray]:
     """The batch with the rows added, and the positions of the series that had any."""
     old, problem = phases.as_read(batch.data), batch.problem
@@ -179,7 +196,7 @@ def updated(
     targets = _targets(old, new, single)
     new, targets = new.take(np.argsort(targets)), np.sort(targets)
     old, new = _on_one_clock(old, new, targets)
-    new = _with_gaps_before(old, new, targets)
+    new = _with_groups(batch, _with_gaps_before(old, new, targets), targets, data, columns, group)
     return extended(batch, old, new, targets, single=single), targets
 
 
@@ -207,6 +224,7 @@ def _put_rows(data: Dataset, members: np.ndarray, latest: Dataset) -> None:
     put(old, rows, new)
 
 
+@singledispatch
 def extended(batch: Batch, old: Dataset, new: Dataset, targets: np.ndarray, *, single: bool = False) -> Batch:
     """The batch with each series of `new` added to the series `targets[i]`. The targets must increase.
 
@@ -235,11 +253,17 @@ def extended(batch: Batch, old: Dataset, new: Dataset, targets: np.ndarray, *, s
     if afresh.any():
         members = targets[afresh]
         refitted = Batch.fitted(problem, joined.take(members), single=single)
+        problem = replace(problem, pooling=refitted.problem.pooling)
         problem, estimates = estimator.merged(problem, estimates, members, refitted.estimates, longest)
         _put_rows(joined, members, refitted.data)
         errors = {i: errors[i] for i in errors.keys() - set(members.tolist())}
         errors |= {int(members[i]): error for i, error in refitted.data.errors.items()}
-    return Batch(problem, replace(joined, panel=replace(joined.panel), errors=errors), estimates)
+    return Batch(
+        problem,
+        replace(joined, panel=replace(joined.panel), errors=errors),
+        estimates,
+        calibration=batch.calibration,
+    )
 
 
 def future_inputs(batch: Batch, horizon: int, n: Any, x: Any, *, single: bool) -> Inputs:
@@ -248,7 +272,7 @@ def future_inputs(batch: Batch, horizon: int, n: Any, x: Any, *, single: bool) -
     return Inputs(
         None if n is None else _future_exposure(batch, horizon, n, single),
         None if x is None else _future_regressors(batch.data, horizon, x, single),
-        time=phases.times_ahead(batch.problem.model, batch.data, horizon),
+        time=batch.times_ahead(horizon),
     )
 
 

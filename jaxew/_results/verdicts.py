@@ -1,6 +1,7 @@
 """Whether each fit can be believed, in words: its message, and one warning for a batch."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -69,6 +70,15 @@ def _unsolved(count: int) -> str:
     return f"theta is NaN at {count:,} of the steps, where there is no unique answer or the solver failed"
 
 
+def _of_winners(batch: Batch, members: np.ndarray, ask: Callable[[Batch], dict[int, str]]) -> dict[int, str]:
+    """By position, what is said of the candidate with the most weight."""
+    winners, found = batch.estimates.candidates["weight"][members].argmax(axis=1), dict[int, str]()
+    for i, part in enumerate(batch.parts):
+        if len(own := members[winners == i]):
+            found |= {int(own[place]): text for place, text in ask(part.take(own)).items()}
+    return found
+
+
 def _dropped_seasons(batch: Batch, members: np.ndarray) -> dict[int, str]:
     model = batch.problem.model
     if batch.problem.selector is None or not isinstance(model, Seasonal) or model._period == 1:
@@ -90,6 +100,8 @@ def _dropped_seasons(batch: Batch, members: np.ndarray) -> dict[int, str]:
 
 def _doubts(batch: Batch, members: np.ndarray) -> dict[int, str]:
     """By position, what is wrong with fits that have a usable status all the same."""
+    if batch.parts:
+        return _of_winners(batch, members, lambda part: _doubts(part, np.arange(len(part))))
     problem, estimates, panel = batch.problem, batch.estimates, batch.data.panel
     status, found = estimates.status[members], {}
     if isinstance(problem.model, TwoStep) and set(problem.model._moment_names) & set(problem.searched):
@@ -109,6 +121,9 @@ def _doubts(batch: Batch, members: np.ndarray) -> dict[int, str]:
 
 def messages(batch: Batch) -> np.ndarray:
     """What each series' status means for it."""
+    if batch.parts:
+        texts = _of_winners(batch, np.arange(len(batch)), lambda part: dict(enumerate(messages(part))))
+        return np.array([texts[member] for member in range(len(batch))], object)
     found, status = _of_statuses(batch), batch.estimates.status
     failed = status == CODE[Status.not_converged]
     found[failed & ~np.isfinite(batch.estimates.log_likelihood)] = _not_finite(batch)

@@ -11,7 +11,7 @@ from jaxew._tables import frames
 from jaxew._tables.arrays import Given
 from jaxew._tables.dataset import Columns
 from jaxew._tables.errors import DataError
-from jaxew._tables.numbers import is_frame
+from jaxew._tables.numbers import is_frame, to_floats
 
 #: The label of the one group that there is by default.
 ALL = "all"
@@ -62,6 +62,16 @@ def of_ids(ids: pd.Index, mapping: dict[Any, Any], what: str) -> np.ndarray:
     return found
 
 
+def weights(ids: pd.Index, given: Any) -> np.ndarray:
+    """From None, a number, one for each id, or a mapping."""
+    if is_mapping(given):
+        given = of_ids(ids, as_dict(given, "weights"), "weight")
+    found = to_floats(np.ones(()) if given is None else given, "weights")
+    if found.shape not in ((), (len(ids),)) or not np.isfinite(found).all():
+        raise DataError(f"weights must be {len(ids):,} finite numbers, one for each series")
+    return np.broadcast_to(found, len(ids))
+
+
 def in_order(labels: Iterable[Any]) -> list[Any]:
     """The distinct labels, sorted within each type."""
     return sorted(
@@ -69,7 +79,7 @@ def in_order(labels: Iterable[Any]) -> list[Any]:
     )
 
 
-def places(labels: Iterable[Any], groups: np.ndarray) -> np.ndarray:
+def places(labels: Iterable[Any], groups: Any) -> np.ndarray:
     """Where each of `groups` is among the labels, or −1."""
     known = {label: place for place, label in enumerate(labels)}
     return np.fromiter((known.get(group, -1) for group in groups), np.int64, len(groups))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from narwhals.dependencies import is_polars_series
 
-from jaxew._models.abilities import StaticEffects
+from jaxew._models.abilities import ReadsCategories
 from jaxew._models.model import Model
 from jaxew._models.steps import Inputs
 from jaxew._options import option
@@ -28,7 +28,7 @@ def read(
     With `single` None, the data's shape says which it is.
     """
     model._check_inputs(Inputs(given.n, given.x))
-    if isinstance(model, StaticEffects) and given.x is not None:
+    if isinstance(model, ReadsCategories) and given.x is not None:
         found = _with_categories(data, given, columns, single)
     else:
         found = dataset(data, model.support.event_ndim, given, columns, single=single)

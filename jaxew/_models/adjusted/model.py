@@ -13,7 +13,7 @@ from jaxew._models.adjusted.variants import variant_for
 from jaxew._models.arguments import MAX_PERIOD, whole_number
 from jaxew._models.built_in import Facade
 from jaxew._models.model import Model
-from jaxew._models.selector import Group, Selector, Wrapper
+from jaxew._models.selector import Forms, Group, Selector, Wrapper
 from jaxew._models.steps import Inputs
 from jaxew._numerics.sets import Circle, Interval, is_unbounded_count
 from jaxew.constraints import Constraint
@@ -88,7 +88,7 @@ class Adjusted(Fields, Facade, Wrapper):
     harmonics: Any = eqx.field(static=True, default=None, kw_only=True, converter=_checked_harmonics)
 
     def __check_init__(self) -> None:
-        if not isinstance(self.model, Model | Selector):
+        if not isinstance(self.model, Model | Forms):
             raise TypeError(f"model must be a model, such as EW(Poisson()), but it is {self.model!r}")
         if isinstance(self.harmonics, tuple) and len(self.harmonics) != len(self.periods):
             raise ValueError(f"harmonics must be one number, or one for each of the periods {self.periods}")
@@ -152,7 +152,7 @@ class Adjusted(Fields, Facade, Wrapper):
         return _Choice(stated=self) if isinstance(self.model, Selector) else None
 
 
-class _Choice(Selector):
+class _Choice(Forms):
     """The inner selector's candidates, each with effects of its own."""
 
     stated: Adjusted = eqx.field(kw_only=True)

@@ -1,23 +1,19 @@
 """`AutoETS`: the choice among the stable forms."""
 
 import numbers
+from functools import partial
 
 import equinox as eqx
 import numpy as np
 
 from jaxew._distributions.parameters import Values, assign, recast, unchecked
+from jaxew._models.arguments import flag
 from jaxew._models.ets.combination import ETSCombination
 from jaxew._models.ets.forms import STABLE_FORMS, code_of, names_of
 from jaxew._models.ets.general import GeneralETS, checked_period
 from jaxew._models.ets.model import ETS, stated
 from jaxew._models.model import Model
-from jaxew._models.selector import Group, Selector
-
-
-def _checked_flag(combine: bool) -> bool:
-    if not isinstance(combine, bool | np.bool_):
-        raise ValueError(f"combine must be True or False, but it is {combine!r}")
-    return bool(combine)
+from jaxew._models.selector import Forms, Group
 
 
 def _checked_cap(cap: float) -> float:
@@ -31,7 +27,7 @@ def _of_stable_form(period: int) -> GeneralETS:
     return model._without("gamma", "season0") if period == 1 else model
 
 
-class AutoETS(Selector):
+class AutoETS(Forms):
     """Fits the fifteen stable forms of `ETS`, and keeps the one with the least AICc.
 
     It leaves out the forms that multiply unless the data are positive, those with a season unless two
@@ -46,7 +42,7 @@ class AutoETS(Selector):
     """
 
     period: int = eqx.field(static=True, default=1, converter=checked_period)
-    combine: bool = eqx.field(static=True, default=False, converter=_checked_flag)
+    combine: bool = eqx.field(static=True, default=False, converter=partial(flag, "combine"))
     beta_cap: float = eqx.field(static=True, default=0.2, converter=_checked_cap, kw_only=True)
 
     _label = "form"
