@@ -90,7 +90,7 @@ def _calibrated(given: Given, result: Any) -> Any:
 
 
 def _summed(given: Given, forecast: Any, frame: Any, id: Any) -> Any:
-    """The totals, if they are asked for. `frame` has the columns that the flags name, unless the fit was saved."""
+    """The totals, if they are asked for. `frame` has the columns that the flags name, or is None."""
     if not (given.total or given.by):
         return forecast
     if frame is None:

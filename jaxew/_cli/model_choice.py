@@ -187,4 +187,5 @@ def models(
     if len(set(names)) < len(names):
         raise UsageError("the same --model is given twice")
     named = dict(zip(names, built, strict=True))
-    return {"forecast": jaxew.Best(named, combine=given.combine)} if given.best or given.combine else named
+    best: Any = jaxew.Best
+    return {"forecast": best(named, combine=given.combine)} if given.best or given.combine else named

@@ -226,6 +226,26 @@ class Batch:
         return faults.find(self.problem, self.data.panel, self.outline)
 
 
+def model_name(batch: Batch) -> str:
+    name = batch.problem.stated._title
+    if batch.problem.selector is None:
+        return name
+    if batch.is_combined:
+        return f"{name}, combined"
+    if batch.parts:
+        return f"{name}: {chosen(batch)[0]}" if batch.alone and len(batch.valid) else name
+    return f"{name}: {batch.model_of(0)._title}" if batch.alone and len(batch.valid) else name
+
+
+def chosen(batch: Batch) -> np.ndarray:
+    """The name of each series' best candidate, or None for an invalid series."""
+    selector: Any = batch.problem.selector
+    names = np.full(len(batch), None, object)
+    best = batch.estimates.candidates["weight"][batch.valid].argmax(axis=1)
+    names[batch.valid] = np.array(selector._names, object)[best]
+    return names
+
+
 def unfitted(data: Dataset, status: np.ndarray) -> Estimates:
     """Those of a batch whose model only stands for others."""
     nothing = np.full(len(data), np.nan)

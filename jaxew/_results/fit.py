@@ -16,7 +16,7 @@ from jaxew._estimation.status import CODE, STATUSES, Status, has_converged
 from jaxew._models.abilities import description
 from jaxew._models.arguments import percentage, whole_number
 from jaxew._results import groups, holdout, plots, saving, summary, updating, verdicts
-from jaxew._results.batch import Batch
+from jaxew._results.batch import Batch, chosen, model_name
 from jaxew._results.diagnostics import Diagnostics
 from jaxew._results.forecast import Forecast, checked_horizon
 from jaxew._results.paths import FittedPath
@@ -46,7 +46,7 @@ class _Result:
         batch = self._batch
         if batch.problem.selector is None:
             raise AttributeError(
-                f"only a choice among models has candidates, and this is a fit of {summary.model_name(batch)}"
+                f"only a choice among models has candidates, and this is a fit of {model_name(batch)}"
             )
         columns = {name: batch.estimates.candidates[name] for name in batch.problem.selector._columns}
         codes = np.full_like(columns["status"], CODE[Status.invalid_data])
@@ -254,9 +254,7 @@ class Fit(_Result):
         """For `ETS` and `Adjusted`: a matplotlib figure of the level, the other parts and the errors."""
         names = description(self._batch.model_of(0))._components
         if not names:
-            raise ValueError(
-                f"{summary.model_name(self._batch)} has no components: use filter().plot('params')"
-            )
+            raise ValueError(f"{model_name(self._batch)} has no components: use filter().plot('params')")
         filtered = self.filter().params
         parts = {name: self._batch.spread(name, filtered[name]) for name in names}
         return plots.components(self._batch, parts, self.predict().mean)
@@ -269,7 +267,7 @@ class Fit(_Result):
     def __repr__(self) -> str:
         with np.printoptions(precision=4, threshold=8):
             shown = ", ".join(f"{name}={np.array2string(np.asarray(v))}" for name, v in self.params.items())
-        return f"<Fit of {summary.model_name(self._batch)}, {self.status}: {shown}>"
+        return f"<Fit of {model_name(self._batch)}, {self.status}: {shown}>"
 
     def _repr_html_(self) -> str:
         return summary.html_of_one(self._batch, self._errors(), self._criteria())
@@ -338,7 +336,7 @@ class Fits(_Result):
             "status": np.array([str(s) for s in STATUSES], object)[batch.estimates.status],
         }
         if batch.problem.selector is not None:
-            columns[batch.problem.selector._label] = summary.chosen(batch)
+            columns[batch.problem.selector._label] = chosen(batch)
         if batch.parts:
             columns["margin"] = summary.margins(batch)
         if (pooling := batch.problem.pooling) and (
@@ -384,7 +382,7 @@ class Fits(_Result):
         shown = ", ".join(
             f"{count:,} {status}" for status, count in zip(STATUSES, counts, strict=False) if count
         )
-        return f"<Fits of {summary.model_name(self._batch)} to {len(self):,} series: {shown}>"
+        return f"<Fits of {model_name(self._batch)} to {len(self):,} series: {shown}>"
 
     def _repr_html_(self) -> str:
         table = pd.DataFrame(self._columns()).to_html(index=False, max_rows=10, max_cols=16, border=0)

@@ -127,8 +127,8 @@ class Forecast:
         The series of a sum must end at the same time. Its mean is the sum of theirs.
 
         Args:
-            by: A mapping from ids to groups, or the name of the fit's `group` column. There is then a
-                sum for each group, in sorted order.
+            by: A mapping from ids to groups, or the name of the fit's `group` column. There is
+                then a sum for each group, in sorted order.
             weights: A number for each series, in the order of `ids` or as a mapping from them. One with the
                 weight 0 is left out.
         """

@@ -10,8 +10,7 @@ from scipy import special
 from jaxew._estimation import profile
 from jaxew._estimation.status import STATUSES, Status
 from jaxew._numerics.sets import Circle
-from jaxew._results.batch import Batch
-from jaxew._results.summary import model_name
+from jaxew._results.batch import Batch, model_name
 from jaxew._tables import writing
 
 #: The low and high ends of central intervals, by their percentage.

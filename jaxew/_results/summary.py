@@ -12,7 +12,7 @@ from scipy import special
 from jaxew._estimation.status import STATUSES, Status
 from jaxew._models.abilities import description
 from jaxew._results import groups, verdicts
-from jaxew._results.batch import Batch
+from jaxew._results.batch import Batch, chosen, model_name
 
 _WIDTH, _GROUPS_SHOWN = 78, 8
 _HEADINGS = {"log_likelihood": "Log-likelihood", "aicc": "AICc"}
@@ -26,26 +26,6 @@ class Summary(str):
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(self)}</pre>"
-
-
-def model_name(batch: Batch) -> str:
-    name = batch.problem.stated._title
-    if batch.problem.selector is None:
-        return name
-    if batch.is_combined:
-        return f"{name}, combined"
-    if batch.parts:
-        return f"{name}: {chosen(batch)[0]}" if batch.alone and len(batch.valid) else name
-    return f"{name}: {batch.model_of(0)._title}" if batch.alone and len(batch.valid) else name
-
-
-def chosen(batch: Batch) -> np.ndarray:
-    """The name of each series' best candidate, or None for an invalid series."""
-    selector: Any = batch.problem.selector
-    names = np.full(len(batch), None, object)
-    best = batch.estimates.candidates["weight"][batch.valid].argmax(axis=1)
-    names[batch.valid] = np.array(selector._names, object)[best]
-    return names
 
 
 def margins(batch: Batch) -> np.ndarray:

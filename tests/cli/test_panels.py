@@ -46,9 +46,8 @@ def test_totals_and_calibration_here_and_on_a_cluster(jaxew):
     jaxew(f"forecast sales.csv {flags} --by brand --weights price").equals(expected)
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
     with LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **options) as cluster:
-        run = jaxew(
-            f"forecast sales.parquet {flags} --by brand --weights price --scheduler {cluster.scheduler_address}"
-        )
+        where = f"--scheduler {cluster.scheduler_address}"
+        run = jaxew(f"forecast sales.parquet {flags} --by brand --weights price {where}")
     assert run.frame.unique_id.tolist() == [*"7799"]
     assert_allclose(run.frame.filter(like="forecast"), expected.filter(like="forecast"), rtol=1e-6)
 

@@ -124,5 +124,5 @@ def test_a_series_that_no_model_takes():
     "models", [[GIVEN], {}, {"a": jx.Poisson()}, {"a": BEST}, {"a": jx.EW(jx.Dirichlet())}]
 )
 def test_bad_candidates_are_refused(models):
-    with pytest.raises((TypeError, ValueError), match="must be|single numbers"):
+    with pytest.raises((TypeError, ValueError), match=r"must be|single numbers"):
         jx.Best(models)

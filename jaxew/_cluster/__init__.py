@@ -1,0 +1,1 @@
+"""What `jaxew.dask` runs on."""
