@@ -91,10 +91,12 @@ class Search:
         xp, box, limit = namespace(values), self.box, self.driver.objective.rivals
         top = xp.where(best.converged & self._has_static, best.value, -np.inf)[:, None] - _CLOSE
         on_bound = ((best.z <= box.low) ^ (best.z >= box.high)).any(axis=1, keepdims=True)
-        worth = (values > top) | (values[:, :1] > top) | on_bound
+        # The starts were made before the shared values were known, so their order says little.
+        is_shared = bool(self.driver.objective.parametrisation.shared)
+        worth = (values > top) | (values[:, :1] > top) | on_bound | is_shared
         worth |= (np.arange(values.shape[1]) == 0) & self._is_fragile(best)[:, None]
         worth &= xp.isfinite(values) & (np.arange(values.shape[1]) != first[:, None])
-        if limit is None:
+        if limit is None or is_shared:
             return worth
         ranks = xp.argsort(xp.argsort(xp.where(worth, -values, np.inf)[:, 1:], axis=1, stable=True), axis=1)
         return worth & xp.concatenate([values[:, :1] > top, ranks < limit], axis=1)

@@ -112,7 +112,7 @@ class Forecast:
 
     @property
     def samples(self) -> np.ndarray:
-        """Simulated paths, with draws on the last axis. Those of different series are independent: see `total`."""
+        """Simulated paths, with draws on the last axis. Different series' are independent: see `total`."""
         count = math.prod(self._figures.shape) * self._draws
         _check_count(count, "simulated values", "use quantile(), or fewer series, steps or draws")
         paths = self._figures.paths()

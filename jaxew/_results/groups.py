@@ -28,7 +28,10 @@ def _rows(batch: Batch) -> list[tuple[Any, ...]]:
     """Units that differ by series are those of each group's longest."""
     problem, (learnt, alone) = batch.problem, pooled.by_series(batch.problem, batch.data)
     members = np.setdiff1d(batch.valid, alone)
-    longest = {batch.data.groups[i]: i for i in members[np.argsort(batch.sample.nobs[members])].tolist()}
+    longest = {
+        batch.data.groups[i]: i
+        for i in members[np.argsort(-batch.sample.nobs[members], kind="stable")[::-1]].tolist()
+    }
     labels, found = grouping.in_order(longest), dict[int, list[Any]]()
     members = np.array([longest[label] for label in labels], int)
     for slab in estimator.search_slabs(problem.model, batch.sample, members):

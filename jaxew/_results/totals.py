@@ -42,7 +42,8 @@ def _normal_scores(batch: Batch) -> np.ndarray:
 
 @functools.lru_cache(1)
 def _factors(draws: int, seed: int) -> np.ndarray:
-    return np.random.default_rng([seed, 0]).standard_normal((_FACTORS, draws), np.float32)
+    """Random signs. The length of a normal vector would vary, and so move all skewed series at once."""
+    return np.random.default_rng([seed, 0]).choice(np.array([-1, 1], np.int8), (_FACTORS, draws))
 
 
 def id_hashes(ids: pd.Index) -> np.ndarray:
@@ -51,7 +52,7 @@ def id_hashes(ids: pd.Index) -> np.ndarray:
 
 
 def _shocks(batch: Batch, draws: int, seed: int) -> np.ndarray:
-    """[series, draw]: standard normal, with the series' correlations."""
+    """[series, draw]: nearly standard normal, with the series' correlations."""
     data, lengths = batch.data, batch.data.panel.lengths
     rows = data.panel.rows_of(np.arange(len(data)), np.maximum(lengths - _ROWS, 0))[0]
     places, signs = np.divmod(pd.util.hash_array(data.all_ticks()[rows]) % (2 * _FACTORS), 2)

@@ -121,7 +121,7 @@ def test_a_normal_level_is_shrunk_as_the_textbook_has_it():
 def test_a_series_of_any_length_forecasts_from_its_group(model, y, tmp_path):
     young = [np.zeros(3) if y is COUNTS else y[0, :3], y[1, :1], np.full(2, y[2, 0])]
     jx.fit_many(model, long(y), pool=True).save(tmp_path / "fit")
-    old = jx.load(tmp_path / "fit")
+    old = jx.load(tmp_path / "fit", Robust)
     new = old.update(long(young, first=8))
     assert set(new.status) <= {"converged", "boundary"}
     pd.testing.assert_frame_equal(new.groups[["spread"]], old.groups[["spread"]])
