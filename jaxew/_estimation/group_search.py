@@ -28,11 +28,11 @@ from jaxew._models.coordinates import Box
 from jaxew._models.parametrisation import Prior
 from jaxew._models.steps import select
 
-_EXACT = Scoring(np.float64(1e-7), np.float64(1e-2), memory=12, fade=0.3)
+_EXACT = Scoring(np.float64(1e-6), np.float64(1e-2), memory=12, fade=0.3)
 _CYCLES, _TRIALS_IN_CYCLE = 10, 3
 # A spread changes by at most this factor in a cycle. Without units, it stops at the second or 3 starts.
 _MOST_CHANGE, _WIDEST = 3.0, 2.5
-_NUDGE, _ROWS_FOR_EACH = 1e-3, 30
+_NUDGE, _ROWS_FOR_EACH, _RIDGE = 1e-3, 30, 1e-3
 _stepped = kernel(drivers.stepped)
 
 
@@ -64,6 +64,8 @@ class _Cohort(NamedTuple):
     groups: np.ndarray
     active: np.ndarray
     z: np.ndarray
+    #: Added to the information of own coordinates. One that a single row decides has none left at its maximum.
+    ridge: np.ndarray
 
     def under(self, prior: Prior) -> "_Cohort":
         """With each series' row of `prior`, but for the coordinates that the series holds."""
@@ -152,7 +154,12 @@ def _begun(part: Part, problem: Problem, prior: Prior) -> tuple[Part, None]:
     def begin(slab: Slab, first: starts.Starts, search: Search) -> _Cohort:
         active = first.status == CODE[Status.converged]
         best = search.highest(active, thorough=not problem.parametrisation.is_pooled)
-        return _Cohort(slab, search, part.groups[slab.members], active & np.isfinite(best.value), best.z)
+        driver: Any = search.driver
+        ridge = _RIDGE * np.einsum("nii->ni", driver.totals_at(search.starts[:, 0]).information)
+        ridge = np.where((driver.base.prior.spread == np.inf) & np.isfinite(ridge), ridge, 0.0)
+        return _Cohort(
+            slab, search, part.groups[slab.members], active & np.isfinite(best.value), best.z, ridge
+        )
 
     return replace(part, cohorts=tuple(part.each_slab(problem, prior, begin))), None
 
@@ -163,6 +170,7 @@ def _in_group(cohort: _Cohort, totals: Totals) -> Totals:
     prior: Any = cohort.search.driver.base.prior
     coupling, curvature = dependence.in_group_terms(information, prior)
     columns = np.concatenate([gradient[..., None], coupling], axis=-1)
+    information = information + cohort.ridge[..., None] * np.eye(z.shape[1])
     moves = coupling.mT @ eliminated(information, (box.low < z) & (z < box.high), columns)
     slope = np.where(prior.spread == 0, gradient, prior.precision * (z - prior.mean))
     return Totals(value, slope - moves[..., 0], curvature - moves[..., 1:])
@@ -176,8 +184,12 @@ def _tried(part: Part, prior: Prior, wanted: np.ndarray, tolerance: float) -> tu
             driver.objective.optimiser, tolerance=np.float64(tolerance), last_step=np.float64(0.1)
         )
         best = cohort.search.from_point(cohort.z, cohort.search.box, active, optimiser)
-        cohort = cohort._replace(z=select(active & np.isfinite(best.value), best.z, cohort.z))
-        rows = _in_group(cohort, driver.totals_at(cohort.z))
+        z = select(active & np.isfinite(best.value), best.z, cohort.z)
+        totals = driver.totals_at(z)
+        # The last step is taken unseen, and is wild where the information has vanished.
+        if (is_wild := active & best.converged & ~(totals.value > best.value - 10 * tolerance)).any():
+            totals = driver.totals_at(z := select(is_wild, np.clip(z - best.step, *cohort.search.box[:2]), z))
+        rows = _in_group(cohort := cohort._replace(z=z), totals)
         return cohort, summed(take(rows, active), cohort.groups[active], part.count)
 
     found = [result for _, result in hardware.each(solve, part.cohorts)]
@@ -206,7 +218,7 @@ def _concave(hessian: np.ndarray, prior: Prior, scale: np.ndarray) -> np.ndarray
 
 def _examined(part: Part, prior: Prior, tilted: np.ndarray) -> tuple[Part, Any]:
     def examine(cohort: _Cohort) -> _Evidence:
-        slab, search, groups, active, z = cohort = cohort.under(prior)
+        slab, search, groups, active, z, _ = cohort = cohort.under(prior)
         driver: Any = search.driver
         own, box, totals = driver.base.prior, search.box, driver.totals_at(z)
         diagonal, is_own = np.einsum("nii->ni", totals.information), box.low < box.high
@@ -246,7 +258,7 @@ def _examined(part: Part, prior: Prior, tilted: np.ndarray) -> tuple[Part, Any]:
 
 def _scored(part: Part, prior: Prior) -> tuple[Part, list[dependence.Scores]]:
     def scores(cohort: _Cohort) -> dependence.Scores:
-        slab, search, groups, active, z = cohort.under(prior)
+        slab, search, groups, active, z, _ = cohort.under(prior)
         return dependence.scores(
             search,
             z,
@@ -278,11 +290,18 @@ def _first_prior(problem: Problem, guesses: _Guesses, owners: np.ndarray) -> tup
 
 
 def _maximised(
-    parts: Parts, prior: Prior, box: Box, optimiser: Scoring, tolerance: float, tilt: Any = 0.0
+    parts: Parts,
+    prior: Prior,
+    box: Box,
+    optimiser: Scoring,
+    tolerance: float,
+    tilt: Any = 0.0,
+    is_done: Any = False,
 ) -> Optimum:
     """The means and shared values, for these spreads."""
     start = Start(prior.mean, box, Optimum.unseen(prior.mean))
     state = optimiser.init(start)
+    state = state._replace(done=state.done | is_done)
     while not state.done.all():
         value, gradient, information = parts.total(
             _tried, prior._replace(mean=state.trial), ~state.done, tolerance
@@ -292,7 +311,7 @@ def _maximised(
     return state.best
 
 
-def _spreads(prior: Prior, evidence: _Evidence, widest: np.ndarray) -> tuple[np.ndarray, bool]:
+def _spreads(prior: Prior, evidence: _Evidence, widest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A step of scoring, and whether it was small.
 
     The spread itself is a factor of what is maximised, which keeps it from 0 in a group of few series.
@@ -305,40 +324,40 @@ def _spreads(prior: Prior, evidence: _Evidence, widest: np.ndarray) -> tuple[np.
     )
     new = np.where((variance > 0) & np.isfinite(new), new, prior.spread)
     change = np.nan_to_num(abs(new**2 - variance))
-    return new, not np.any((change > 0.1 * variance) & (change**2 * information > 0.25))
+    return new, ~((change > 0.1 * variance) & (change**2 * information > 0.25)).any(axis=1)
 
 
 def _pooled(
-    parts: Parts, prior: Prior, box: Box, widest: np.ndarray, tilted: np.ndarray, size: float
-) -> tuple[Prior, Any]:
-    """Means and spreads in turn. With them comes the last tilt."""
+    parts: Parts, prior: Prior, box: Box, widest: np.ndarray, tilted: np.ndarray, sizes: np.ndarray
+) -> tuple[Prior, np.ndarray]:
+    """Means and spreads in turn, until each group's have settled. With them comes the last tilt."""
     # A mean need only be known well beside its spread.
     rough = replace(
         _EXACT,
-        tolerance=np.float64(max(0.05, 1e-3 * size)),
+        tolerance=np.maximum(0.05, 1e-3 * sizes),
         last_step=np.float64(0.1),
         max_rounds=_TRIALS_IN_CYCLE - 1,
     )
-    tilt = 0.0
+    tilt, is_done = np.zeros_like(prior.mean), np.zeros(len(sizes), bool)
     for cycle in range(_CYCLES):
-        prior = prior._replace(mean=_maximised(parts, prior, box, rough, 1e-2, tilt).z)
+        prior = prior._replace(mean=_maximised(parts, prior, box, rough, 1e-2, tilt, is_done).z)
         evidence = parts.total(_examined, prior, tilted)
         spread, is_settled = _spreads(prior, evidence, widest)
-        prior, tilt = prior._replace(spread=spread), evidence.tilt
-        if is_settled and cycle:
+        prior, tilt = select(is_done, (prior, tilt), (prior._replace(spread=spread), evidence.tilt))
+        if (is_done := is_done | (is_settled & (cycle > 0))).all():
             break
     return prior, tilt
 
 
 def learn(problem: Problem, parts: Parts) -> Learnt:
     """From `Part`s, of which some series has an observation."""
-    own, guesses, tilt = problem.parametrisation, parts.total(_guessed, problem), 0.0
+    own, guesses, tilt = problem.parametrisation, parts.total(_guessed, problem), np.zeros(())
     owners = problem.objective.shaped(guesses.by_name).parametrisation.owners
     prior, box, widest = _first_prior(problem, guesses, owners)
     parts.each(_begun, problem, prior)
     if own.is_pooled:
         tilted = np.isin(owners, own.dynamics + unset(problem.model._family))
-        prior, tilt = _pooled(parts, prior, box, widest, tilted, guesses.searching.max())
+        prior, tilt = _pooled(parts, prior, box, widest, tilted, guesses.searching.max(axis=1))
     elif own.shared != own.searched:
         # Each series' highest maximum may be another once the shared values are near theirs.
         prior = prior._replace(mean=_maximised(parts, prior, box, replace(_EXACT, max_rounds=10), 1e-4).z)

@@ -81,8 +81,10 @@ class Calibration(NamedTuple):
     sums: np.ndarray
 
     @classmethod
-    def of(cls, histograms: np.ndarray, cutoffs: int) -> "Calibration":
-        return cls(*(np.array([_corrected(counts, cutoffs) for counts in own]) for own in histograms))
+    def of(cls, histograms: np.ndarray, cutoffs: int, share: float) -> "Calibration":
+        """The held-out fits had that `share` of the rows, and so larger errors in their estimates."""
+        tables = np.array([[_corrected(counts, cutoffs) for counts in own] for own in histograms])
+        return cls(*_KNOTS + np.sqrt(share) * (tables - _KNOTS))
 
 
 class Calibrated(Drawn):

@@ -66,8 +66,15 @@ def rows(batch: Batch) -> list[tuple[Any, ...]]:
     """One of `COLUMNS` for each group and each entry that it has learnt."""
     if batch.parts:
         each = zip(batch.problem.selector._names, batch.parts, strict=True)
-        return [
+        found = [
             (group, f"{name}.{entry}", *rest) for name, part in each for group, entry, *rest in rows(part)
+        ]
+        return [
+            found[i]
+            for i in np.argsort(
+                grouping.places(grouping.in_order(batch.data.groups), [row[0] for row in found]),
+                kind="stable",
+            )
         ]
     with float64():
         return [] if batch.problem.pooling is None else _rows(batch)

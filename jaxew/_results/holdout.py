@@ -121,8 +121,11 @@ def quantiles(
     return forecast._checks.known(forecast._figures.quantiles(q))
 
 
-def pit_histograms(batch: Batch, horizon: int, count: int) -> tuple[np.ndarray, set[Any]]:
-    """Of the held-out steps and of their running sums, [2, step, bin]; and the times of the cutoffs."""
+def pit_histograms(batch: Batch, horizon: int, count: int) -> tuple[np.ndarray, set[Any], np.ndarray]:
+    """Of the held-out steps and of their running sums, [2, step, bin]; and the times of the cutoffs.
+
+    Last come how many rows the held-out fits' estimates rest on, and how many the batch's own do.
+    """
     data, problem = phases.as_read(batch.data), batch.problem
     if data.panel.y.ndim > 1 or isinstance(problem.model.support, Circle):
         raise ValueError("calibrate needs series of single numbers, which have quantiles")
@@ -140,13 +143,16 @@ def pit_histograms(batch: Batch, horizon: int, count: int) -> tuple[np.ndarray, 
             for is_sum, outcomes in enumerate((y, y.cumsum(axis=1))):
                 grid = quantiles(part.take(own), take(inputs, own), horizon, levels, bool(is_sum))
                 found[is_sum, kept[own]] = calibration.scores(grid, outcomes, uniform[kept[own]])
-    used = windows.rows[~np.isnan(found[0]).all(axis=1), 0]
-    return np.array(list(map(calibration.histogram, found))), set(data.all_ticks()[used].tolist())
+    is_used = ~np.isnan(found[0]).all(axis=1)
+    members, firsts = windows.members[is_used], windows.rows[is_used, 0]
+    rows = np.array([np.sum(firsts - data.panel.offsets[members]), data.panel.lengths[members].sum()])
+    rows = rows if problem.estimated or problem.parts else rows[[1, 1]]
+    return np.array(list(map(calibration.histogram, found))), set(data.all_ticks()[firsts].tolist()), rows
 
 
-def calibration_of(parts: list[tuple[np.ndarray, set[Any]]]) -> calibration.Calibration:
+def calibration_of(parts: list[tuple[np.ndarray, set[Any], np.ndarray]]) -> calibration.Calibration:
     """From the `pit_histograms` of a panel's parts."""
-    histograms, cutoffs = zip(*parts, strict=True)
+    histograms, cutoffs, rows = zip(*parts, strict=True)
     if not (total := np.sum(histograms, axis=0)).any():
         raise DataError(f"no series can be fitted without its last {total.shape[1]} steps, to calibrate by")
-    return calibration.Calibration.of(total, len(set().union(*cutoffs)))
+    return calibration.Calibration.of(total, len(set().union(*cutoffs)), np.divide(*np.sum(rows, axis=0)))

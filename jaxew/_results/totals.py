@@ -48,7 +48,7 @@ def _factors(draws: int, seed: int) -> np.ndarray:
 
 def id_hashes(ids: pd.Index) -> np.ndarray:
     """Seeds that do not depend on a series' place."""
-    return np.asarray(pd.util.hash_array(np.array(list(map(repr, ids.tolist())), object)))
+    return np.asarray(pd.util.hash_array(np.array(list(map(str, ids.tolist())), object)))
 
 
 def _shocks(batch: Batch, draws: int, seed: int) -> np.ndarray:
