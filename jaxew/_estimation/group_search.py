@@ -64,7 +64,7 @@ class _Cohort(NamedTuple):
     groups: np.ndarray
     active: np.ndarray
     z: np.ndarray
-    #: Added to the information of own coordinates. One that a single row decides has none left at its maximum.
+    #: Added to the information of own coordinates. One that a single row decides has none at its maximum.
     ridge: np.ndarray
 
     def under(self, prior: Prior) -> "_Cohort":
@@ -338,7 +338,8 @@ def _pooled(
         last_step=np.float64(0.1),
         max_rounds=_TRIALS_IN_CYCLE - 1,
     )
-    tilt, is_done = np.zeros_like(prior.mean), np.zeros(len(sizes), bool)
+    tilt = np.zeros_like(prior.mean)
+    is_done: Any = np.zeros(len(sizes), bool)
     for cycle in range(_CYCLES):
         prior = prior._replace(mean=_maximised(parts, prior, box, rough, 1e-2, tilt, is_done).z)
         evidence = parts.total(_examined, prior, tilted)
