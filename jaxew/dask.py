@@ -34,6 +34,7 @@ from jaxew._tables.frames import ID, TIME, VALUE
 __all__ = ["Fits", "Forecast", "backtest", "fit_many"]
 
 _dask = import_extra("dask", "jaxew.dask", "dask")
+import_extra("dask.dataframe", "jaxew.dask", "dask")
 
 
 @dataclass(frozen=True)
