@@ -33,6 +33,7 @@ _CYCLES, _TRIALS_IN_CYCLE = 10, 3
 # A spread changes by at most this factor in a cycle. Without units, it stops at the second or 3 starts.
 _MOST_CHANGE, _WIDEST = 3.0, 2.5
 _NUDGE, _ROWS_FOR_EACH, _RIDGE = 1e-3, 30, 1e-3
+_SETTLED = 0.01
 _stepped = kernel(drivers.stepped)
 
 
@@ -152,7 +153,10 @@ def _guessed(part: Part, problem: Problem) -> tuple[Part, Any]:
 
 def _begun(part: Part, problem: Problem, prior: Prior) -> tuple[Part, None]:
     def begin(slab: Slab, first: starts.Starts, search: Search) -> _Cohort:
-        active = first.status == CODE[Status.converged]
+        active, ends = first.status == CODE[Status.converged], part.panel.ends[slab.members]
+        if not problem.model.support.discrete:  # equal values say nothing of a spread
+            is_tied = (ends[:, 0] == ends[:, 1]).reshape(len(ends), -1).all(axis=1)
+            active &= ~(is_tied & (part.panel.nobs[slab.members] > 1) & problem.parametrisation.is_pooled)
         best = search.highest(active, thorough=not problem.parametrisation.is_pooled)
         driver: Any = search.driver
         ridge = _RIDGE * np.einsum("nii->ni", driver.totals_at(search.starts[:, 0]).information)
@@ -368,7 +372,10 @@ def learn(problem: Problem, parts: Parts) -> Learnt:
     if own.shared:
         best = _maximised(parts, prior, box, _EXACT, 1e-7, tilt)
         prior, converged = prior._replace(mean=best.z), best.converged
-        parts.each(_tried, prior, np.ones_like(converged), 1e-7)
+        _, slope, curvature = parts.total(_tried, prior, np.ones_like(converged), 1e-7)
+        # Along a ridge the series' own searches leave more noise than there is left to gain.
+        slope = np.where(np.where(slope + tilt > 0, best.z < box.high, best.z > box.low), slope + tilt, 0.0)
+        converged = converged | ((slope**2 / (np.einsum("nii->ni", curvature) + 1)).sum(axis=1) < _SETTLED)
         every = [one for found in parts.each(_scored, prior) for one in found]
         covariance = dependence.covariance(every, (box.low < best.z) & (best.z < box.high))
         covariance *= is_shared[:, None] & is_shared[..., None]

@@ -67,7 +67,11 @@ def _in_group(parametrisation: Parametrisation, first: Starts, prior: Prior, ste
     guess = jnp.where(jnp.isfinite(z[0]), z[0], prior.mean)
     box = own.box(values, own.by_name(guess))
     is_held = joined([box[name].low == box[name].high for name in names], 0)
+    is_usual: Any = np.zeros(len(guess), bool)
     if own.is_pooled:
+        # Equal values would draw a continuous distribution's scale to 0, so only their location is their own.
+        is_tied = first.is_constant & (steps.observed.sum() > 1) & (not own.model.support.discrete)
+        is_usual = is_tied & ~is_shared & ~joined([box[name].linear for name in names], 0)
         is_unknown = is_shared | np.isin(own.owners, own.dynamics) | first.is_constant
         z = jnp.where(is_held, guess, jnp.stack([jnp.where(is_unknown, prior.mean, guess), prior.mean]))
     else:
@@ -78,8 +82,9 @@ def _in_group(parametrisation: Parametrisation, first: Starts, prior: Prior, ste
         scales = select(first.is_constant, own.at(values).data_scales(steps), scales)
         first = first._replace(status=CODE[Status.converged], is_constant=False, in_range=True)
     box, by_name = own.box(values, own.by_name(z[0])), own.by_name(z)
-    box |= {name: box[name].holding(True, by_name[name][0]) for name in own.shared}
-    prior = prior._replace(spread=jnp.where(is_held, jnp.inf, prior.spread))
+    is_still = own.by_name(jnp.asarray(is_shared | is_usual))
+    box = {name: box[name].holding(is_still[name], by_name[name][0]) for name in names}
+    prior = prior._replace(spread=jnp.where(is_held | is_usual, jnp.inf, prior.spread))
     return first._replace(base=Base(values, scales, prior), z=by_name, box=box)
 
 

@@ -91,18 +91,18 @@ class Calibrated(Drawn):
     """Other figures, with their levels corrected. Steps past the table's last take its correction."""
 
     def __init__(self, plain: Any, table: np.ndarray, ranges: np.ndarray, draws: int) -> None:
-        self._plain, self._ranges, self.shape, self.draws = plain, ranges, plain.shape, draws
+        self.plain, self._ranges, self.shape, self.draws = plain, ranges, plain.shape, draws
         self._table = table[np.minimum(np.arange(plain.shape[1]), len(table) - 1)]
 
     @property
     def mean(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._plain.mean  # type: ignore[no-any-return]
+        return self.plain.mean  # type: ignore[no-any-return]
 
     def mu(self) -> np.ndarray:
-        return np.asarray(self._plain.mu())
+        return np.asarray(self.plain.mu())
 
     def take(self, members: np.ndarray) -> "Calibrated":
-        return Calibrated(self._plain.take(members), self._table, self._ranges[members], self.draws)
+        return Calibrated(self.plain.take(members), self._table, self._ranges[members], self.draws)
 
     def _scores(self, q: np.ndarray) -> np.ndarray:
         """[step, level]"""
@@ -131,12 +131,14 @@ class Calibrated(Drawn):
     def quantiles(self, q: np.ndarray) -> np.ndarray:
         corrected = self._scores(q)
         every = np.c_[corrected, np.tile(_MARKS, (len(corrected), 1))]
-        found = self._plain.quantiles(special.ndtr(np.clip(every, -7, 7)))
+        found = self.plain.quantiles(special.ndtr(np.clip(every, -7, 7)))
         return self._extended(found[..., :-4], found[..., -4:], corrected)
 
     def paths(self) -> np.ndarray:
-        """Each draw keeps its rank."""
-        paths = self._plain.paths()
+        return self.corrected(self.plain.paths())
+
+    def corrected(self, paths: np.ndarray) -> np.ndarray:
+        """In place. Each draw keeps its rank."""
         order, corrected = (
             np.argsort(paths, axis=-1),
             self._scores((np.arange(self.draws) + 0.5) / self.draws),

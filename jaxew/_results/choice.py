@@ -39,7 +39,9 @@ def with_horizon(problem: Problem, data: Dataset) -> Problem:
 def _losses(best: Any, part: Batch) -> np.ndarray:
     """Each series' mean pinball loss, or NaN if it has no window, or no forecast for one."""
     data = phases.as_read(part.data)
-    windows = holdout.Windows.of(data.panel, best.horizon, best.windows, best.horizon)
+    windows = holdout.Windows.of(
+        data.panel, best.horizon, best.windows, best.horizon, unused=data.panel.trailing_gaps
+    )
     y, losses = data.panel.y[windows.rows], np.zeros(windows.rows.shape)
     for kept, fits, inputs in holdout.fits(part.problem, data, windows, Batch.fitted) if len(y) else ():
         errors = y[kept, :, None] - holdout.quantiles(fits, inputs, best.horizon, _LEVELS)

@@ -12,6 +12,7 @@ from jaxew._estimation.hardware import float64
 from jaxew._estimation.objective import Objective
 from jaxew._estimation.panel import Block
 from jaxew._models.parametrisation import Base
+from jaxew._numerics.sets import Capped, Interval
 from jaxew._results import pooled
 from jaxew._results.batch import Batch
 from jaxew._tables import grouping
@@ -53,6 +54,11 @@ def _rows(batch: Batch) -> list[tuple[Any, ...]]:
                 if name in problem.parametrisation.learnt and name in batch.values:
                     mean = np.where(np.isnan(batch.values[name][member]), np.nan, means[name][i])
                     error = np.where(errors[i, places] > 0, errors[i, places], np.nan)
+                    bounds = problem.parametrisation.at(take(values, i)).constraint(name)
+                    if isinstance(bounds, Interval) and not isinstance(bounds, Capped):
+                        spreads[i, places] = np.minimum(
+                            spreads[i, places], np.max(bounds.high - bounds.low) / 2
+                        )
                     entries = batch.spread(name, mean[None])
                     found[member] += zip(
                         entries, mean.ravel(), spreads[i, places] + 0 * mean.ravel(), error, strict=True

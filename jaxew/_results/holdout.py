@@ -41,10 +41,17 @@ class Windows(NamedTuple):
 
     @classmethod
     def of(
-        cls, panel: Panel, horizon: int, count: int, step: int, refit: int = 1, hold_x: bool = False
+        cls,
+        panel: Panel,
+        horizon: int,
+        count: int,
+        step: int,
+        refit: int = 1,
+        hold_x: bool = False,
+        unused: Any = 0,
     ) -> "Windows":
-        """Those with an observation before their cutoff are kept."""
-        cutoffs = np.maximum(panel.lengths - horizon - step * np.arange(count)[::-1, None], 0)
+        """Those with an observation before their cutoff are kept. The last `unused` rows are in none."""
+        cutoffs = np.maximum(panel.lengths - unused - horizon - step * np.arange(count)[::-1, None], 0)
         members, kept = np.nonzero((cutoffs > panel.first_observed).T)
         rows = (panel.offsets[members] + cutoffs[kept, members])[:, None] + np.arange(horizon)
         return cls(
@@ -130,7 +137,7 @@ def pit_histograms(batch: Batch, horizon: int, count: int) -> tuple[np.ndarray, 
     if data.panel.y.ndim > 1 or isinstance(problem.model.support, Circle):
         raise ValueError("calibrate needs series of single numbers, which have quantiles")
     problem.model._family._require_law("calibration")
-    windows = Windows.of(data.panel, horizon, count, horizon)
+    windows = Windows.of(data.panel, horizon, count, horizon, unused=data.panel.trailing_gaps)
     found, levels = np.full((2, *windows.rows.shape), np.nan), special.ndtr(calibration.GRID)
     # An irrational turn at each step spreads the draws evenly, whatever the order of the series.
     uniform = (

@@ -94,7 +94,11 @@ def _document(title: str, sections: list[list[str]], notes: list[str]) -> Summar
 
 
 def _title(batch: Batch, series: Any = None) -> str:
-    return f"{model_name(batch)}, {_method(batch)}" + ("" if series is None else f": {series}")
+    return (
+        f"{model_name(batch)}, {_method(batch)}"
+        + ", calibrated" * (batch.calibration is not None)
+        + ("" if series is None else f": {series}")
+    )
 
 
 def _estimate_rows(batch: Batch, errors: dict[str, np.ndarray]) -> list[list[str]]:

@@ -17,6 +17,7 @@ from jaxew._estimation.hardware import float64
 from jaxew._estimation.panel import Panel, offsets_of
 from jaxew._models.steps import Inputs
 from jaxew._results.batch import Batch, progress
+from jaxew._results.calibration import Calibrated
 from jaxew._results.diagnostics import jumps
 from jaxew._results.drawn import Drawn, chunks
 from jaxew._results.paths import FittedPath
@@ -29,7 +30,7 @@ from jaxew._tables.errors import DataError
 _FACTORS, _ROWS = 4096, 1024
 # Steps this far apart keep their correlation within a path.
 _STEPS = 64
-_ROWS_SHOWN = 200
+_ROWS_SHOWN, _MANY = 200, 50
 
 
 def _normal_scores(batch: Batch) -> np.ndarray:
@@ -116,8 +117,9 @@ class Partial:
 
     labels: list[Any]
     sums: Sums
-    #: How many of the terms need not be whole numbers.
-    fractions: np.ndarray
+    #: What simulation has taken from the means; how many terms there are, and how many need not be whole.
+    errors: np.ndarray
+    counts: np.ndarray
     #: The next times, where they are known.
     ticks: np.ndarray
     #: For a few series of each `label`: the `id`, and its `last` time and `final` one to come.
@@ -161,28 +163,33 @@ def partial(
     labels = grouping.in_order(by)
     groups, members, data = grouping.places(labels, by), np.flatnonzero(weights), batch.data
     means, drawn = np.zeros((len(labels), figures.shape[1])), np.zeros((len(labels), figures.shape[1], draws))
+    errors = np.zeros_like(means)
     with float64(), progress(len(members), "Adding up") as report:
         np.add.at(means, groups[members], weights[members, None] * mean[members])
         for own in chunks(members, max(figures.shape[1] * draws, _FACTORS)):
-            paths = figures.take(own).paths()
+            part = figures.take(own)
+            paths = (part.plain if isinstance(part, Calibrated) else part).paths()
+            np.add.at(errors, groups[own], weights[own, None] * (mean[own] - paths.mean(axis=-1)))
+            paths = part.corrected(paths) if isinstance(part, Calibrated) else paths
             if not isinstance(figures, Sums):
                 paths = _coupled(paths, _shocks(batch.take(own), draws, seed), seed)
             present, places = np.unique(groups[own], return_inverse=True)
             drawn[present] += summed(paths * weights[own, None, None], places, len(present))
             report(len(own))
-    fractions = np.bincount(
-        groups[members], ((batch.ranges[:, 0] == 0) | (weights % 1 != 0))[members], len(labels)
-    )
+    is_fraction = (batch.ranges[:, 0] == 0) | (weights % 1 != 0)
+    counts = summed(np.c_[np.ones(len(batch)), is_fraction][members], groups[members], len(labels))
+    is_dated = (weights != 0) | (counts[groups, 0] == 0)
     members = members[data.panel.lengths[members] > 0]
     coming = np.full((len(labels), ticks.shape[1]), MISSING)
-    np.maximum.at(coming, groups[members], ticks[members])
+    np.maximum.at(coming, groups[is_dated], ticks[is_dated])
     last = data.all_ticks()[data.panel.offsets[members + 1] - 1]
     ends = pd.DataFrame({"label": groups[members], "last": last, "final": ticks[members, -1]})
     ends = ends.assign(id=grouping.as_objects(data.ids[members].tolist())).drop_duplicates(list(ends))
     return Partial(
         labels,
         Sums(means, drawn),
-        fractions,
+        errors,
+        counts,
         coming,
         ends,
         _history(data.take(members), groups[members], weights[members]),
@@ -215,19 +222,16 @@ def joined(parts: list[Partial]) -> tuple[Sums, Dataset, np.ndarray]:
         for frames in zip(*((part.ends, part.history) for part in parts), strict=True)
     )
     _check_ends(ends, like)
-    each = [(part.sums.means, part.sums.drawn, part.fractions, part.ticks) for part in parts]
+    each = [(part.sums.means, part.sums.drawn, part.errors, part.counts, part.ticks) for part in parts]
     *rows, coming = map(np.concatenate, zip(*each, strict=True))
-    (means, drawn, fractions), ticks = (
+    (means, drawn, errors, counts), ticks = (
         summed(rows, groups, len(labels)),
         np.full((len(labels), coming.shape[1]), MISSING),
     )
     np.maximum.at(ticks, groups, coming)
     # All series share their random numbers, so over very many the errors of simulation add up.
-    error = means - drawn.mean(axis=-1)
-    error = np.where(
-        np.isnan(error) | (abs(error) > 3 * drawn.std(axis=-1) / np.sqrt(drawn.shape[-1])), error, 0.0
-    )
-    drawn += np.where(fractions[:, None] > 0, error, np.rint(error))[..., None]
+    errors = np.where(np.isnan(errors) | (counts[:, :1] > _MANY), errors, 0.0)
+    drawn += np.where(counts[:, 1:] > 0, errors, np.trunc(errors))[..., None]
     history = _by_time(history)
     y, lengths = (
         history.y.mask(history.gaps > 0).to_numpy(float),

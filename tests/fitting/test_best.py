@@ -126,3 +126,8 @@ def test_a_series_that_no_model_takes():
 def test_bad_candidates_are_refused(models):
     with pytest.raises((TypeError, ValueError), match=r"must be|single numbers"):
         jx.Best(models)
+
+
+def test_windows_end_at_the_last_observation(fits):
+    padded = jx.fit(BEST, np.r_[SERIES[1], [nan] * 9])
+    assert_allclose(padded.candidates.loss, fits[1].candidates.loss)

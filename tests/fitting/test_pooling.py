@@ -10,7 +10,7 @@ from scipy import optimize, special, stats
 
 import jaxew as jx
 from tests.own_models import Robust
-from tests.samples import LEVEL, POISSON, SPREAD_COUNTS, USABLE, long, nan, shop, simulated
+from tests.samples import LEVEL, POISSON, SPREAD_COUNTS, USABLE, VARIANCE, long, nan, shop, simulated
 
 STATIC = jx.EW(jx.Poisson(), 0.0, 0.5)
 COUNTS = np.concatenate([simulated(jx.EW(jx.Poisson(), 0.8, 0.7, center), 4, 60, 1) for center in (3.0, 9.0)])
@@ -200,3 +200,21 @@ def test_bad_series_take_no_part():
 def test_bad_options_are_named(model, options, cause):
     with pytest.raises(ValueError, match=cause):
         jx.fit_many(model, COUNTS, **options)
+
+
+@pytest.mark.parametrize(
+    ("model", "y"),
+    [(jx.ETS("ANN"), WALKS), (LEVEL, WALKS), (VARIANCE, np.diff(WALKS))],
+    ids=["ETS", "level", "returns"],
+)
+def test_equal_values_do_not_collapse_a_groups_scale(model, y):
+    young = long([y[0, :1], np.zeros(3)], first=9)
+    clean, mixed = (jx.fit_many(model, long(own), pool=True).update(young) for own in (y, [*y, 0 * y[0]]))
+    widths = [np.diff(fits.forecast(1).quantile([0.025, 0.975])).ravel() for fits in (clean, mixed)]
+    assert_allclose(widths[1][-2:], widths[0][-2:], rtol=0.02)
+    assert widths[1][-2:].min() > widths[1][:8].min() / 3
+
+
+def test_a_shared_weight_that_the_data_do_not_tell_is_usable():
+    y = np.random.default_rng(9).poisson(np.c_[2:10], (8, 40))
+    assert set(jx.fit_many(POISSON, y, pool=True, shared="lam").status) <= {"converged", "boundary"}

@@ -67,3 +67,11 @@ def test_it_survives_updates_and_saving(fits, tmp_path):
 def test_there_must_be_rows_to_hold_out():
     with pytest.raises(jx.DataError, match="without its last 30 steps"):
         jx.fit_many(STILL, long(WALKS[:2])).calibrate(30)
+
+
+def test_the_total_of_one_calibrated_series_is_that_series():
+    y = np.random.default_rng(0).negative_binomial(1, 1 / 6, (500, 12))
+    forecast = jx.fit_many(jx.EW(jx.Poisson(), 0.0, 0.5, 5.0), y).calibrate(2).forecast(1)
+    total = forecast.total(weights=np.eye(500)[0])
+    assert_array_equal(np.sort(total.samples), np.sort(forecast.samples[0]))
+    assert total.samples.min() == 0 and total.quantile(0.975) > stats.poisson.ppf(0.975, 5) + 2
