@@ -310,7 +310,9 @@ def _maximised(
         value, gradient, information = parts.total(
             _tried, prior._replace(mean=state.trial), ~state.done, tolerance
         )
-        seen = Totals(value + (tilt * (state.trial - prior.mean)).sum(axis=1), gradient + tilt, information)
+        # The tilt is a slope at the start, and must not carry a flat coordinate far.
+        moved = np.tanh(state.trial - prior.mean)
+        seen = Totals(value + (tilt * moved).sum(axis=1), gradient + tilt * (1 - moved**2), information)
         state = select(state.done, state, jax.tree.map(np.asarray, _stepped(optimiser, start, state, seen)))
     return state.best
 
@@ -370,11 +372,14 @@ def learn(problem: Problem, parts: Parts) -> Learnt:
     is_shared, converged = prior.spread == 0, np.ones(len(prior.mean), bool)
     covariance = np.zeros((*prior.mean.shape, len(owners)))
     if own.shared:
-        best = _maximised(parts, prior, box, _EXACT, 1e-7, tilt)
+        best = _maximised(parts, prior, box.holding(~is_shared, prior.mean), _EXACT, 1e-7, tilt)
+        tilt = tilt * (1 - np.tanh(best.z - prior.mean) ** 2)
         prior, converged = prior._replace(mean=best.z), best.converged
         _, slope, curvature = parts.total(_tried, prior, np.ones_like(converged), 1e-7)
         # Along a ridge the series' own searches leave more noise than there is left to gain.
-        slope = np.where(np.where(slope + tilt > 0, best.z < box.high, best.z > box.low), slope + tilt, 0.0)
+        slope = np.where(
+            np.where(slope + tilt > 0, best.z < box.high, best.z > box.low), is_shared * (slope + tilt), 0.0
+        )
         converged = converged | ((slope**2 / (np.einsum("nii->ni", curvature) + 1)).sum(axis=1) < _SETTLED)
         every = [one for found in parts.each(_scored, prior) for one in found]
         covariance = dependence.covariance(every, (box.low < best.z) & (best.z < box.high))
