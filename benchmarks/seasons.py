@@ -144,7 +144,7 @@ def speed() -> None:
     calls = [
         lambda forecaster=forecaster: forecaster(past, coming) for forecaster in (adjusted_sales, auto_ets)
     ]
-    ours, theirs = in_turns(6, *calls)[:, 1:]
+    ours, theirs = in_turns(4, *calls)[:, 1:]
     header("Pasta, from the frame to the quantiles", "jaxew", "statsforecast", "Times as fast")
     row("118 items, 644 days", f"{np.median(ours):.2f} s", f"{np.median(theirs):.1f} s", ratio(theirs, ours))
 

@@ -15,7 +15,7 @@ from jaxew._estimation.optimiser import Optimum
 from jaxew._estimation.panel import Block
 from jaxew._estimation.starts import Starts
 from jaxew._estimation.status import CODE, Status
-from jaxew._models.abilities import AffineRecursion, TwoStep, is_multimodal
+from jaxew._models.abilities import AffineRecursion, StaticEffects, TwoStep, is_multimodal
 from jaxew._models.coordinates import Box
 from jaxew._models.steps import select
 from jaxew._numerics.sets import namespace
@@ -25,6 +25,8 @@ _CLOSE = 6.0
 # Where the recursion is affine, no rival was seen to gain this many times what its next step promised. Other
 # filters can be near to exploding at a start, and there the information understates what is to be gained.
 _HOPE = np.float64(20.0)
+# With static effects each search is dear, and on daily sales no later rival was seen to win.
+_RIVALS_WITH_EFFECTS = 2
 # Maxima this close in value are a tie.
 _TIE = 1e-6
 # The populations of a global search, and of one that only finishes a local one.
@@ -89,6 +91,8 @@ class Search:
     def _promising(self, values: Any, first: Any, best: Optimum) -> Any:
         """The other starts that may lead to a higher maximum. Without a static fit to go by, any may."""
         xp, box, limit = namespace(values), self.box, self.driver.objective.rivals
+        if isinstance(self.driver.objective.model, StaticEffects):
+            limit = _RIVALS_WITH_EFFECTS
         top = xp.where(best.converged & self._has_static, best.value, -np.inf)[:, None] - _CLOSE
         on_bound = ((best.z <= box.low) ^ (best.z >= box.high)).any(axis=1, keepdims=True)
         # The starts were made before the shared values were known, so their order says little.
