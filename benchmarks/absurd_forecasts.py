@@ -1,4 +1,7 @@
-"""Every model that suits them on real panels: is each absurd forecast told of? It fails if one is not."""
+"""Every model that suits them on real panels: is each absurd forecast told of? It fails if one is not.
+
+The first word of a panel's name, in lower case, runs that panel alone.
+"""
 
 import sys
 import warnings
@@ -78,7 +81,7 @@ def panels() -> Iterator[tuple[str, np.ndarray, list[Any]]]:
         *(m(jx.StudentTScale(), leverage=None) for m in (jx.GAS, jx.ProPar)),
     ]
     yield "Ten industries", returns, risk
-    yield "The same, to ticks of 1 and 2", np.r_[returns.round(), 2 * (returns / 2).round()], risk
+    yield "Rounded industries, to ticks of 1 and 2", np.r_[returns.round(), 2 * (returns / 2).round()], risk
 
 
 def is_summed(model: Any) -> bool:
@@ -129,6 +132,7 @@ def main() -> None:
         started = [
             (name, [pool.submit(tally, model, affordable(model, y)) for model in models])
             for name, y, models in panels()
+            if sys.argv[1:] in ([], [name.split()[0].lower()])
         ]
         for name, tallies in started:
             counts = sum(one.result() for one in tallies)

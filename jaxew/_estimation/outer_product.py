@@ -1,6 +1,7 @@
 """The objective for any model. Its information is the outer product of the scores."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +11,14 @@ from jaxew._estimation import sweep
 from jaxew._estimation.objective import Curvature, Evaluation, Objective
 from jaxew._estimation.panel import Block
 from jaxew._estimation.scoring import Scoring, Totals
+from jaxew._models.abilities import StaticEffects
 from jaxew._models.coordinates import Box
 from jaxew._models.parametrisation import Base
 from jaxew._numerics.precision import floats
+
+_OPTIMISER = Scoring(tolerance=1e-7, last_step=1e-2, memory=4, fade=0.3)
+# Among many coordinates the last digits come slowly. This takes its last step from 0.01 standard errors away.
+_WITH_EFFECTS = replace(_OPTIMISER, tolerance=1e-4)
 
 
 def _secants(gradient: Callable[[Array], Array], z: Array, box: Box, squares: Array) -> Array:
@@ -27,8 +33,12 @@ def _secants(gradient: Callable[[Array], Array], z: Array, box: Box, squares: Ar
 
 
 class OuterProduct(Objective):
-    optimiser = rough_optimiser = Scoring(tolerance=1e-7, last_step=1e-2, memory=4, fade=0.3)
+    rough_optimiser = _OPTIMISER
     sums_scores = True
+
+    @property
+    def optimiser(self) -> Scoring:  # type: ignore[override]
+        return _WITH_EFFECTS if isinstance(self.model, StaticEffects) else _OPTIMISER
 
     def prepared(self, block: Block) -> Block:
         return block.by_time()

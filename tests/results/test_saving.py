@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxew as jx
 from jaxew._results import archive
-from tests.samples import GIVEN, POISSON, c, df, put, shop, w, z
+from tests.samples import GIVEN, POISSON, c, df, long, put, shop, w, z
 
 FORMAT_1, FORMAT_2 = (Path(__file__).parent / f"format_{number}" for number in (1, 2))
 
@@ -301,3 +301,12 @@ def test_an_adjusted_fit_keeps_its_closed_days_and_categories():
     assert_allclose(found, expected, rtol=1e-5)
     assert old.message == new.message and (found == 0).any()
     assert not re.search(r'["/]_\w', json.dumps(archive.read(FORMAT_2 / "adjusted.jaxew")[0]))
+
+
+def test_a_saved_choice_keeps_its_groups_priors_and_calibration():
+    """A prior is saved in the search's coordinates, so this fails if they change."""
+    fits, expected = jx.load(FORMAT_2 / "panel.jaxew"), json.loads((FORMAT_2 / "panel.json").read_text())
+    new = fits.update(long([[0, 0, 0]], first=40, brand={40: "a"}))
+    assert_allclose(new.forecast(1).mean[:, 0], expected["mean"], rtol=1e-4)
+    assert_allclose(new.forecast(1).quantile(0.9)[:, 0], expected["quantile"], rtol=1e-4)
+    assert not re.search(r'["/]_\w', json.dumps(archive.read(FORMAT_2 / "panel.jaxew")[0]))
