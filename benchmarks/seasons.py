@@ -65,6 +65,7 @@ def glm(past: pd.DataFrame, coming: pd.DataFrame) -> np.ndarray:
     ):
         used = design(old).any(axis=0)
         *coef, dispersion = sm.NegativeBinomial(old.y, design(old)[:, used]).fit(disp=0, maxiter=200).params
+        dispersion = max(dispersion, 1e-8)
         mean = np.exp(design(new)[:, used] @ coef)[:, None]
         found.append(stats.nbinom.ppf(LEVELS, 1 / dispersion, 1 / (1 + dispersion * mean)))
     return np.array(found)

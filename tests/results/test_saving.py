@@ -298,7 +298,9 @@ def test_an_adjusted_fit_keeps_its_closed_days_and_categories():
     sales, old = shop(), jx.load(FORMAT_2 / "adjusted.jaxew")
     new = jx.fit(jx.Adjusted(POISSON, 7), sales[:186], x=["promo", "event"])
     found, expected = (fit.update(sales[186:190]).forecast(10, x=sales[190:]).mean for fit in (old, new))
-    assert_allclose(found, expected, rtol=1e-5)
+    assert_allclose(found, expected, rtol=1e-3)  # two searches, each to 0.01 standard errors
+    again = jx.fit(old.model, sales[:190], x=["promo", "event"])
+    assert_allclose(found, again.forecast(10, x=sales[190:]).mean, rtol=1e-10)
     assert old.message == new.message and (found == 0).any()
     assert not re.search(r'["/]_\w', json.dumps(archive.read(FORMAT_2 / "adjusted.jaxew")[0]))
 
