@@ -64,8 +64,12 @@ def glm(past: pd.DataFrame, coming: pd.DataFrame) -> np.ndarray:
         past.dropna().groupby("unique_id"), coming.groupby("unique_id"), strict=True
     ):
         used = design(old).any(axis=0)
-        *coef, dispersion = sm.NegativeBinomial(old.y, design(old)[:, used]).fit(disp=0, maxiter=200).params
-        dispersion = max(dispersion, 1e-8)
+        # Its own joint search fails on the items that are not overdispersed, so the dispersion is a moment's.
+        mean = sm.GLM(old.y, design(old)[:, used], sm.families.Poisson()).fit().mu
+        dispersion = max(np.sum((old.y - mean) ** 2 - mean) / np.sum(mean**2), 1e-6)
+        coef = (
+            sm.GLM(old.y, design(old)[:, used], sm.families.NegativeBinomial(alpha=dispersion)).fit().params
+        )
         mean = np.exp(design(new)[:, used] @ coef)[:, None]
         found.append(stats.nbinom.ppf(LEVELS, 1 / dispersion, 1 / (1 + dispersion * mean)))
     return np.array(found)

@@ -135,6 +135,11 @@ def test_a_series_too_short_for_effects_keeps_its_dynamics_until_it_has_grown():
 def test_an_event_that_is_rare_has_a_note():
     fit = jx.fit(MODEL, PAST.assign(rare=1.0 * (t[:186] == 9)), x=["promo", "rare"])
     assert "under 5 rows: 'rare'" in fit.message
+    twins = jx.fit(
+        MODEL, PAST.assign(rare=1.0 * (t[:186] == 9), twin=t[:186] == 9), x=["promo", "rare", "twin"]
+    )
+    assert "too rare to tell from others: 'twin'" in twins.message
+    assert_allclose(twins.params["coef"], np.r_[fit.params["coef"], nan], atol=1e-3)
 
 
 def test_a_closed_day_forecasts_zero_and_leaves_the_others_alone(fit):

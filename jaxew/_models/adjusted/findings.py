@@ -83,7 +83,11 @@ class EffectFindings:
             parts.append(
                 f"standard errors are too small for what rests on under {_FEW} rows: {_listed(rare)}"
             )
-        if len(bases := names[np.flatnonzero(coef == COLLINEAR)]):
+        if len(twins := names[np.flatnonzero(is_rare & (coef == COLLINEAR))]):
+            parts.append(
+                f"there is no coefficient for what is too rare to tell from others: {_listed(twins)}"
+            )
+        if len(bases := names[np.flatnonzero(~is_rare.astype(bool) & (coef == COLLINEAR))]):
             parts.append(f"the base category does not occur, so {_listed(bases)} stands for it")
         if len(moved := names[np.flatnonzero(is_moved)]):
             parts.append(f"what lies far from 0 is measured from its mean: {_listed(moved)}")
@@ -118,9 +122,14 @@ class EffectFindings:
         return np.array([self._note(labels, *(p[i] for p in parts)) for i in examples], object)[which.ravel()]
 
     @property
+    def _is_rare(self) -> Any:
+        """By column of x. Two such flags may well coincide by chance, which is no mistake."""
+        return np.False_ if self.model._coef_rows is None else self.model._coef_rows < _FEW - 0.3
+
+    @property
     def has_collinear(self) -> Any:
         roles = self.model._coef_roles
-        return roles is not None and roles.ndim > 1 and (roles == COLLINEAR).any(axis=1)
+        return roles is not None and roles.ndim > 1 and ((roles == COLLINEAR) & ~self._is_rare).any(axis=1)
 
     def collinear(self, inputs: Inputs, labels: list[str]) -> list[list[str]]:
         model, seasons = self.model, self.model._seasons
@@ -131,7 +140,10 @@ class EffectFindings:
         columns = columns - columns.mean(axis=0)
         columns /= np.linalg.norm(columns, axis=0) + 1e-300
         free, bound = np.flatnonzero(roles == FREE), np.flatnonzero(roles == COLLINEAR)
-        bound = bound[bound >= len(names) - len(labels)]
+        is_wrong = np.r_[
+            np.zeros(len(names) - len(labels), bool), ~np.broadcast_to(self._is_rare, len(labels))
+        ]
+        bound = bound[is_wrong[bound]]
         weights = np.linalg.lstsq(columns[:, free], columns[:, bound], rcond=None)[0]
         return [
             [names[column], *dict.fromkeys(names[i] for i in free[abs(own) > 1e-4])]
