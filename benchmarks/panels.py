@@ -2,7 +2,6 @@
 
 import resource
 import sys
-import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -131,12 +130,12 @@ def memory() -> None:
     y = own.poisson(
         own.lognormal(size=(100_000, 1)) * own.gamma(5, 0.2, (100_000, 45)) * own.gamma(50, 0.02, 45)
     )
-    header("100,000 series of 45 counts, on all cores", "Time", "Peak memory so far")
+    header("100,000 series of 45 counts, on all cores", "Peak memory so far")
 
     def measured(name: str, job: Callable[[], Any]) -> Any:
-        start, found = time.perf_counter(), job()
+        found = job()
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-        row(name, f"{time.perf_counter() - start:.0f} s", f"{peak:.1f} GB")
+        row(name, f"{peak:.1f} GB")
         return found
 
     fits = measured("`fit_many(pool=True)`", lambda: jx.fit_many(COUNTS, y, pool=True))
