@@ -18,18 +18,18 @@ from jaxew._estimation.problem import Problem
 from jaxew._fitting import backtest as local_backtest
 from jaxew._fitting import fit as local_fit
 from jaxew._models.abilities import ReadsCategories
-from jaxew._models.arguments import whole_number
-from jaxew._results import choice, holdout, pooled, verdicts
+from jaxew._models.arguments import percentage, whole_number
+from jaxew._results import anomalies, choice, future, holdout, pooled, verdicts
 from jaxew._results import fit as local
 from jaxew._results.batch import Batch
-from jaxew._results.forecast import checked_horizon, total_of
-from jaxew._tables import frequency, grouping, reading, regressors
+from jaxew._results.forecast import checked_horizon, quantile_columns, total_of
+from jaxew._tables import ends, frequency, grouping, reading, regressors
 from jaxew._tables.arrays import Given
 from jaxew._tables.calendars import modal_kind
 from jaxew._tables.clock import MISSING
 from jaxew._tables.dataset import Columns, Dataset
 from jaxew._tables.errors import import_extra
-from jaxew._tables.frames import ID, TIME, VALUE
+from jaxew._tables.frames import TIME, VALUE
 
 __all__ = ["Fits", "Forecast", "backtest", "fit_many"]
 
@@ -45,9 +45,19 @@ class _Job:
     given: Given
     columns: Columns
     freq: Any
+    absent: Any
 
     def read(self, part: pd.DataFrame) -> Dataset:
-        return local_fit.grouped(self.problem, part, self.given, self.columns, self.freq)
+        return local_fit.grouped(self.problem, part, self.given, self.columns, self.freq, self.absent)
+
+
+def _absent(absent: Any, data: Any, time: Any) -> Any:
+    """A log's partitions all run to its last time, which takes a pass to find."""
+    if not ends.is_log(absent):
+        return absent
+    name = TIME if time is None else time
+    column = data[name] if name in data.columns else data.index.to_series()
+    return ends.Log(pd.Index(column.drop_duplicates().compute()))
 
 
 def _fit(job: _Job, part: pd.DataFrame) -> local.Fits | None:
@@ -78,6 +88,7 @@ def _calibrated(calibration: Any, fits: local.Fits | None) -> local.Fits | None:
 
 
 def _partial(batch: Batch, options: dict[str, Any], by: Any, weights: Any, n: Any, x: Any) -> Any:
+    batch = future.at_origin(batch, options["after"])
     ready, ticks = (
         np.flatnonzero(~frequency.needs_panel_step(batch.data)),
         np.full((len(batch), options["horizon"]), MISSING),
@@ -90,6 +101,10 @@ def _estimates(fits: local.Fits | None) -> pd.DataFrame | None:
     return None if fits is None else fits.to_frame()
 
 
+def _anomalies(level: float, fits: local.Fits | None) -> pd.DataFrame | None:
+    return None if fits is None else fits.anomalies(level)
+
+
 @dataclass(frozen=True)
 class _Request:
     """What is asked of a forecast, but for its inputs."""
@@ -97,9 +112,11 @@ class _Request:
     options: dict[str, Any]
     level: Any
     name: str
+    quantiles: Any
 
     def frame(self, batch: Batch, n: Any, x: Any) -> pd.DataFrame:
-        return local.Fits(batch).forecast(n=n, x=x, **self.options).to_frame(self.level, self.name)
+        forecast = local.Fits(batch).forecast(n=n, x=x, **self.options)
+        return forecast.to_frame(self.level, self.name, quantiles=self.quantiles)
 
     def of_part(self, fits: local.Fits | None, n: Any, x: Any) -> tuple[pd.DataFrame | None, Any]:
         """The forecast, but for short series. Those wait for the panel's step, from each part's counts."""
@@ -119,7 +136,9 @@ class _Request:
         if not results:
             return None
         joined = pd.concat(results, ignore_index=True)
-        return joined.astype({ID: "category"}) if results[0][ID].dtype == "category" else joined
+        return joined.astype(
+            {name: "category" for name, own in results[0].dtypes.items() if own == "category"}
+        )
 
 
 class Forecast:
@@ -129,12 +148,10 @@ class Forecast:
         self._fits, self._options = fits, options
         self._inputs = fits._data.split(n, "n"), fits._data.split(x, "x")
 
-    def to_frame(self, level: Any = (80, 95), name: str = "forecast") -> Any:
+    def to_frame(self, level: Any = (80, 95), name: str = "forecast", *, quantiles: Any = None) -> Any:
         """A Dask frame with the columns of `jaxew.Forecast.to_frame`. Each series lies in one partition."""
-        if not isinstance(name, str) or name in (ID, TIME, "component"):
-            raise ValueError(f"name must be text that no other column has, but it is {name!r}")
-        fits, request = self._fits, _Request(self._options, level, name)
-        meta = fits._data.meta(fits._is_vector, [name], level)
+        fits, request = self._fits, _Request(self._options, level, name, quantiles)
+        meta = fits._data.meta(fits._is_vector, [name, *quantile_columns(level, name, quantiles)])
         if meta[TIME].dtype.kind in "iu":  # the times to come may not fit the type of those so far
             meta = meta.astype({TIME: np.int64})
         halves = [task(request.of_part)(*each) for each in zip(fits._parts, *self._inputs, strict=True)]
@@ -173,8 +190,13 @@ class Fits:
         """A Dask frame with the columns of `jaxew.Fits.to_frame`."""
         empty = local.Fits(choice.fitted(self._problem, self._sample)).to_frame()[:0]
         texts = {name: str for name, dtype in empty.dtypes.items() if dtype.kind == "O"}
-        meta = empty.astype(texts).assign(**{ID: self._data.keys[ID]})
+        meta = empty.astype(texts).assign(**self._data.keys.drop(columns=TIME))
         return frame_of([task(_estimates)(part) for part in self._parts], meta)
+
+    def anomalies(self, level: float = 99) -> Any:
+        """A Dask frame with the columns of `jaxew.Fits.anomalies`."""
+        meta, level = self._data.meta(False, list(anomalies.COLUMNS)), percentage(level)
+        return frame_of([task(_anomalies, level)(part) for part in self._parts], meta)
 
     @property
     def groups(self) -> pd.DataFrame:
@@ -196,13 +218,15 @@ class Fits:
         cumulative: bool = False,
         draws: int = 2000,
         seed: int = 0,
+        *,
+        after: Any = None,
     ) -> Forecast:
         """As `jaxew.Fits.forecast`. `n` and `x` are shared by all series, or are Dask or pandas frames."""
         self._problem.model._family._require_law("a forecast")
-        for name, future in (("n", n), ("x", x)):
-            if future is None and getattr(self._job.given, name) is not None:
+        for name, coming in (("n", n), ("x", x)):
+            if coming is None and getattr(self._job.given, name) is not None:
                 raise ValueError(f"the fit was made with {name}=, so the new steps need {name}= too")
-        options = {"horizon": checked_horizon(horizon), "cumulative": cumulative}
+        options = {"horizon": checked_horizon(horizon), "cumulative": cumulative, "after": after}
         options |= {"draws": whole_number("draws", draws), "seed": whole_number("seed", seed, 0)}
         return Forecast(self, options, n, x)
 
@@ -218,6 +242,7 @@ def fit_many(
     time: Any = None,
     value: Any = None,
     freq: Any = None,
+    absent: str = "missing",
     shared: Any = (),
     pool: bool = False,
     group: Any = None,
@@ -235,7 +260,7 @@ def fit_many(
     if isinstance(problem.model, ReadsCategories) and x is not None:
         known = categories_of(data, regressors.column_names(x) or [], VALUE if value is None else value)
         given = given._replace(categories=known)
-    job = _learnt(_Job(problem, given, Columns(id, time, value), freq), shuffled)
+    job = _learnt(_Job(problem, given, Columns(id, time, value), freq, _absent(absent, data, time)), shuffled)
     return Fits(job, shuffled, [task(_fit, job)(part) for part in shuffled.parts])
 
 
@@ -268,7 +293,9 @@ def backtest(
     keywords |= {"level": level, "cumulative": cumulative}
     with contextlib.suppress(local_backtest.NothingToTest):  # one row gets as far as checking the arguments
         local_backtest.backtest(model, shuffled.sample, **dict[str, Any](keywords, group=None))
+    keywords["absent"] = _absent(keywords.get("absent", "missing"), data, keywords["time"])
     is_vector = isinstance(keywords["value"], list | tuple) and len(keywords["value"]) > 1
     names = list(model) if isinstance(model, Mapping) else ["forecast"]
-    meta = shuffled.meta(is_vector, names, level, cutoff=shuffled.keys[TIME], y=np.zeros(0))
+    columns = [column for name in names for column in (name, *quantile_columns(level, name))]
+    meta = shuffled.meta(is_vector, columns, cutoff=shuffled.keys[TIME], y=np.zeros(0))
     return frame_of([task(_backtest, model, keywords)(part) for part in shuffled.parts], meta)

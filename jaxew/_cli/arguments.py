@@ -1,6 +1,7 @@
 """The commands, their flags and their help."""
 
 import argparse
+import contextlib
 import functools
 import re
 from typing import Any
@@ -19,7 +20,11 @@ _EXAMPLES = {
         "jaxew forecast sales.csv --horizon 4 --x price --future prices.csv",
         "jaxew forecast sales.jaxew --horizon 12 --level 90",
     ),
-    "update": ("jaxew update sales.jaxew march.csv --save sales-march.jaxew",),
+    "update": (
+        "jaxew update sales.jaxew march.csv --save sales-march.jaxew",
+        "jaxew update sales.jaxew export.csv --revise --refit auto --save next.jaxew",
+    ),
+    "anomalies": ("jaxew anomalies sales.jaxew --level 99.9 --output odd.csv --plot odd.png",),
     "backtest": (
         "jaxew backtest sales.csv --horizon 6 --windows 4",
         "jaxew backtest sales.csv --model auto-ets --model 'ew(poisson)' --output windows.csv",
@@ -38,6 +43,8 @@ FITTING = (
     "period",
     "x",
     "freq",
+    "absent",
+    "keep_ids",
     "method",
     "scheduler",
     "shared",
@@ -75,6 +82,19 @@ def _levels(text: str) -> list[float]:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"must be percentages such as 80,95, or none, but it is {text!r}")
+
+
+def _level(text: str) -> float:
+    if len(levels := _levels(text)) != 1:
+        raise argparse.ArgumentTypeError(f"must be one percentage, such as 99, but it is {text!r}")
+    return levels[0]
+
+
+def _quantiles(text: str) -> list[float]:
+    with contextlib.suppress(ValueError):
+        if all(0 < float(part) < 1 for part in text.split(",")):
+            return list(map(float, text.split(",")))
+    raise argparse.ArgumentTypeError(f"must be probabilities such as 0.9,0.99, but it is {text!r}")
 
 
 def _number_or_name(text: str) -> float | str:
@@ -116,6 +136,8 @@ def _add_model(parser: argparse.ArgumentParser, *, on_cluster: bool) -> None:
     _add_exposure(add)
     add("--x", action="append", metavar="COLUMN", help="a regressor, of numbers or text; repeatable")
     add("--freq", help="auto, a frequency such as D or MS, or a step; absent periods become missing values")
+    add("--absent", choices=["missing", "zero"], help="zero reads a log that leaves out its zero rows")
+    add("--keep-ids", action="store_true", help="keep several id columns apart in the results")
     add("--method", choices=["mle", "two-step"], help="how to estimate (default: mle)")
     add("--best", action="store_true", help="for each series, the best of several --model on its last rows")
     add("--combine", action="store_true", help="as --best, but their mixture")
@@ -212,6 +234,8 @@ def parser() -> argparse.ArgumentParser:
         help="how many steps to forecast (required)",
     )
     add("--future", metavar="FILE", help="a table with the columns of --n and --x for those steps")
+    add("--after", metavar="TIME", help="forecast every series from this time")
+    add("--quantiles", type=_quantiles, help="more columns, by probabilities such as 0.9,0.99")
     _add_forecast(add)
     _add_totals(add)
 
@@ -220,13 +244,30 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument("--save", metavar="FILE", help="keep the fit, for forecast, update and filter")
     fit.add_argument("--summary", action="store_true", help="give a text summary in place of the table")
 
-    update = command("update", "add later rows to a saved fit, without estimating again")
+    update = command("update", "add rows to a saved fit, without estimating again")
     update.add_argument("fit", metavar="FIT", help="a saved fit")
     update.add_argument("data", metavar="DATA", help=f"the new rows: {_TABLE}")
     update.add_argument(
         "--save", metavar="FILE", required=True, help="another file, for the result (required)"
     )
-    _add_exposure(update.add_argument)
+    add = update.add_argument
+    _add_exposure(add)
+    add("--revise", action="store_true", help="skip rows that the fit has, and replace those that differ")
+    add(
+        "--as-missing", action="store_true", help="make the fit's values missing at the table's ids and times"
+    )
+    add(
+        "--refit",
+        nargs="?",
+        choices=["all", "auto"],
+        const="all",
+        help="estimate again: every series, or with auto those whose data have doubled",
+    )
+
+    anomalies = command("anomalies", "list the rows that their one-step distributions did not expect")
+    add = anomalies.add_argument
+    add("data", metavar="DATA", help=f"a saved fit, {_TABLE}")
+    add("--level", type=_level, default=99.0, help="the interval that they lie outside (default: 99)")
 
     backtest = command("backtest", "forecast the last rows from those before them; --model is repeatable")
     add = backtest.add_argument
@@ -241,6 +282,7 @@ def parser() -> argparse.ArgumentParser:
         metavar="K",
         help="fit at every K-th window, or 0 for once (default: 1)",
     )
+    add("--scores", metavar="FILE", help="write each series' scores to a .csv, .parquet or .xlsx")
     add("--hold-x", action="store_true", help="forecast with --x at its value at the cutoff")
     _add_forecast(add)
 
@@ -254,15 +296,19 @@ def parser() -> argparse.ArgumentParser:
         help="from the rows up to each step, those before it, or all (default: filter)",
     )
     add("--what", help="mean, theta, params, or one of those such as rate (default: mean, or else theta)")
+    add("--outcomes", action="store_true", help="add the observations, as y")
+    add("--level", type=_levels, help="add intervals with these percentages, such as 80,95")
 
+    for one in (forecast, filter, anomalies):
+        one.add_argument("--only", action="append", metavar="ID", help="just this series; repeatable")
     for one in (forecast, fit, update):
         _add_calibration(one.add_argument)
-    for one in (forecast, fit, backtest, filter, update):
+    for one in (forecast, fit, backtest, filter, anomalies, update):
         _add_results(one)
         if one is not update:
             _add_model(one, on_cluster=one is not filter)
         _add_reading(one)
-        flags = (*FITTING, "fit", "future", "save", "summary", "by", "weights")
+        flags = (*FITTING, "fit", "future", "save", "summary", "by", "weights", "only", "scores")
         one.set_defaults(**{flag: None for flag in flags if one.get_default(flag) is None})
     command("models", "list the models and distributions, with their settings")
     command("demo", "fit and forecast some real data that come with jaxew")

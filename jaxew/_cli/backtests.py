@@ -1,4 +1,4 @@
-"""A backtest's frame, as scores and as a figure."""
+"""A backtest's frame, as a figure."""
 
 import math
 from typing import Any
@@ -8,25 +8,12 @@ import pandas as pd
 _SERIES_SHOWN = 6
 
 
-def scores(frame: pd.DataFrame, names: list[str], levels: list[float]) -> list[str]:
-    """A line for each model, over the rows that have an outcome and a forecast from every one."""
-    seen = frame.dropna(subset=["y", *names])
-    lines = []
-    for name in names if len(seen) else ():
-        parts = [f"mean absolute error {(seen['y'] - seen[name]).abs().mean():.4g}"]
-        for level in sorted(set(levels)):
-            inside = seen["y"].between(seen[f"{name}-lo-{level:g}"], seen[f"{name}-hi-{level:g}"])
-            parts.append(f"{level:g}% intervals cover {inside.mean():.1%}")
-        lines.append(f"{name}: {', '.join(parts)}, over {len(seen):,} values.")
-    return lines
-
-
 def figure(frame: pd.DataFrame, names: list[str], levels: list[float]) -> Any:
     from matplotlib import dates, pyplot
 
     if isinstance(frame["ds"].dtype, pd.PeriodDtype):
         frame = frame.assign(ds=frame["ds"].dt.to_timestamp())
-    keys = [key for key in ("unique_id", "component") if key in frame]
+    keys = [*frame.columns[: frame.columns.get_loc("ds")], *["component"] * ("component" in frame)]
     groups = frame.groupby(keys, sort=False, observed=True)
     shown = list(frame[groups.ngroup() < _SERIES_SHOWN].groupby(keys, sort=False, observed=True))
     columns = 1 if len(shown) <= 3 else 2

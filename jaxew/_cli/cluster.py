@@ -126,4 +126,9 @@ def in_order(parts: Iterator[pd.DataFrame], parsed: ParsedTable) -> Iterator[pd.
     if found := list(parts):
         frame = pd.concat(found, ignore_index=True)
         ids = pd.Index(parsed.values if parsed.id is None else parsed.frame[parsed.id].unique())
-        yield frame.take(ids.get_indexer(frame["unique_id"]).argsort(kind="stable"))
+        own = frame.get("unique_id")
+        if own is None and parsed.id_parts is not None:
+            ids, own = (
+                pd.MultiIndex.from_frame(rows[list(parsed.id_parts)]) for rows in (parsed.id_parts, frame)
+            )
+        yield frame.take(ids.get_indexer(own).argsort(kind="stable"))

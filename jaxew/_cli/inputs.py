@@ -11,6 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxew._cli.arguments import READING
@@ -19,6 +20,7 @@ from jaxew._files import headings, source
 from jaxew._files.layouts import NAME_JOINER, ParsedTable
 from jaxew._files.options import Options, as_names
 from jaxew._files.read import read
+from jaxew._tables.clock import AUTO
 from jaxew._tables.errors import DataError, listed, quoted
 
 
@@ -117,6 +119,10 @@ def regressors_of(given: argparse.Namespace, parsed: ParsedTable) -> list[str]:
     return [parsed.inputs[i] for i in headings.positions(parsed.inputs, as_names(given.x), "inputs")]
 
 
+def freq_of(given: argparse.Namespace) -> Any:
+    return int(given.freq) if given.freq and given.freq.isdecimal() else given.freq
+
+
 def for_fitting(
     given: argparse.Namespace, parsed: ParsedTable, is_vector: bool
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
@@ -131,15 +137,36 @@ def for_fitting(
         value = value if given.value or is_vector or value == ["y"] else None
     n = names[0] if isinstance(given.n, str) else given.n
     x = regressors_of(given, parsed) or None
-    freq = int(given.freq) if given.freq and given.freq.isdecimal() else given.freq
-    keywords = {"n": n, "x": x, "method": (given.method or "mle").replace("-", "_"), "freq": freq}
+    keywords = {"n": n, "x": x, "method": (given.method or "mle").replace("-", "_"), "freq": freq_of(given)}
+    keywords["absent"] = given.absent or "missing"
     if given.shared or given.pool or given.group:
         if given.group and parsed.id is None:
             raise UsageError("--group needs a table with a column of ids")
         shared = [name.strip().replace("-", "_") for names in given.shared or () for name in names.split(",")]
         keywords |= {"shared": shared, "pool": given.pool, "group": column_of(parsed, given.group)}
     frame = as_labels(frame, [column_of(parsed, name) for name in (given.group, given.by)])
-    return frame, keywords | {"id": parsed.id, "time": parsed.time, "value": value}
+    id: Any = parsed.id
+    if given.keep_ids and parsed.id_parts is not None:
+        id, parts = list(parsed.id_parts), parsed.id_parts.loc[frame[parsed.id]].set_axis(frame.index)
+        frame = frame.assign(**parts)
+    return frame, keywords | {"id": id, "time": parsed.time, "value": value}
+
+
+def with_zeros(given: argparse.Namespace, parsed: ParsedTable) -> ParsedTable:
+    """A log as its fit will see it, for the choice of a model."""
+    if given.absent != "zero" or parsed.time is None:
+        return parsed
+    from jaxew._tables import durations, ends, overview  # which import JAX
+
+    numbers = np.arange(1.0, len(parsed.frame) + 1)
+    data = overview.from_times(parsed.times, None if parsed.id is None else parsed.frame[parsed.id], numbers)
+    clock = replace(durations.clock_with_freq(data, freq_of(given) or AUTO), fills_zeros=True)
+    data = ends.completed(replace(data, clock=clock))
+    frame = parsed.frame.iloc[np.maximum.accumulate(data.panel.y).astype(int) - 1].copy()
+    frame.loc[data.panel.y == 0, parsed.values] = 0
+    times = clock.index(data.all_ticks()).rename(parsed.time)
+    frame = frame.set_axis(times) if parsed.id is None else frame.assign(**{parsed.time: times})
+    return replace(parsed, frame=frame if parsed.id is None else frame.reset_index(drop=True))
 
 
 def only_y(parsed: ParsedTable, given: argparse.Namespace) -> ParsedTable:
@@ -177,7 +204,11 @@ def later_rows(
         quiet,
     )
     frame = parsed.frame.reset_index() if parsed.id is None and parsed.time else parsed.frame
-    names = {parsed.time: columns.time or "ds", parsed.id: columns.id or "unique_id"}
+    is_split = isinstance(columns.id, list)
+    names = {
+        parsed.time: columns.time or "ds",
+        parsed.id: "unique_id" if is_split else columns.id or "unique_id",
+    }
     names |= dict(zip(parsed.inputs, dict.fromkeys(inputs), strict=True))
     wanted = list(ids) if parsed.id is None else []
     wanted += columns.value if isinstance(columns.value, list | tuple) else []
@@ -198,9 +229,22 @@ def later_rows(
         names |= {v: known.get(v, known.get(headings.key(v), v)) for v in parsed.values if v not in names}
     names |= {name: group for name in frame if group and headings.key(str(name)) == headings.key(str(group))}
     frame = as_labels(frame[[name for name in names if name is not None]].rename(columns=names), [group])
-    if parsed.id is not None:
-        frame[names[parsed.id]] = _in_types_of(ids, frame[names[parsed.id]])
-    return frame
+    if parsed.id is None:
+        return frame
+    if not is_split:
+        return frame.assign(**{names[parsed.id]: _in_types_of(ids, frame[names[parsed.id]])})
+    parts = frame[["unique_id"]] if parsed.id_parts is None else parsed.id_parts.loc[frame["unique_id"]]
+    if len(parts.columns) != len(id):
+        raise DataError(f"the fit has the id columns {listed(id)}; name as many with --id")
+    for i, name in enumerate(columns.id):
+        is_known = isinstance(ids, pd.MultiIndex)
+        frame[name] = _in_types_of(ids.levels[i], parts.iloc[:, i]) if is_known else parts.iloc[:, i].array
+    return frame if "unique_id" in columns.id else frame.drop(columns="unique_id")
+
+
+def written(id: Any) -> str:
+    """An id as the command line writes it."""
+    return "/".join(map(str, id)) if isinstance(id, tuple) else str(id)
 
 
 def _in_types_of(ids: Any, column: pd.Series) -> pd.Index:

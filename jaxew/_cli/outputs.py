@@ -39,7 +39,7 @@ def check(given: argparse.Namespace) -> None:
     """Refuse, before any work, results that could not be written or that would destroy an input."""
     if given.output == "-":
         given.output = None
-    named = {f"--{flag}": getattr(given, flag) for flag in ("output", "plot", "save")}
+    named = {f"--{flag}": getattr(given, flag) for flag in ("output", "plot", "save", "scores")}
     targets = {flag: Path(name) for flag, name in named.items() if name is not None}
     for flag, target in targets.items():
         folder = target.resolve().parent
@@ -53,14 +53,14 @@ def check(given: argparse.Namespace) -> None:
             raise UsageError(f"{flag} {target}: the folder {target.parent} does not exist")
         if not os.access(target if target.exists() else folder, os.W_OK):
             raise UsageError(f"{flag} {target}: there is no permission to write it")
-    if _suffix(given.output) in _NOT_WRITTEN + (".parquet", ".xlsx") * bool(given.summary):
-        raise UsageError(
-            f"--output takes {'a text file here' if given.summary else '.csv, .parquet or .xlsx'}"
-        )
-    if _suffix(given.output) == ".parquet":
-        import_extra("pyarrow", "a Parquet file", "parquet")
-    if _suffix(given.output) == ".xlsx":
-        import_extra("openpyxl", "an Excel file", "excel")
+    for flag in ("output", "scores"):
+        suffix, is_text = _suffix(getattr(given, flag)), bool(given.summary)
+        if suffix in _NOT_WRITTEN + (".parquet", ".xlsx") * is_text:
+            raise UsageError(f"--{flag} takes {'a text file here' if is_text else '.csv, .parquet or .xlsx'}")
+        if suffix == ".parquet":
+            import_extra("pyarrow", "a Parquet file", "parquet")
+        if suffix == ".xlsx":
+            import_extra("openpyxl", "an Excel file", "excel")
     if given.plot is not None:
         if _suffix(given.plot) not in _IMAGES:
             raise UsageError(f"--plot takes a .png, .svg or .pdf file, but it is {given.plot!r}")

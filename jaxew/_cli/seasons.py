@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxew._cli import heuristics
+from jaxew._cli.inputs import freq_of
 from jaxew._cli.messages import counted, inform, warn
 from jaxew._files.layouts import ParsedTable
 from jaxew._tables.clock import AUTO
@@ -21,7 +22,7 @@ _SERIES_TESTED, _ROWS_TESTED = 200, 5000
 def calendar_of(given: argparse.Namespace, parsed: ParsedTable, is_partial: bool) -> "Overview | None":
     from jaxew._tables.overview import of_times  # which imports JAX
 
-    freq = int(given.freq) if given.freq and given.freq.isdecimal() else given.freq
+    freq = freq_of(given)
     if is_partial:  # some of the rows can show no gaps
         found = of_times(parsed.times.unique().sort_values(), None, freq)
         return found and found._replace(gaps=0, extras=0)

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from jaxew._cluster.tasks import task
-from jaxew._models.arguments import percentages
 from jaxew._tables import categories, frames, grouping, regressors
 from jaxew._tables.clock import Clock, to_ticks
 from jaxew._tables.dataset import Categories
@@ -24,7 +23,7 @@ class Shuffled:
     """A long frame in parts that each hold whole series."""
 
     parts: list[Any]
-    id: Any
+    ids: list[Any]
     #: One row like the frame's, which shows up bad arguments and the results' columns without any data.
     sample: pd.DataFrame
     #: No rows, with the types that ids and times have in results.
@@ -47,12 +46,13 @@ class Shuffled:
             raise ValueError(
                 "rows are shuffled, so n must be a number or a column's name, and x columns' names"
             )
-        if frame.index.name in (id, time) and frame.index.name not in frame.columns:
+        ids = frames.id_names(id)
+        if frame.index.name in (*ids, time) and frame.index.name not in frame.columns:
             frame = frame.reset_index()
         numbers = {"value": list(value) if isinstance(value, list | tuple) else [value]}
         numbers |= {"n": [n] if isinstance(n, str) else [], "x": regressors.column_names(x) or []}
         empty = _utils.make_meta(frame)
-        for keyword, names in ({"id": [id], "time": [time]} | numbers).items():
+        for keyword, names in ({"id": ids, "time": [time]} | numbers).items():
             for name in names:
                 frames._column(empty, name, keyword)
 
@@ -61,35 +61,33 @@ class Shuffled:
         clock = Clock(np.dtype("M8[us]")) if found is None else found[1]
         times = clock.index(np.zeros(1, np.int64))
         sample = pd.DataFrame(
-            {id: [0], time: times} | {name: np.inf for names in numbers.values() for name in names}
+            {name: [0] for name in ids}
+            | {time: times}
+            | {name: np.inf for names in numbers.values() for name in names}
         )
-        keys = pd.DataFrame({ID: empty[id].reset_index(drop=True), TIME: times[:0]})
+        keys = empty[ids].set_axis(ids if isinstance(id, list) else [ID], axis=1).reset_index(drop=True)
+        keys[TIME] = times[:0]
         group = keywords.get("group")
         if group is not None and not grouping.is_mapping(group) and group not in sample:
             sample[group] = _utils.meta_nonempty(frames._column(empty, group, "group")).to_numpy()[:1]
         frame = frame[list(sample)]
         if not by_group:
-            return cls(_by_id(frame, id, frame.npartitions), id, sample, keys)
+            return cls(_by_id(frame, ids, frame.npartitions), ids, sample, keys)
         if grouping.is_mapping(group):
             labels = {one: repr(label) for one, label in grouping.as_dict(group, "group").items()}
-            frame, group = (
-                frame.assign(_group=frame[id].astype(object).map(labels, meta=(id, object))),
-                "_group",
-            )
+            found = frame.map_partitions(_looked_up, id, labels, meta=("_group", object))
+            frame, group = frame.assign(_group=found), "_group"
         parts = (
             frame.repartition(npartitions=1).to_delayed()
             if group is None
             else _by_id(frame, group, frame.npartitions)
         )
-        return cls(parts, id, sample, keys)
+        return cls(parts, ids, sample, keys)
 
-    def meta(self, is_vector: bool, names: list[str], level: Any, **more: Any) -> pd.DataFrame:
-        """No rows of a forecast frame."""
-        ends = ["", *(f"-{side}-{percent:g}" for percent in percentages(level) for side in ("lo", "hi"))]
+    def meta(self, is_vector: bool, figures: list[str], **more: Any) -> pd.DataFrame:
+        """No rows of a frame of results."""
         columns = {"component": pd.Series(dtype=str)} if is_vector else {}
-        return self.keys.assign(
-            **columns, **more, **{name + end: np.zeros(0) for name in names for end in ends}
-        )
+        return self.keys.assign(**columns, **more, **{name: np.zeros(0) for name in figures})
 
     def split(self, future: Any, name: str) -> list[Any]:
         """The inputs of a forecast, for each part."""
@@ -99,9 +97,14 @@ class Shuffled:
                     f"series have no order here, so {name} for each must be a frame with their ids"
                 )
             return [_dask.delayed(future, traverse=False)] * len(self.parts)
-        if self.id not in future.columns:
+        if not set(self.ids) <= set(future.columns):
             return future.repartition(npartitions=1).to_delayed() * len(self.parts)
-        return _by_id(future, self.id, len(self.parts))
+        return _by_id(future, self.ids, len(self.parts))
+
+
+def _looked_up(part: pd.DataFrame, id: Any, labels: dict[Any, str]) -> pd.Series:
+    codes, ids = frames.ids_in(part, id)
+    return pd.Series(grouping.as_objects([*map(labels.get, ids.tolist()), None])[codes], part.index, object)
 
 
 def _by_id(frame: Any, id: Any, count: int) -> list[Any]:

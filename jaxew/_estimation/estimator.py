@@ -35,8 +35,11 @@ class Estimates(NamedTuple):
     edges: dict[str, np.ndarray]
     #: The one value of a series whose fitted distribution has no spread, per unit of n, and otherwise NaN.
     point: np.ndarray
-    #: How many rows the estimates were made from.
+    #: How many rows the estimates were made from, and how many of those were observed.
     fitted_length: np.ndarray
+    fitted_nobs: np.ndarray
+    #: Whether an update made them unasked, and so makes them again as the data grow.
+    is_provisional: np.ndarray
     state: State
     log_likelihood: np.ndarray
     #: From a selector: columns [series, candidate] by name.
@@ -56,9 +59,12 @@ class Plan(NamedTuple):
     least_length: int = 0
     #: That of each series' group.
     prior: Prior | None = None
+    #: Earlier estimates, which are one more start.
+    start: Values | None = None
 
     def of(self, members: np.ndarray) -> "Plan":
-        return self._replace(presets=take(self.presets, members), prior=take(self.prior, members))
+        presets, prior, start = take((self.presets, self.prior, self.start), members)
+        return self._replace(presets=presets, prior=prior, start=start)
 
 
 def estimate(
@@ -155,6 +161,8 @@ def _outline(problem: Problem, panel: Panel, members: np.ndarray) -> Estimates:
         edges={name: np.zeros(count, np.int8) for name in problem.estimated},
         point=np.full((count, *panel.y.shape[1:]), np.nan),
         fitted_length=panel.lengths[members],
+        fitted_nobs=panel.nobs[members],
+        is_provisional=np.zeros(count, bool),
         state=None,
         log_likelihood=np.full(count, np.nan),
     )
@@ -162,8 +170,7 @@ def _outline(problem: Problem, panel: Panel, members: np.ndarray) -> Estimates:
 
 def deferred(problem: Problem, panel: Panel) -> Estimates | None:
     """For a long run with nothing to estimate: what paths need, without a pass over the data."""
-    is_given = not (problem.estimated or problem.selector or problem.parametrisation.plugged_in)
-    if not is_given or len(panel.y) < _LONG_RUN or isinstance(problem.model, RowWindow):
+    if problem.has_estimates or len(panel.y) < _LONG_RUN or isinstance(problem.model, RowWindow):
         return None
     return _outline(problem, panel, np.arange(len(panel)))
 
@@ -204,21 +211,29 @@ def _mark_false_maxima(
         status[found.is_early] = CODE[Status.not_converged]
 
 
-def last_states(model: Model, values: Values, panel: Panel) -> State:
-    """Each series' state after its last row."""
-
-    def run(slab: Slab) -> State:
-        return slab.map(sweep.run, model, take(values, slab.members), None, block_of(model, panel, slab))[0]
+def _runs(model: Model, values: Values, panel: Panel) -> tuple[State, np.ndarray]:
+    def run(slab: Slab) -> tuple[State, np.ndarray]:
+        return slab.map(sweep.run, model, take(values, slab.members), None, block_of(model, panel, slab))[:2]
 
     return collected(hardware.each(run, slabs(panel, np.arange(len(panel)), model._breadth)), len(panel))
 
 
-def carry_on(problem: Problem, estimates: Estimates, members: np.ndarray, new: Panel) -> None:
-    """Run the fitted series `members` on through their new rows, which are the series of `new`, in place."""
+def last_states(model: Model, values: Values, panel: Panel) -> State:
+    """Each series' state after its last row."""
+    return _runs(model, values, panel)[0]
+
+
+def carry_on(model: Model, estimates: Estimates, panel: Panel, members: np.ndarray, done: np.ndarray) -> None:
+    """Run fitted members on from their `done` rows, in place. Those with none start over."""
+    if len(over := members[done[members] == 0]):
+        found = _runs(model, take(estimates.values, over), panel.take(over))
+        put((estimates.state, estimates.log_likelihood), over, found)
+    members = members[done[members] > 0]
+    new = panel.take(members, done[members])
 
     def run(slab: Slab) -> tuple[State, np.ndarray, np.ndarray]:
         before = take((estimates.values, estimates.state), members[slab.members])
-        return slab.map(sweep.run, problem.model, *before, new.block(slab.members, slab.length, start=0))
+        return slab.map(sweep.run, model, *before, new.block(slab.members, slab.length, start=0))
 
     for slab, (state, log_likelihood, _) in hardware.each(run, slabs(new, np.flatnonzero(new.lengths))):
         put(estimates.state, members[slab.members], state)
@@ -240,6 +255,8 @@ def _estimated(problem: Problem, slab: Slab, block: Block, plan: Plan, outline: 
     first = slab.light.map(starts.starts, objective.parametrisation, plan.presets, plan.prior, block)
     found = Found(first.base.values, first.status, {}, ~first.in_range)
     if problem.searched:
+        if plan.start is not None:
+            first = starts.with_start(slab.light, objective.parametrisation, first, plan.start)
         search = search_of(objective, slab, block, first)
         found = search.found(first, *search.optimum(first, thorough=plan.thorough))
     status, edges = found.status.astype(np.int8), outline.edges

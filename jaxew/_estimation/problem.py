@@ -73,6 +73,11 @@ class Problem:
         return self.parametrisation.estimated
 
     @property
+    def has_estimates(self) -> bool:
+        """Whether the model leaves anything to the data."""
+        return bool(self.estimated or self.selector or self.parametrisation.plugged_in)
+
+    @property
     def objective(self) -> Objective:
         return (GaussNewton if isinstance(self.model, GaussianErrors) else OuterProduct)(self.parametrisation)
 

@@ -38,15 +38,18 @@ def _parts(panel: Panel, members: np.ndarray) -> Iterator[np.ndarray]:
 class _Comparison:
     """Every candidate's estimates for some series, with the axes [series, candidate]."""
 
-    def __init__(self, selector: Forms, panel: Panel, presets: Values) -> None:
-        self.selector, self.panel, self.presets = selector, panel, presets
+    def __init__(self, selector: Forms, panel: Panel, plan: Plan) -> None:
+        self.selector, self.panel, self.plan = selector, panel, plan
         # Padding the shorter half at most doubles the work, and spares it programs of its own.
         self.least_length = int(np.sort(panel.lengths)[(len(panel) - 1) // 2])
         self.every: Any = None
         self.counts = np.empty((len(panel), len(selector._names)), int)
 
     def _fit(self, group: Group, series: np.ndarray, presets: Values, *, thorough: bool = False) -> Estimates:
-        plan = Plan(presets | take(self.presets, series), _WIDTH, thorough, self.least_length)
+        own = self.plan.of(series)
+        # Earlier estimates belong to one form, so only the leader tries them.
+        start = own.start if thorough else None
+        plan = Plan(presets | own.presets, _WIDTH, thorough, self.least_length, start=start)
         return estimator.fit_panel(self._problem(group), self.panel.take(series), plan=plan)
 
     def _problem(self, group: Group) -> Problem:
@@ -138,8 +141,8 @@ def _combined(problem: Problem, panel: Panel, every: Estimates, best: Estimates)
     return best._replace(values=values, state=state, status=status, edges={}, log_likelihood=log_likelihood)
 
 
-def _selected(problem: Problem, selector: Forms, panel: Panel, presets: Values) -> Estimates:
-    comparison, groups = _Comparison(selector, panel, presets), selector._groups()
+def _selected(problem: Problem, selector: Forms, panel: Panel, plan: Plan) -> Estimates:
+    comparison, groups = _Comparison(selector, panel, plan), selector._groups()
     comparison.fit_all(groups)
     comparison.release(groups)
     comparison.refine(groups)
@@ -149,7 +152,7 @@ def _selected(problem: Problem, selector: Forms, panel: Panel, presets: Values) 
 
 
 def select(
-    problem: Problem, selector: Forms, panel: Panel, presets: Values, report: Callable[[int], Any]
+    problem: Problem, selector: Forms, panel: Panel, plan: Plan, report: Callable[[int], Any]
 ) -> Estimates:
     """As `estimator.estimate`, with the table of candidates."""
     members = np.flatnonzero(panel.nobs)
@@ -157,10 +160,11 @@ def select(
     with float64():
         estimates = None
         for part in _parts(panel, members):
-            found = _selected(problem, selector, panel.take(part), take(presets, part))
+            found = _selected(problem, selector, panel.take(part), plan.of(part))
             estimates = estimates or estimator.invalid(found, len(panel))
             put(estimates, part, found)
             report(len(part))
         return estimates or estimator.invalid(
-            _selected(problem, selector, estimator.stand_in(problem, panel), take(presets, [0])), len(panel)
+            _selected(problem, selector, estimator.stand_in(problem, panel), plan.of(np.zeros(1, int))),
+            len(panel),
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxew._distributions.base import units
 from jaxew._distributions.parameters import Values, assign, replace
-from jaxew._estimation.blocks import joined
+from jaxew._estimation.blocks import Slab, joined
 from jaxew._estimation.compiling import kernel
 from jaxew._estimation.objective import Objective
 from jaxew._estimation.panel import Block
@@ -120,3 +120,21 @@ def starts(parametrisation: Parametrisation, presets: Values, prior: Prior | Non
         return found if prior is None else _in_group(parametrisation, found, prior, steps)
 
     return jax.vmap(one)(presets, prior, block)
+
+
+@kernel
+def _encoded(parametrisation: Parametrisation, values: Values, scales: Any) -> Values:
+    return jax.vmap(parametrisation.encode)(values, scales)
+
+
+def with_start(slab: Slab, parametrisation: Parametrisation, first: Starts, values: Values) -> Starts:
+    """With one more start, at some earlier estimates. The last guess stands in for what they lack."""
+    guessed = first.base.values
+    known = {n: values[n] for n in parametrisation.searched if np.shape(values.get(n, 0)) == guessed[n].shape}
+    earlier = slab.map(_encoded, parametrisation, guessed | known, first.base.scales)
+
+    def appended(z: Any, more: Any) -> Any:
+        xp = namespace(z, more)
+        return xp.concatenate([z, xp.where(xp.isfinite(more), more, z[:, -1])[:, None]], axis=1)
+
+    return first._replace(z={name: appended(z, earlier[name]) for name, z in first.z.items()})

@@ -72,7 +72,8 @@ def is_label(name: str) -> bool:
 
 def is_result(names: list[str]) -> bool:
     """Whether this is the header of one of jaxew's own tables of steps."""
-    return len(names) > 2 and names[:2] == ["unique_id", "ds"] and bool(_RESULTS.fullmatch(names[2]))
+    is_own = len(names) > 2 and (bool(_RESULTS.fullmatch(names[2])) or names[-1] == "tail_probability")
+    return is_own and names[:2] == ["unique_id", "ds"]
 
 
 def is_estimates(names: list[str]) -> bool:

@@ -30,6 +30,8 @@ class ParsedTable:
     values: list[str]
     inputs: list[str]
     notes: list[str]
+    #: Where several columns make the ids: those, with a row for each id.
+    id_parts: pd.DataFrame | None = None
 
     @property
     def texts(self) -> list[str]:
@@ -96,6 +98,13 @@ def _ids(table: Table, columns: list[int]) -> tuple[np.ndarray, pd.Index]:
     return order.argsort()[codes], ids
 
 
+def _id_parts(table: Table, columns: list[int], codes: np.ndarray, ids: pd.Index) -> pd.DataFrame:
+    examples = np.zeros(len(ids), np.int64)
+    examples[codes] = np.arange(len(codes))
+    each = {table.names[column]: table.ids(column) for column in columns}
+    return pd.DataFrame({name: labels.take(own[examples]) for name, (own, labels) in each.items()}, ids)
+
+
 def _leave_out(table: Table, columns: list[int], why: str) -> None:
     if columns:
         names = [table.names[column] or f"column {table.column_name(column)}" for column in columns]
@@ -137,9 +146,9 @@ def _from_rows(
     values, order = table.numbers(across)[codes.argsort()], times.argsort()
     id = _label(table, ids, "unique_id")
     columns = {id: labels.repeat(len(times)), "ds": times[np.tile(order, len(labels))]}
-    return ParsedTable(
-        pd.DataFrame(columns | {"y": values[:, order].ravel()}), id, "ds", ["y"], [], table.notes
-    )
+    frame = pd.DataFrame(columns | {"y": values[:, order].ravel()})
+    parts = _id_parts(table, ids, codes, labels) if len(ids) > 1 else None
+    return ParsedTable(frame, id, "ds", ["y"], [], table.notes, parts)
 
 
 @dataclass
@@ -297,7 +306,9 @@ def _long(parts: _ColumnRoles, times: pd.Index | None) -> ParsedTable:
     if ((codes[1:] < codes[:-1]) | ((codes[1:] == codes[:-1]) & (ticks[1:] < ticks[:-1]))).any():
         frame = frame.take(np.lexsort((ticks, codes))).reset_index(drop=True)
     names = _distinct_names(table, values)
-    return ParsedTable(frame, id, time, names, [table.names[column] for column in parts.inputs], table.notes)
+    id_parts = _id_parts(table, parts.id, codes, ids) if len(parts.id) > 1 else None
+    inputs = [table.names[column] for column in parts.inputs]
+    return ParsedTable(frame, id, time, names, inputs, table.notes, id_parts)
 
 
 def _times(parts: _ColumnRoles, is_given: bool) -> pd.Index | None:

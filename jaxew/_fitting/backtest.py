@@ -78,6 +78,7 @@ def backtest(
     time: Any = None,
     value: Any = None,
     freq: Any = None,
+    absent: str = "missing",
     draws: int = 2000,
     seed: int = 0,
     hold_x: bool = False,
@@ -126,7 +127,7 @@ def backtest(
     ndim = first.support.event_ndim
     if any(problem.model.support.event_ndim != ndim for problem in problems.values()):
         raise ValueError("the models must all be for scalars, all for vectors or all for matrices")
-    series = reading.read(first, data, Given(n, x), Columns(id, time, value), freq, single=None)
+    series = reading.read(first, data, Given(n, x), Columns(id, time, value), freq, absent, single=None)
     series = pooled.with_groups(pooling, series, data, Columns(id, time, value))
     panel = series.panel
     checked_horizon(horizon, len(series) * windows)

@@ -26,9 +26,9 @@ def problem_of(model: Any, method: str, given: Given, pooling: Pooling | None = 
     return Problem.of(copied, method, Inputs(given.n, given.x)).with_pooling(pooling)
 
 
-def grouped(problem: Problem, data: Any, given: Given, columns: Columns, freq: Any) -> Dataset:
+def grouped(problem: Problem, data: Any, given: Given, columns: Columns, freq: Any, absent: Any) -> Dataset:
     """Many series, with their groups if the problem has any."""
-    found = reading.read(problem.model, data, given, columns, freq, single=False)
+    found = reading.read(problem.model, data, given, columns, freq, absent, single=False)
     return pooled.with_groups(problem.pooling, found, data, columns)
 
 
@@ -43,6 +43,7 @@ def fit(
     time: Any = None,
     value: Any = None,
     freq: Any = None,
+    absent: str = "missing",
 ) -> Fit:
     """Estimate whatever `model` leaves as None from one series, in float64.
 
@@ -58,13 +59,14 @@ def fit(
         value: Its column of observations, or a list of columns for vectors.
         freq: A pandas frequency, a polars duration, a step for integer times, or "auto" for the calendar
             that the times show. Absent periods become missing values.
+        absent: "zero" makes them zeros instead, as for a sales log that leaves those out.
 
     Raises:
         DataError: The data are not valid for the model.
         ValueError: A method of your own model gives no finite log-likelihood. The message names it.
     """
     problem = problem_of(model, method, Given(n, x))
-    data = reading.read(problem.model, y, Given(n, x), Columns(id, time, value), freq, single=True)
+    data = reading.read(problem.model, y, Given(n, x), Columns(id, time, value), freq, absent, single=True)
     batch = choice.fitted(problem, data, single=True)
     if batch.faults:
         raise ValueError(batch.faults[0])
@@ -83,6 +85,7 @@ def fit_many(
     time: Any = None,
     value: Any = None,
     freq: Any = None,
+    absent: str = "missing",
     shared: Any = (),
     pool: bool = False,
     group: Any = None,
@@ -98,15 +101,19 @@ def fit_many(
         n: A number, a row a step for all the series, values laid out like `data`, or the name of a column.
         x: `[T]` or `[T, k]` for all the series, `[N, T]` or `[N, T, k]`, a list, or names of columns.
         method: As for `fit`.
-        id: The long frame's column of ids, if it is not `unique_id`.
+        id: The long frame's column of ids, if it is not `unique_id`. With a list of columns, ids are tuples,
+            and frames of results have those columns.
         time: As for `fit`.
         value: The long frame's column of observations, or a list of columns for vectors.
         freq: As for `fit`.
+        absent: As for `fit`. With "zero", each series runs from its first row to the last time of any.
         shared: The names of parameters that are to have one value in each group.
         pool: Draw every other estimate toward its group's, as far as the series' differences allow.
         group: A long frame's column of groups, or a mapping from ids to them. By default there is one.
     """
     problem = problem_of(model, method, Given(n, x), pooled.requested(shared, pool, group))
-    batch = choice.fitted(problem, grouped(problem, data, Given(n, x), Columns(id, time, value), freq))
+    batch = choice.fitted(
+        problem, grouped(problem, data, Given(n, x), Columns(id, time, value), freq, absent)
+    )
     verdicts.warn(batch)
     return Fits(batch)

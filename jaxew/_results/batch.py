@@ -22,7 +22,7 @@ from jaxew._results import effects, pooled
 from jaxew._tables import phases, writing
 from jaxew._tables.dataset import Dataset
 from jaxew._tables.errors import DataError
-from jaxew._tables.validation import validated
+from jaxew._tables.validation import validated, withholding
 
 # A phase that is missing in this many periods, and in all of them, is not missing by chance.
 _CLOSED_PERIODS = 3
@@ -42,33 +42,38 @@ class Batch:
     calibration: Any = None
     #: For a choice among unlike models, each one's fits of every series.
     parts: tuple["Batch", ...] = ()
+    #: By position, why the update that made it could not estimate a series again.
+    setbacks: dict[int, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.data)
 
     @classmethod
-    def fitted(cls, problem: Problem, data: Dataset, *, single: bool = False) -> "Batch":
-        """Validate and fit. If there is a `single` series, its being invalid is an error."""
-        problem = pooled.learnt(problem, Parts([data]))
-        known = pooled.by_series(problem, data)[0].presets if problem.pooling else {}
-        data, presets = phases.prepared(problem.model, data, known)
+    def fitted(
+        cls, problem: Problem, read: Dataset, *, single: bool = False, start: Values | None = None
+    ) -> "Batch":
+        """Validate and fit, from a `start` too. That a `single` series is invalid is an error."""
+        problem = pooled.learnt(problem, Parts([read]))
+        known = pooled.by_series(problem, read)[0].presets if problem.pooling else {}
+        data, presets = phases.prepared(problem.model, read, known)
         if single and data.errors:
             raise DataError(data.errors[0])
         if (outline := estimator.deferred(problem, data.panel)) is not None:
-            return cls(problem, data, outline._replace(values=presets))
+            return cls(problem, withholding(data, read), outline._replace(values=presets))
+        plan = Plan(presets, start=start)
         with progress(len(data), "Fitting") as report:
             if problem.pooling is not None:
-                problem, estimates = pooled.estimate(problem, data, presets, report)
+                problem, estimates = pooled.estimate(problem, data, plan, report)
             elif problem.selector is None:
-                problem, estimates = estimator.estimate(problem, data.panel, Plan(presets), report)
+                problem, estimates = estimator.estimate(problem, data.panel, plan, report)
             else:
-                estimates = selection.select(problem, problem.selector, data.panel, presets, report)
+                estimates = selection.select(problem, problem.selector, data.panel, plan, report)
         if errors := effects.collinear(problem.model, estimates.values, data):
             if single:
                 raise DataError(errors[0])
             data = validated(problem.model, data.with_errors(errors))
             put(estimates, np.array(list(errors)), estimator.invalid(estimates, len(errors)))
-        return cls(problem, data, estimates)
+        return cls(problem, withholding(data, read), estimates)
 
     @cached_property
     def estimates(self) -> Estimates:
@@ -190,6 +195,11 @@ class Batch:
     def estimated(self) -> tuple[str, ...]:
         return tuple(name for name in self.problem.estimated if name in self.values)
 
+    @property
+    def fitted_nobs(self) -> np.ndarray:
+        """How many observations each series' estimates rest on."""
+        return self.estimates.fitted_nobs
+
     @cached_property
     def parameter_count(self) -> Any:
         return self.problem.parametrisation.count(self.estimates.values)
@@ -249,9 +259,8 @@ def chosen(batch: Batch) -> np.ndarray:
 def unfitted(data: Dataset, status: np.ndarray) -> Estimates:
     """Those of a batch whose model only stands for others."""
     nothing = np.full(len(data), np.nan)
-    return Estimates(
-        {}, status.astype(np.int8), {}, nothing, data.panel.lengths, np.zeros(len(data)), nothing.copy()
-    )
+    sizes = data.panel.lengths.copy(), data.panel.nobs.copy(), np.zeros(len(data), bool)
+    return Estimates({}, status.astype(np.int8), {}, nothing, *sizes, np.zeros(len(data)), nothing.copy())
 
 
 def _someone_is_watching() -> bool:

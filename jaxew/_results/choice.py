@@ -19,6 +19,7 @@ from jaxew._results.batch import Batch, unfitted
 from jaxew._tables import overview, phases
 from jaxew._tables.dataset import Dataset
 from jaxew._tables.errors import DataError
+from jaxew._tables.validation import withholding
 
 _LEVELS = np.array([0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95])
 _HORIZON, _LONGEST_HORIZON = 6, 24
@@ -57,7 +58,7 @@ class Choice(Batch):
     """Its own model stands for the others, and its data have the inputs of them all."""
 
     @classmethod
-    def fitted(cls, problem: Problem, data: Dataset, *, single: bool = False) -> Batch:
+    def fitted(cls, problem: Problem, data: Dataset, *, single: bool = False, start: Any = None) -> Batch:
         problem = pooled.learnt(with_horizon(problem, data), Parts([data]))
         parts = [Batch.fitted(part, pooled.narrowed(data, part)) for part in problem.parts]
         with np.errstate(all="ignore"):
@@ -93,7 +94,10 @@ class Choice(Batch):
         if single and errors:
             raise DataError(errors[0])
         y = np.where(is_valid.any(axis=1).repeat(data.panel.lengths), data.panel.y, np.nan)
-        data = replace(data, panel=replace(data.panel, y=y), errors=errors)
+        data = withholding(replace(data, panel=replace(data.panel, y=y), errors=errors), data)
+        parts = [
+            replace(part, data=replace(part.data, withheld=None, unknown={}), outline=part.estimates) for part in parts
+        ]
         table = dict(zip(best._columns, (status, losses, weight), strict=True))
         estimates = unfitted(data, status[winners])._replace(
             log_likelihood=np.where(weight[winners] == 1, likelihood[winners], np.nan), candidates=table
@@ -105,6 +109,12 @@ class Choice(Batch):
     @property
     def _weights(self) -> np.ndarray:
         return np.asarray(self.estimates.candidates["weight"])
+
+    @property
+    def fitted_nobs(self) -> np.ndarray:
+        """The winner's, or those that it was chosen on if it estimates nothing."""
+        each = [(part if part.problem.has_estimates else self).estimates.fitted_nobs for part in self.parts]
+        return np.array(each)[self._weights.argmax(axis=1), range(len(self))]
 
     @cached_property
     def _used(self) -> dict[str, tuple[Batch, np.ndarray]]:
@@ -166,22 +176,27 @@ class Choice(Batch):
 
 @updating.extended.register
 def _extended(
-    batch: Choice, old: Dataset, new: Dataset, targets: np.ndarray, *, single: bool = False
+    batch: Choice, read: Dataset, kept: np.ndarray, refit: Any = False, *, single: bool = False
 ) -> Batch:
-    """The weights stay, unless the new rows rule a candidate out. A series with no loss is tested again."""
-    parts = []
-    for part in batch.parts:
-        own = pooled.narrowed(old, part.problem)
-        own = replace(own, panel=replace(own.panel, y=part.data.y_as_read), errors=part.data.errors)
-        parts.append(updating.extended(part, own, pooled.narrowed(new, part.problem), targets))
-    data, losses = old.followed_by(new, targets), np.full((len(parts[0]), len(parts)), np.nan)
-    losses[: len(old)] = batch.estimates.candidates["loss"]
-    if len(untested := targets[np.isnan(losses[targets]).all(axis=1)]):
+    """The weights stay, unless new rows rule a candidate out. A series with no loss is tested again."""
+    parts = [
+        updating.extended(part, pooled.narrowed(read, part.problem), kept, refit) for part in batch.parts
+    ]
+    old, is_touched = updating.carried_over(batch, read, kept), updating.touched(batch, read, kept)
+    losses = old.candidates["loss"]
+    is_untested = is_touched & np.isnan(losses).all(axis=1) & (refit is not None)
+    is_tested = is_untested | updating.is_due(old, read.panel.nobs, refit)
+    if len(members := np.flatnonzero(is_tested)):
         with np.errstate(all="ignore"):
-            losses[untested] = np.stack(
-                [_losses(batch.problem.stated, part.take(untested)) for part in parts], axis=1
+            losses[members] = np.stack(
+                [_losses(batch.problem.stated, p.take(members)) for p in parts], axis=1
             )
-    return replace(Choice.of(batch.problem, data, parts, losses, single), calibration=batch.calibration)
+    found = Choice.of(batch.problem, read, parts, losses, single)
+    for name in ("fitted_length", "fitted_nobs"):
+        getattr(found.estimates, name)[~is_tested] = getattr(old, name)[~is_tested]
+    found.estimates.is_provisional[:] = old.is_provisional | is_untested
+    setbacks = {i: why for part in parts for i, why in part.setbacks.items()}
+    return replace(found, calibration=batch.calibration, setbacks=setbacks)
 
 
 def fitted(problem: Problem, data: Dataset, *, single: bool = False) -> Batch:

@@ -5,29 +5,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from jaxew._distributions.law import Law
-from jaxew._estimation.estimator import has_point
 from jaxew._estimation.hardware import float64
 from jaxew._models.arguments import percentages, whole_number
 from jaxew._results import plots
 from jaxew._results.batch import Batch
 from jaxew._results.paths import FittedPath
 from jaxew._tables import writing
-
-
-def jumps(path: FittedPath, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
-    """The one-step cdf just below each observation, and at it. Both are NaN where nothing can be tested."""
-    panel = batch.data.panel
-    if panel.y.ndim > 1:
-        raise ValueError(f"PIT values need a cdf, and so a scalar y, but y has the shape {panel.y.shape[1:]}")
-    is_used = panel.observed & ~has_point(batch.estimates)[batch.data.owners()]
-    upper = np.where(is_used, path._rows(Law.cdf, y=panel.y), np.nan)
-    # The cdf jumps at every count, and may at 0, as a hurdle's does.
-    is_discrete = batch.ranges[batch.data.owners(), 0] > 0
-    if not is_discrete.any() and not (panel.y == 0).any():
-        return upper, upper
-    below = panel.y - np.where(is_discrete, 1, 1e-300)
-    return np.where(is_used, path._rows(Law.cdf, y=below), np.nan), upper
 
 
 def randomised(lower: np.ndarray, upper: np.ndarray, batch: Batch, seed: int) -> np.ndarray:
@@ -43,7 +26,7 @@ class Diagnostics:
     def __init__(self, batch: Batch, single: bool, level: Any, lags: int, seed: int) -> None:
         self._batch, self._single, self._path = batch, single, FittedPath(batch, 1, single)
         self._levels, self._lags = percentages(level), whole_number("lags", lags)
-        self._pit = randomised(*jumps(self._path, batch), batch, whole_number("seed", seed, 0))
+        self._pit = randomised(*self._path._jumps(), batch, whole_number("seed", seed, 0))
         self._counts = self._total(~np.isnan(self._pit))
 
     def _total(self, rows: np.ndarray) -> np.ndarray:

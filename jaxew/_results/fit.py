@@ -14,13 +14,25 @@ from scipy import special
 from jaxew._estimation import profile
 from jaxew._estimation.status import CODE, STATUSES, Status, has_converged
 from jaxew._models.abilities import description
-from jaxew._models.arguments import percentage, whole_number
-from jaxew._results import groups, holdout, plots, saving, summary, updating, verdicts
+from jaxew._models.arguments import flag, percentage, whole_number
+from jaxew._results import (
+    anomalies,
+    future,
+    groups,
+    holdout,
+    new_rows,
+    plots,
+    saving,
+    summary,
+    updating,
+    verdicts,
+)
 from jaxew._results.batch import Batch, chosen, model_name
 from jaxew._results.diagnostics import Diagnostics
 from jaxew._results.forecast import Forecast, checked_horizon
 from jaxew._results.paths import FittedPath
 from jaxew._tables import frequency, writing
+from jaxew._tables.arrays import Given
 from jaxew._tables.dataset import Columns
 from jaxew._tables.frames import ID
 
@@ -159,6 +171,8 @@ class _Result:
         cumulative: bool = False,
         draws: int = 2000,
         seed: int = 0,
+        *,
+        after: Any = None,
     ) -> Forecast:
         """The steps after the last row.
 
@@ -169,11 +183,37 @@ class _Result:
             cumulative: Describe the running sum, such as demand over a lead time.
             draws: How many paths to simulate for a figure that has no formula.
             seed: The same seed gives the same numbers.
+            after: A time to forecast every series from. The steps that one lacks before it are missing.
         """
         horizon = checked_horizon(horizon, len(self._batch))
         self._batch.problem.model._family._require_law("a forecast")
-        inputs = updating.future_inputs(self._batch, horizon, n, x, single=self._single)
-        return Forecast(self._batch, self._single, horizon, inputs, cumulative, draws, seed)
+        batch = future.at_origin(self._batch, after)
+        inputs = future.future_inputs(batch, horizon, n, x, single=self._single)
+        return Forecast(batch, self._single, horizon, inputs, cumulative, draws, seed)
+
+    def anomalies(self, level: float = 99) -> Any:
+        """A frame of the rows that lie outside the central interval of their one-step distribution.
+
+        It has `unique_id`, `ds`, `y`, the `expected` value, the interval's `lower` and `upper` ends, and the
+        `tail_probability`: twice the chance of a value at least as far out on that side.
+
+        Args:
+            level: The interval's percentage. The rest is about the share of rows that chance alone flags.
+        """
+        return anomalies.frame(self._batch, percentage(level))
+
+    def _updated(
+        self, data: Any, inputs: Given, columns: Columns, group: Any, refit: Any, revise: Any
+    ) -> Self:
+        batch, single, refit = self._batch, self._single, updating.checked_refit(refit)
+        old, revise = updating.as_given(batch.data), flag("revise", revise)
+        (read, kept), refused = new_rows.merged(batch, old, data, inputs, columns, group, revise, single)
+        result = type(self)(updating.extended(batch, read, kept, refit, single=single))
+        touched = np.flatnonzero(updating.touched(batch, read, kept) | bool(refit))
+        notes = [str(refused)] * bool(refused.count) + updating.remarks(result._batch, touched)
+        if not (single and self.status == result.status == Status.not_converged):
+            verdicts.warn(result._batch, touched, notes, single=single, depth=2)
+        return result
 
     def diagnostics(self, level: Any = (80, 95), *, lags: int = 10, seed: int = 0) -> Diagnostics:
         """Checks of the predictive distributions against the data.
@@ -243,12 +283,15 @@ class Fit(_Result):
     def _criteria(self) -> dict[str, Any]:
         return {"Log-likelihood": self.log_likelihood, "AIC": self.aic, "BIC": self.bic}
 
-    def update(self, y_new: Any, n: Any = None, x: Any = None) -> Self:
-        """The fit with later rows added and the same estimates. A static fit is made afresh."""
-        batch, _ = updating.updated(self._batch, y_new, n, x, Columns(), single=True)
-        if self.status != Status.not_converged:
-            verdicts.warn(batch, single=True)
-        return type(self)(batch)
+    def update(
+        self, y_new: Any, n: Any = None, x: Any = None, *, refit: bool | str = False, revise: bool = False
+    ) -> Self:
+        """The fit with more rows and the same estimates. A bad row is an error.
+
+        A static fit is made afresh, and from then on whenever the data have doubled. `refit` and `revise` are
+        as for `Fits.update`.
+        """
+        return self._updated(y_new, Given(n, x), Columns(), None, refit, revise)
 
     def plot_components(self) -> Any:
         """For `ETS` and `Adjusted`: a matplotlib figure of the level, the other parts and the errors."""
@@ -287,29 +330,35 @@ class Fits(_Result):
         return len(self._batch)
 
     def __iter__(self) -> Iterator[Fit]:
-        return (self._fit_at(position) for position in range(len(self)))
+        return (Fit(self._apart(np.array([position]))) for position in range(len(self)))
 
     def __contains__(self, id: object) -> bool:
         return bool(self._batch.data.positions([id])[0] >= 0)
 
-    def __getitem__(self, id: Any) -> Fit:
-        """One series' fit, by its id and never by its position."""
-        if not pd.api.types.is_hashable(id):
-            raise TypeError(f"Fits takes one id at a time, but it was given a {type(id).__name__}")
-        return self._fit_at(self._batch.data.members([id])[0])
+    def __getitem__(self, id: Any) -> Any:
+        """One series' `Fit`, by its id and never by its position. A list of ids gives their `Fits`."""
+        if pd.api.types.is_hashable(id):
+            return Fit(self._apart(self._batch.data.members([id])))
+        if not pd.api.types.is_list_like(id):
+            raise TypeError(f"Fits takes an id or a list of them, but it was given a {type(id).__name__}")
+        if pd.api.types.infer_dtype(id := list(id)) == "boolean":
+            raise TypeError("Fits goes by ids, and not by a mask: write fits[fits.ids[mask]]")
+        members = self._batch.data.members(id)
+        if not len(members) or len(set(members.tolist())) < len(members):
+            raise ValueError("the list must have at least one id, and none twice")
+        return type(self)(self._apart(members, named=False))
 
-    def _fit_at(self, position: int) -> Fit:
-        batch = self._batch.take(np.array([position]))
-        id, clock = batch.data.ids.tolist()[0], frequency.clock_apart(self._batch.data, position)
+    def _apart(self, members: np.ndarray, named: bool = True) -> Batch:
+        """Short series keep the step that they had in the panel."""
+        batch, data = self._batch.take(members), self._batch.data
+        clock = frequency.clock_apart(data, members[0]) if named else frequency.clock_of_part(data)
+        series = data.label(members[0]) if named else data.names.series
 
-        def named(own: Batch, parts: Any = ()) -> Batch:
-            return replace(
-                own,
-                data=replace(own.data, names=replace(own.data.names, series=id), clock=clock),
-                parts=parts,
-            )
+        def apart(own: Batch, parts: Any = ()) -> Batch:
+            names = replace(own.data.names, series=series)
+            return replace(own, data=replace(own.data, names=names, clock=clock), parts=parts)
 
-        return Fit(named(batch, tuple(map(named, batch.parts))))
+        return apart(batch, tuple(map(apart, batch.parts)))
 
     @property
     def groups(self) -> Any:
@@ -326,7 +375,10 @@ class Fits(_Result):
         return summary.of_many(self._batch)
 
     def to_frame(self) -> Any:
-        """A row for each series: its id, status, parameters, `nobs`, `log_likelihood`, `aic` and `bic`."""
+        """A row for each series: its id, status, parameters, `nobs`, `log_likelihood`, `aic` and `bic`.
+
+        If anything is estimated, `nobs_fitted` is how many observations the estimates rest on.
+        """
         return writing.frame(self._batch.data, self._columns())
 
     def _columns(self) -> dict[str, Any]:
@@ -350,6 +402,7 @@ class Fits(_Result):
             "log_likelihood": self.log_likelihood,
             "aic": self.aic,
             "bic": self.bic,
+            **({"nobs_fitted": batch.fitted_nobs.copy()} if batch.problem.has_estimates else {}),
         }
 
     def update(
@@ -362,20 +415,22 @@ class Fits(_Result):
         time: Any = None,
         value: Any = None,
         group: Any = None,
+        refit: bool | str = False,
+        revise: bool = False,
     ) -> Self:
-        """The fits with later rows added and the same estimates.
+        """The fits with more rows and the same estimates. A bad value is a missing step, with a warning.
 
         Series are matched by id; an array or list with a row for each goes in the order of `ids`. New ids
-        are fitted, as are series whose fit was static. Absent ids stay as they are. A time that a series
-        has already reached is an error. Column names default to those of the fit. A new id learns from its
-        `group`, which is as for `fit_many`.
+        are fitted, as are series whose fit was static, and both again whenever their data have doubled.
+        Column names, `freq` and `absent` are those of the fit.
+
+        Args:
+            group: As for `fit_many`, for new ids.
+            refit: True estimates every series again, and "auto" those whose data have doubled.
+            revise: Take rows at times that a series has reached, which are otherwise an error. One that is
+                the same is skipped, and any other replaces the past value or fills a gap.
         """
-        batch, touched = updating.updated(
-            self._batch, data, n, x, Columns(id, time, value), group, single=False
-        )
-        before = np.append(self._batch.estimates.status, -1)[np.minimum(touched, len(self))]
-        verdicts.warn(batch, touched, touched[batch.estimates.status[touched] == before])
-        return type(self)(batch)
+        return self._updated(data, Given(n, x), Columns(id, time, value), group, refit, revise)
 
     def __repr__(self) -> str:
         counts = np.bincount(self._batch.estimates.status)
@@ -385,7 +440,9 @@ class Fits(_Result):
         return f"<Fits of {model_name(self._batch)} to {len(self):,} series: {shown}>"
 
     def _repr_html_(self) -> str:
-        table = pd.DataFrame(self._columns()).to_html(index=False, max_rows=10, max_cols=16, border=0)
+        table = pd.DataFrame(self._columns() | {ID: self._batch.data.ids.to_flat_index()}).to_html(
+            index=False, max_rows=10, max_cols=16, border=0
+        )
         return f"<p>{html.escape(repr(self)[1:-1])}</p>{table}"
 
 

@@ -11,7 +11,7 @@ from jaxew._estimation.blocks import take
 from jaxew._estimation.problem import Problem
 from jaxew._estimation.status import CODE, Status
 from jaxew._models.abilities import description
-from jaxew._models.arguments import probabilities, whole_number
+from jaxew._models.arguments import percentages, probabilities, whole_number
 from jaxew._models.best import AnyNumbers
 from jaxew._models.steps import Inputs
 from jaxew._numerics.sets import Circle
@@ -20,7 +20,7 @@ from jaxew._results.batch import Batch, unfitted
 from jaxew._results.calibration import Calibrated
 from jaxew._results.drawn import Mixture
 from jaxew._results.figures import Figures
-from jaxew._results.paths import central_intervals
+from jaxew._results.paths import central_intervals, marks
 from jaxew._results.plausibility import Plausibility
 from jaxew._tables import frequency, grouping, writing
 from jaxew._tables.errors import MAX_HORIZON, MAX_OBSERVATIONS
@@ -40,6 +40,16 @@ def checked_horizon(horizon: Any, series: int = 1) -> int:
 def _check_count(count: int, what: str, way_out: str) -> None:
     if count > MAX_OBSERVATIONS:
         raise ValueError(f"that would be {count:,} {what}, and the limit is {MAX_OBSERVATIONS:,}: {way_out}")
+
+
+def quantile_columns(level: Any, name: str, quantiles: Any = None) -> dict[str, float]:
+    """The columns of a forecast's frame that follow its mean, each with its probability."""
+    if not isinstance(name, str) or name in (ID, TIME, "component"):
+        raise ValueError(f"name must be text that no other column has, but it is {name!r}")
+    sides = ((p, side, sign) for p in percentages(level) for side, sign in (("lo", -1), ("hi", 1)))
+    named = {f"{name}-{side}-{p:g}": (100 + sign * p) / 200 for p, side, sign in sides}
+    more = np.ravel(probabilities(quantiles)).tolist() if quantiles is not None and np.size(quantiles) else []
+    return named | {f"{name}-q-{q:.12g}": q for q in more}
 
 
 def _at_levels(figure: Callable[[np.ndarray], np.ndarray], q: Any) -> np.ndarray:
@@ -127,7 +137,7 @@ class Forecast:
         The series of a sum must end at the same time. Its mean is the sum of theirs.
 
         Args:
-            by: A mapping from ids to groups, or the name of the fit's `group` column. There is
+            by: A mapping from ids to groups, or the name of the fit's `group` or of an `id` column. There is
                 then a sum for each group, in sorted order.
             weights: A number for each series, in the order of `ids` or as a mapping from them. One with the
                 weight 0 is left out.
@@ -140,6 +150,8 @@ class Forecast:
             raise ValueError("total needs series of single numbers that can be added")
         if by is None or (pooling and pd.api.types.is_hashable(by) and by == pooling.column):
             labels = np.full(len(batch), "total", object) if by is None else batch.data.groups
+        elif pd.api.types.is_hashable(by) and by in batch.data.ids.names:
+            labels = grouping.as_objects(batch.data.ids.get_level_values(by).tolist())
         else:
             labels = grouping.of_ids(batch.data.ids, grouping.as_dict(by, "by"), "group in by")
         weights, mean = (
@@ -164,33 +176,37 @@ class Forecast:
             else self._known_ticks
         )
 
-    def to_frame(self, level: Any = (80, 95), name: str = "forecast") -> Any:
+    def to_frame(self, level: Any = (80, 95), name: str = "forecast", *, quantiles: Any = None) -> Any:
         """A long frame of the mean and central intervals: `unique_id`, `ds`, `name`, `name-lo-80`, ...
 
-        Vector observations have a row for each `component`.
+        Each of the `quantiles` adds a column such as `name-q-0.9`. Vector observations have a row for each
+        `component`.
         """
         data = self._batch.data
         keys = writing.forecast_keys(data, np.arange(len(data)), self._ticks)
-        return writing.frame(data, keys | self._columns(level, name))
+        return writing.frame(data, keys | self._columns(level, name, quantiles))
 
-    def plot(self, level: Any = (80, 95), *, ids: Any = None) -> Any:
-        """A matplotlib figure of the latest data and the forecast's fan, for `ids` or the first few."""
+    def plot(self, level: Any = (80, 95), *, ids: Any = None, anomalies: Any = None) -> Any:
+        """A matplotlib figure of the latest data and the forecast's fan, for `ids` or the first few.
+
+        It rings the data that are `anomalies` at that level.
+        """
+        if anomalies and (self._cumulative or isinstance(self._figures, totals.Sums)):
+            raise ValueError("anomalies are those of the series, and are not marked on their sums")
         members = plots.members_of(self._batch, ids)
         own = self._horizon, take(self._inputs, members), self._cumulative, self._draws, self._seed
         known = self._figures.take(members), self._ticks[members]
         part = Forecast(self._batch.take(members), self._single, *own, known=known)
         bands, mean = central_intervals(level, part._checked_quantiles), part._checked_mean()
+        rings = marks(part._batch, anomalies)
         return plots.fan(
-            part._batch, part._ticks, mean, bands, cumulative=self._cumulative, single=self._single
+            part._batch, part._ticks, mean, bands, rings, cumulative=self._cumulative, single=self._single
         )
 
-    def _columns(self, level: Any, name: str) -> dict[str, np.ndarray]:
-        if not isinstance(name, str) or name in (ID, TIME, "component"):
-            raise ValueError(f"name must be text that no other column has, but it is {name!r}")
-        columns = {name: self._checked_mean().ravel()}
-        for percent, (low, high) in central_intervals(level, self._checked_quantiles).items():
-            columns |= {f"{name}-lo-{percent:g}": low.ravel(), f"{name}-hi-{percent:g}": high.ravel()}
-        return columns
+    def _columns(self, level: Any, name: str, quantiles: Any = None) -> dict[str, np.ndarray]:
+        named, columns = quantile_columns(level, name, quantiles), {name: self._checked_mean().ravel()}
+        found = self._checked_quantiles(list(named.values())) if named else np.empty(0)
+        return columns | {label: found[..., i].ravel() for i, label in enumerate(named)}
 
     def _shaped(self, values: np.ndarray) -> np.ndarray:
         return values[0] if self._single else values

@@ -9,7 +9,7 @@ from numpy.polynomial import legendre
 
 from jaxew._distributions.law import Law
 from jaxew._models.arguments import whole_number
-from jaxew._results.diagnostics import jumps, randomised
+from jaxew._results.diagnostics import randomised
 from jaxew._results.fit import Fit, Fits
 from jaxew._results.paths import FittedPath
 
@@ -62,7 +62,7 @@ class HCR:
             raise ValueError("train is for static coefficients, but eta is given")
         train = None if train is None else whole_number("train", train)
         batch, path = fit._batch, FittedPath(fit._batch, 1, isinstance(fit, Fit))
-        panel, (lower, upper) = batch.data.panel, jumps(path, batch)
+        panel, (lower, upper) = batch.data.panel, path._jumps()
         pit = randomised(lower, upper, batch, whole_number("seed", seed, 0))
         result = np.where(panel.observed, path._rows(Law.log_prob, y=panel.y), np.nan)
         for start, stop in zip(panel.offsets[:-1], panel.offsets[1:], strict=True):

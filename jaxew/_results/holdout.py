@@ -112,8 +112,7 @@ def fits(
                     _learnt_before(problem, data, members, lengths), data.take(members, 0, lengths)
                 )
             else:
-                new = data.take(members, cutoffs[number - 1], lengths)
-                batch = updating.extended(batch, phases.as_read(batch.data), new, np.arange(len(members)))
+                batch = updating.extended(batch, data.take(members, 0, lengths), cutoffs[number - 1])
             if len(kept := np.flatnonzero(is_member & (windows.numbers == number))):
                 part = batch.take(np.searchsorted(members, windows.members[kept]))
                 time = part.times_ahead(horizon, take(data.ticks, windows.rows[kept]))

@@ -19,10 +19,11 @@ from jaxew._estimation.panel import Block
 from jaxew._estimation.status import CODE, Status
 from jaxew._models import scan
 from jaxew._models.abilities import RowWindow
-from jaxew._models.arguments import percentages
+from jaxew._models.arguments import flag, percentage, percentages
 from jaxew._models.model import Model
 from jaxew._models.path import Path, of_each_law, of_law, quantiles_of, shortfalls_of, theta_of
 from jaxew._models.steps import along_time
+from jaxew._numerics.sets import Circle
 from jaxew._results import plots
 from jaxew._results.batch import Batch
 from jaxew._tables import matching, writing
@@ -37,6 +38,7 @@ _QUANTITIES: dict[str, Callable[..., Any]] = {
     "cov": Law.cov,
     "params": Law.params,
 }
+_HALVINGS = 32
 
 
 @kernel
@@ -97,6 +99,14 @@ def _law_rows(
     return result
 
 
+def marks(batch: Batch, level: Any) -> plots.Marks:
+    """The rows that are anomalies at this level, if there is one. True stands for the usual."""
+    if level is None or level is False:
+        return None
+    level = 99.0 if level is True else percentage(level)
+    return level, FittedPath(batch, 1, False)._tail_probabilities() < 1 - level / 100
+
+
 class FittedPath(Path):
     """The fitted distribution at every step. Where series differ in length, each array is a list of arrays.
 
@@ -113,14 +123,23 @@ class FittedPath(Path):
     def _title(self) -> str:
         return f"{self._kind}-step prediction" if isinstance(self._kind, int) else f"{self._kind}ed path"
 
-    def to_frame(self, what: str | None = None) -> Any:
+    def to_frame(self, what: str | None = None, *, outcomes: bool = False, level: Any = None) -> Any:
         """One series with its times as the index, or many in a long frame.
 
         Args:
             what: "mean", "theta", "mu", "cov", "params", or a name in `params`. By default the mean, or
                 theta for a model that has no predictive distribution.
+            outcomes: Add the observations, as `y`.
+            level: Add the central intervals with these percentages, as `mean-lo-80`, `mean-hi-80` and so on.
         """
-        data, columns = self._batch.data, self._columns(self._or_default(what))
+        data, is_wider = self._batch.data, flag("outcomes", outcomes) or bool(percentages(level))
+        columns = self._columns(self._or_default(what), keeps_names=not is_wider)
+        if outcomes:
+            columns = writing.spread(VALUE, data.y_as_read.copy(), data.names.components) | columns
+        if percentages(level) and data.panel.y.ndim > 1:
+            raise ValueError("intervals along a path need a scalar y")
+        for percent, (low, high) in central_intervals(level, partial(self._rows, quantiles_of)).items():
+            columns |= {f"mean-lo-{percent:g}": low, f"mean-hi-{percent:g}": high}
         keys = writing.keys(data, data.owners(), data.all_ticks())
         if not self._single:
             return writing.frame(data, keys | columns)
@@ -130,33 +149,60 @@ class FittedPath(Path):
             )
         return writing.frame(data, columns).set_axis(keys[TIME].rename(data.names.time))
 
-    def plot(self, what: str | None = None, *, level: Any = 95, ids: Any = None) -> Any:
+    def plot(
+        self, what: str | None = None, *, level: Any = 95, ids: Any = None, anomalies: Any = None
+    ) -> Any:
         """A matplotlib figure with a panel for each component. The mean is drawn over the data.
 
         Args:
             what: As for `to_frame`.
             level: The percentage of a scalar distribution that is shaded about the mean, or None.
             ids: The series to draw. By default, the first few.
+            anomalies: Ring the data that are anomalies at this level.
         """
         chosen = FittedPath(self._batch.take(plots.members_of(self._batch, ids)), self._kind, self._single)
         what = self._or_default(what)
         band: plots.Bands = {}
-        is_mixed = chosen._batch.parts and chosen._batch.is_combined
-        if what == "mean" and not (is_mixed or chosen._batch.problem.model.support.event_ndim):
+        if anomalies and what != "mean":
+            raise ValueError("anomalies are marked on the data, which are drawn only with the mean")
+        if what == "mean" and not chosen._batch.problem.model.support.event_ndim:
             band = central_intervals(level, lambda q: chosen._rows(quantiles_of, q))
         return plots.path(
             chosen._batch,
             chosen._columns(what),
             band,
             self._title,
+            marks(chosen._batch, anomalies),
             over_data=what == "mean",
             single=self._single,
         )
 
+    def _jumps(self) -> tuple[np.ndarray, np.ndarray]:
+        """The cdf just below each observation, and at it. Both are NaN where nothing can be tested."""
+        batch, panel = self._batch, self._batch.data.panel
+        if panel.y.ndim > 1:
+            raise ValueError(f"this needs a cdf, and so a scalar y, but y has the shape {panel.y.shape[1:]}")
+        is_used = panel.observed & ~has_point(batch.estimates)[batch.data.owners()]
+        upper = np.where(is_used, self._rows(Law.cdf, y=panel.y), np.nan)
+        # The cdf jumps at every count, and may at 0, as a hurdle's does.
+        is_discrete = batch.ranges[batch.data.owners(), 0] > 0
+        if not is_discrete.any() and not (panel.y == 0).any():
+            return upper, upper
+        below = panel.y - np.where(is_discrete, 1, 1e-300)
+        return np.where(is_used, self._rows(Law.cdf, y=below), np.nan), upper
+
+    def _tail_probabilities(self) -> np.ndarray:
+        """Twice the chance of a value at least as far out as each observation, on its side."""
+        self._batch.problem.model._family._require_law("an anomaly")
+        if isinstance(self._batch.problem.model.support, Circle):
+            raise ValueError("anomalies lie in the tails of a distribution, and angles have none")
+        below, at = self._jumps()
+        return np.clip(2 * np.minimum(at, 1 - below), 0, 1)
+
     def _or_default(self, what: str | None) -> str:
         return ("mean" if self._batch.problem.model._family._has_law else "theta") if what is None else what
 
-    def _columns(self, what: str) -> dict[Any, np.ndarray]:
+    def _columns(self, what: str, keeps_names: bool = True) -> dict[Any, np.ndarray]:
         data = self._batch.data
         quantity = _QUANTITIES.get(what, Law.params)
         named = self._rows(quantity) if quantity is Law.params else {what: self._rows(quantity)}
@@ -168,7 +214,7 @@ class FittedPath(Path):
         for name in named if what == "params" else [what]:
             columns |= self._batch.spread(name, named[name])
         own = data.names.components or (data.names.series if self._single else None,)
-        keeps_names = what != "params" and len(own) == len(columns) and None not in own
+        keeps_names &= what != "params" and len(own) == len(columns) and None not in own
         return (
             dict(zip(own, columns.values(), strict=True))
             if keeps_names and (data.names.components or what == "mean")
@@ -210,11 +256,11 @@ class FittedPath(Path):
         weights = batch.estimates.candidates["weight"]
         if len(whole := np.flatnonzero((weights == 1).all(axis=0))):
             return FittedPath(batch.parts[whole[0]], self._kind, self._single)._rows(quantity, *shared, y=y)
+        if batch.is_combined and quantity is quantiles_of:
+            return self._quantiles_of_mixture(*shared)
         allowed = (Law.mean, Law.cdf) + (quantiles_of, shortfalls_of, Law.log_prob) * (not batch.is_combined)
         if quantity not in allowed:
-            raise ValueError(
-                "paths of several models have only a mean, a cdf and, unless combined, quantiles"
-            )
+            raise ValueError("paths of several models have only a mean, a cdf and quantiles")
         for part, own in zip(batch.parts, weights.T, strict=True):
             members = np.flatnonzero(own > 0) if own.any() else np.zeros(1, int)
             rows, lengths = batch.data.panel.rows_of(members)
@@ -226,6 +272,20 @@ class FittedPath(Path):
                 result[(weights.sum(axis=1) == 0).repeat(batch.data.panel.lengths)] = np.nan
             result[rows] += along_time(own[members].repeat(lengths), found) * found if own.any() else 0
         return result
+
+    def _quantiles_of_mixture(self, q: np.ndarray) -> np.ndarray:
+        """By bisection between those of its parts."""
+        batch, owners = self._batch, self._batch.data.owners()
+        each = np.array([FittedPath(part, self._kind, False)._rows(quantiles_of, q) for part in batch.parts])
+        each[batch.estimates.candidates["weight"][owners].T == 0] = np.nan
+        low, high = (end.reduce(each).reshape(len(owners), -1) for end in (np.fmin, np.fmax))
+        for i, level in enumerate(np.ravel(q)):
+            for _ in range(_HALVINGS):
+                middle = (low[:, i] + high[:, i]) / 2
+                is_enough = self._rows(Law.cdf, y=middle) >= level
+                high[is_enough, i], low[~is_enough, i] = middle[is_enough], middle[~is_enough]
+        # The search ends just above a jump of the cdf, and those of counts are at whole numbers.
+        return np.where(np.floor(high) >= low, np.floor(high), high).reshape(each.shape[1:])
 
     def _shaped(self, rows: np.ndarray) -> Any:
         panel = self._batch.data.panel

@@ -15,6 +15,8 @@ from jaxew._tables import writing
 
 #: The low and high ends of central intervals, by their percentage.
 Bands = dict[float, tuple[np.ndarray, np.ndarray]]
+#: The level of the anomalies that are to be marked, and whether each row is one.
+Marks = tuple[float, np.ndarray] | None
 
 _SERIES_SHOWN = 6
 _MAX_PANELS = 120
@@ -75,7 +77,8 @@ def _times(batch: Batch, ticks: np.ndarray) -> np.ndarray:
 
 
 def _label(batch: Batch, member: int, component: Any, single: bool) -> str:
-    parts = (batch.data.names.series if single else batch.data.ids[member], component)
+    id = batch.data.names.series if single else batch.data.ids[member]
+    parts = (", ".join(map(str, id)) if isinstance(id, tuple) else id, component)
     label = ": ".join(dict.fromkeys(str(part) for part in parts if part is not None))
     return label.replace("$", r"\$")  # a pair of them would be read as mathematics
 
@@ -89,8 +92,22 @@ def _shade(panel: Any, times: np.ndarray, bands: Bands, index: Any) -> None:
             panel.fill_between(times, low[index], high[index], linewidth=0, **shade)
 
 
+def _ring(panel: Any, times: np.ndarray, y: np.ndarray, marks: Marks, rows: slice) -> None:
+    if marks is not None:
+        level, flags = marks[0], marks[1][rows]
+        style = {"color": "C3", "fillstyle": "none", "markersize": 8, "zorder": 4}
+        panel.plot(times[rows][flags], y[rows][flags], "o", label=f"anomaly at {level:g}%", **style)
+
+
 def path(
-    batch: Batch, columns: dict[Any, np.ndarray], bands: Bands, title: str, *, over_data: bool, single: bool
+    batch: Batch,
+    columns: dict[Any, np.ndarray],
+    bands: Bands,
+    title: str,
+    marks: Marks,
+    *,
+    over_data: bool,
+    single: bool,
 ) -> Any:
     data, panel_data = batch.data, batch.data.panel
     figure, axes = _panels(len(batch) * len(columns), f"{model_name(batch)}: {title}")
@@ -104,6 +121,7 @@ def path(
         if over_data:
             size = 4 if len(times[rows]) < 300 else 1.5
             panel.plot(times[rows], observed[rows, entry], ".", color=_DATA, markersize=size, label="data")
+            _ring(panel, times, observed[:, entry], marks, rows)
         _shade(panel, times[rows], {} if is_angle else bands, rows)
         panel.plot(times[rows], values[rows], color=_LINE, label="mean" if over_data else title, **style)
         panel.set_title(
@@ -146,7 +164,14 @@ def components(batch: Batch, named: dict[str, dict[str, np.ndarray]], predicted:
 
 
 def fan(
-    batch: Batch, ticks: np.ndarray, mean: np.ndarray, bands: Bands, *, cumulative: bool, single: bool
+    batch: Batch,
+    ticks: np.ndarray,
+    mean: np.ndarray,
+    bands: Bands,
+    marks: Marks,
+    *,
+    cumulative: bool,
+    single: bool,
 ) -> Any:
     data, (count, horizon, *event) = batch.data, mean.shape
     components = writing.entry_labels(tuple(event), data.names.components) if event else [None]
@@ -168,6 +193,7 @@ def fan(
                 linewidth=0.7,
                 label="data",
             )
+            _ring(panel, past, data.y_as_read, marks, rows)
         _shade(panel, times, bands, index)
         panel.plot(times, mean[index], color=_LINE, marker="o" if horizon == 1 else "", label="mean")
         panel.set_title(_label(batch, member, components[entry], single), loc="left", fontsize="medium")

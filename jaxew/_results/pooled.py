@@ -77,7 +77,7 @@ def _alone(problem: Any, data: Dataset) -> Estimates:
     """A selector's fits, with no pooling."""
     data, presets = phases.prepared(problem.model, data, {})
     return selection.select(
-        replace(problem, pooling=None), problem.selector, data.panel, presets, lambda count: None
+        replace(problem, pooling=None), problem.selector, data.panel, Plan(presets), lambda count: None
     )
 
 
@@ -182,11 +182,11 @@ def by_series(problem: Problem, data: Dataset) -> tuple[Any, np.ndarray]:
 
 
 def estimate(
-    problem: Problem, data: Dataset, presets: Values, report: Callable[[int], Any]
+    problem: Problem, data: Dataset, plan: Plan, report: Callable[[int], Any]
 ) -> tuple[Problem, Estimates]:
     """As `estimator.estimate`, once every group is learnt."""
     rows, alone = by_series(problem, data)
-    problem, estimates = estimator.estimate(problem, data.panel, Plan(presets, prior=rows.prior), report)
+    problem, estimates = estimator.estimate(problem, data.panel, plan._replace(prior=rows.prior), report)
     estimates, ended = estimates._replace(candidates=rows.candidates), has_converged(estimates.status)
     for name, sides in rows.edges.items():
         estimates.edges[name][:] = sides

@@ -27,6 +27,9 @@ def describe_ids(ids: pd.Index) -> dict[str, Any]:
 
 
 def _described_ids(ids: pd.Index) -> dict[str, Any]:
+    if isinstance(ids, pd.MultiIndex):
+        levels = [_described_ids(ids.get_level_values(i)) for i in range(ids.nlevels)]
+        return {"columns": describe(list(ids.names)), "levels": levels}
     if isinstance(ids, pd.CategoricalIndex):
         return {
             "categories": _described_ids(ids.categories),
@@ -38,6 +41,9 @@ def _described_ids(ids: pd.Index) -> dict[str, Any]:
 
 
 def rebuild_ids(described: dict[str, Any]) -> pd.Index:
+    if "levels" in described:
+        levels = list(map(rebuild_ids, described["levels"]))
+        return pd.MultiIndex.from_arrays(levels, names=rebuild(described["columns"], {}))
     if "categories" in described:
         categories = rebuild_ids(described["categories"])
         return pd.CategoricalIndex(
@@ -73,6 +79,8 @@ def describe_clock(clock: Clock) -> dict[str, Any]:
         "step": clock.step,
         "fills_gaps": clock.fills_gaps,
     }
+    if clock.fills_zeros:
+        described["fills_zeros"] = True
     if clock.kind != "dates":
         return described | {"dtype": str(clock.dtype)}
     return described | {
@@ -116,9 +124,9 @@ def _describe_step(step: Any) -> Any:
 
 
 def rebuild_clock(described: dict[str, Any]) -> Clock:
-    step = described["step"]
+    step, fills = described["step"], {key: described.get(key, False) for key in ("fills_gaps", "fills_zeros")}
     if described["kind"] != "dates":
-        return Clock(pd.api.types.pandas_dtype(described["dtype"]), False, step, described["fills_gaps"])
+        return Clock(pd.api.types.pandas_dtype(described["dtype"]), False, step, **fills)
     unit, zone = described["unit"], described["zone"]
     zone = datetime.timezone(datetime.timedelta(seconds=zone)) if isinstance(zone, int) else zone
     if step is not None:
@@ -128,4 +136,4 @@ def rebuild_clock(described: dict[str, Any]) -> Clock:
         offsets = {name: kind for name, kind in vars(pd.offsets).items() if name in pd.offsets.__all__}
         step = offsets[step["offset"]](step["n"], **options)
     dtype = np.dtype(f"M8[{unit}]") if zone is None else pd.DatetimeTZDtype(unit, zone)
-    return Clock(dtype, described["dates_only"], step, described["fills_gaps"])
+    return Clock(dtype, described["dates_only"], step, **fills)

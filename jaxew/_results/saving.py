@@ -28,6 +28,8 @@ from jaxew._tables.dataset import Columns, Dataset, Names
 
 FORMAT = 2
 _PLAIN = ("point", "fitted_length", "log_likelihood")
+# Files may be older than these.
+_HISTORY = ("fitted_nobs", "is_provisional")
 
 
 def _by_path(prefix: str, tree: Any) -> dict[str, Any]:
@@ -68,6 +70,10 @@ def _contents(batch: Batch) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         del header["names"]["categories"]
     arrays = {"y": data.panel.y, "lengths": data.panel.lengths, "status": estimates.status}
     arrays |= {name: getattr(estimates, name) for name in _PLAIN}
+    arrays |= {name: getattr(estimates, name) for name in _HISTORY}
+    if (held := data.withheld) is not None:
+        arrays |= _by_path("withheld", {"y": held.y, "lengths": held.lengths})
+    arrays |= _by_path("unknown", data.unknown)
     arrays |= _by_path("ticks", data.ticks) | _by_path("closed_zeros", data.closed_zeros)
     for prefix in ("values", "edges", "state", "candidates"):
         arrays |= _by_path(prefix, getattr(estimates, prefix))
@@ -121,12 +127,23 @@ def _state(problem: Problem, panel: Panel, values: Values, arrays: dict[str, np.
     )
 
 
+def _panel(arrays: dict[str, np.ndarray]) -> Panel:
+    return Panel(arrays["y"], offsets_of(arrays["lengths"]), Inputs(**_under("inputs", arrays)))
+
+
+def _history(panel: Panel, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    if arrays.keys() >= set(_HISTORY):
+        return {name: arrays[name] for name in _HISTORY}
+    sample = panel.take(np.arange(len(panel)), 0, arrays["fitted_length"])
+    return dict(zip(_HISTORY, (sample.nobs, np.zeros(len(panel), bool)), strict=True))
+
+
 def _batch(header: dict[str, Any], arrays: dict[str, np.ndarray], types: dict[str, Any]) -> Batch:
     if odd := sorted(arrays.keys() ^ set(header["arrays"])):
         raise ValueError(
             f"it is damaged: its array {odd[0]!r} is {'unknown' if odd[0] in arrays else 'missing'}"
         )
-    panel = Panel(arrays["y"], offsets_of(arrays["lengths"]), Inputs(**_under("inputs", arrays)))
+    panel = _panel(arrays)
     problem = Problem.of(rebuild(header["model"], types), header["method"], panel.inputs)
     problem.model._check_inputs(panel.inputs)
     columns = Columns(**{key: rebuild(value, {}) for key, value in header["columns"].items()})
@@ -139,6 +156,8 @@ def _batch(header: dict[str, Any], arrays: dict[str, np.ndarray], types: dict[st
         names,
         dict(header["errors"]),
         arrays.get("closed_zeros"),
+        withheld=_panel(held) if (held := _under("withheld", arrays)) else None,
+        unknown=_under("unknown", arrays),
     )
     if "pooling" in header:
         pooling, groups = saved_groups.rebuilt(header["pooling"], _under("groups", arrays))
@@ -162,10 +181,11 @@ def _batch(header: dict[str, Any], arrays: dict[str, np.ndarray], types: dict[st
         state=_state(problem, panel, values, arrays),
         candidates=candidates,
         **{name: arrays[name] for name in _PLAIN},
+        **_history(panel, arrays),
     )
     counts = {len(rows) for rows in jax.tree.leaves((estimates, panel.lengths))} | {len(data)}
     lengths = {
-        len(rows) for rows in jax.tree.leaves((panel.y, panel.inputs, data.ticks, data.closed_zeros))
+        len(rows) for rows in jax.tree.leaves((panel.y, panel.inputs, data.ticks, data.closed_zeros, data.unknown))
     } | {panel.offsets[-1]}
     if (
         len(counts) > 1

@@ -158,9 +158,17 @@ def _remarks(batch: Batch, errors: dict[str, np.ndarray]) -> tuple[dict[str, str
     return derived, notes
 
 
+def _fitted_rows(batch: Batch) -> dict[str, str]:
+    """How many observations the estimates rest on, once that is not all of them."""
+    count = batch.fitted_nobs.sum()
+    is_all = count == batch.data.panel.nobs.sum() or not batch.problem.has_estimates
+    return {} if is_all else {"Estimated from": f"{count:,}"}
+
+
 def _facts(batch: Batch, criteria: dict[str, Any]) -> tuple[dict[str, str], dict[str, str]]:
     data = batch.data
     facts = {"Status": str(STATUSES[batch.estimates.status[0]]), "Observations": f"{data.panel.nobs[0]:,}"}
+    facts |= _fitted_rows(batch)
     if data.ticks is not None and len(data.ticks):
         facts |= {"First": data.clock.show(data.ticks[0]), "Last": data.clock.show(data.ticks[-1])}
     return facts, {label: "-" if np.isnan(value) else f"{value:,.3f}" for label, value in criteria.items()}
@@ -191,6 +199,7 @@ def html_of_one(batch: Batch, errors: dict[str, np.ndarray], criteria: dict[str,
 def of_many(batch: Batch) -> Summary:
     counts = np.bincount(batch.estimates.status, minlength=len(STATUSES))
     facts = {"Series": f"{len(batch):,}", "Observations": f"{batch.data.panel.nobs.sum():,}"}
+    facts |= _fitted_rows(batch)
     statuses = {str(status): f"{count:,}" for status, count in zip(STATUSES, counts, strict=True) if count}
     rows = [["Across series", "5%", "25%", "Median", "75%", "95%"]]
     for name, values in batch.values.items() if len(batch.valid) else ():

@@ -16,9 +16,9 @@ from jaxew._estimation.dependence import summed
 from jaxew._estimation.hardware import float64
 from jaxew._estimation.panel import Panel, offsets_of
 from jaxew._models.steps import Inputs
+from jaxew._options import option
 from jaxew._results.batch import Batch, progress
 from jaxew._results.calibration import Calibrated
-from jaxew._results.diagnostics import jumps
 from jaxew._results.drawn import Drawn, chunks
 from jaxew._results.paths import FittedPath
 from jaxew._tables import grouping
@@ -35,7 +35,7 @@ _ROWS_SHOWN, _MANY = 200, 50
 
 def _normal_scores(batch: Batch) -> np.ndarray:
     """For each row, or 0. Where the cdf jumps, it is the mean over the jump."""
-    lower, upper = (np.clip(side, 1e-5, 1 - 1e-5) for side in jumps(FittedPath(batch, 1, False), batch))
+    lower, upper = (np.clip(side, 1e-5, 1 - 1e-5) for side in FittedPath(batch, 1, False)._jumps())
     low, high = special.ndtri(lower), special.ndtri(upper)
     mean = (np.exp(-(low**2) / 2) - np.exp(-(high**2) / 2)) / np.sqrt(2 * np.pi) / (upper - lower)
     return np.nan_to_num(np.where(upper - lower > 1e-7, mean, high))
@@ -204,7 +204,7 @@ def _check_ends(ends: pd.DataFrame, like: Dataset) -> None:
             (first, second), (one, other) = pair.id.tolist(), map(like.clock.show, pair[column].tolist())
             raise DataError(
                 f"series {first!r} {verb} {one} and {second!r} {other}, so their steps do not add up: "
-                "add the absent rows as NaN, or give a series the weight 0"
+                f"forecast them from one time with {option('after')}, or give a series the weight 0"
             )
 
 

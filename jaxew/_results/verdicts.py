@@ -1,7 +1,7 @@
 """Whether each fit can be believed, in words: its message, and one warning for a batch."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -150,15 +150,21 @@ def messages(batch: Batch) -> np.ndarray:
     return found
 
 
-def warn(batch: Batch, members: Any = slice(None), told: Any = (), *, single: bool = False) -> None:
-    """One warning for the caller of our caller, with the counts and a first case of each.
+def warn(
+    batch: Batch,
+    members: Any = slice(None),
+    notes: Iterable[str] = (),
+    *,
+    single: bool = False,
+    depth: int = 1,
+) -> None:
+    """One warning for the caller `depth` above ours: the `notes`, and the counts with a first case of each.
 
-    Those of the `members` that are `told` had their failure before.
+    It counts every series that is unusable, but looks for doubts only in the `members`.
     """
     members, status = np.arange(len(batch))[members], batch.outline.status
-    untold = np.setdiff1d(members, told, assume_unique=True) if len(told) else members
     kinds = {
-        f"{failure}": untold[status[untold] == CODE[failure]]
+        f"{failure}": np.flatnonzero(status == CODE[failure])
         for failure in (Status.invalid_data, Status.not_converged)
     }
     doubts = {} if batch.outline.state is None else _doubts(batch, members)
@@ -172,6 +178,7 @@ def warn(batch: Batch, members: Any = slice(None), told: Any = (), *, single: bo
             parts.append(
                 counted if not single else message if is_plain else f"{STATUSES[status[0]]}: {message}"
             )
-    if parts:
-        hint = "`jaxew fit` lists each status" if ON_COMMAND_LINE.get() else "see .status and .message"
-        WARN.get()("; ".join(parts if single else [*parts, hint]), stacklevel=3)
+    if parts and not single:
+        parts.append("`jaxew fit` lists each status" if ON_COMMAND_LINE.get() else "see .status and .message")
+    if parts := [*notes, *parts]:
+        WARN.get()("; ".join(parts), stacklevel=2 + depth)

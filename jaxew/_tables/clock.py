@@ -34,6 +34,8 @@ class Clock:
     fills_gaps: bool = False
     #: For a part of a panel: the calendar that is usual in the whole.
     usual: Usual | None = None
+    #: Whether the steps that it fills are zeros instead, up to the last time of any series.
+    fills_zeros: bool = False
 
     @property
     def kind(self) -> str:
@@ -117,6 +119,23 @@ class Clock:
         dates = pd.DatetimeIndex(local.ravel().view(f"M8[{self.unit}]"))
         dates = dates.tz_localize(self.zone, ambiguous=np.ones(len(dates), bool), nonexistent="shift_forward")
         return dates.asi8.reshape(local.shape)
+
+    def tick_of(self, time: Any, name: str) -> int:
+        """A time that the caller wrote. One without a zone is local."""
+        given = pd.Index([time])
+        with contextlib.suppress(TypeError, ValueError):
+            if self.kind == "periods" and not pd.api.types.is_number(time):
+                given = pd.PeriodIndex([pd.Period(time, self.dtype.freq)])
+            elif self.kind == "integers" and isinstance(time, str):
+                given = pd.Index([int(time)])
+        ticks, clock = to_ticks(given) or (np.array([MISSING]), self)
+        if clock.kind != self.kind or ticks[0] == MISSING:
+            wanted = "a whole number" if self.kind == "integers" else "a date, such as '2025-03-02'"
+            raise ValueError(f"the times are {self.kind}, so {name} must be {wanted}, but it is {time!r}")
+        if clock.zone is None and self.zone is not None:
+            naive = Clock(np.dtype(f"M8[{self.unit}]"))
+            return int(self.from_local(naive.converted(ticks, clock))[0])
+        return int(self.converted(ticks, clock)[0])
 
     def converted(self, ticks: np.ndarray, source: "Clock") -> np.ndarray:
         """Ticks of another clock, as ticks of this one."""

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxew._estimation.panel import Panel, offsets_of, ranges
-from jaxew._tables.clock import Clock
+from jaxew._tables.clock import MISSING, Clock
 from jaxew._tables.errors import DataError
 
 #: For each text or categorical column of x: its name, its base, and the categories that have indicators.
@@ -72,6 +72,10 @@ class Dataset:
     closed_zeros: np.ndarray | None = None
     #: The label of each series' group, as objects, where series learn from each other.
     groups: Any = None
+    #: The y as it was read, of the invalid series that other rows could mend. The rest have no rows here.
+    withheld: Panel | None = None
+    #: For `n` and `x`, if they had any: the entries that were unknown, and so repeat an earlier one.
+    unknown: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -92,10 +96,35 @@ class Dataset:
         """The series of each row."""
         return np.repeat(np.arange(len(self)), self.panel.lengths)
 
+    def ticks_at(self, members: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """That of a position before the first is `MISSING`."""
+        found, has_row = np.full(len(members), MISSING), positions >= 0
+        rows = (self.panel.offsets[members] + positions)[has_row]
+        found[has_row] = positions[has_row] if self.ticks is None else self.ticks[rows]
+        return found
+
+    @property
+    def last_ticks(self) -> np.ndarray:
+        return self.ticks_at(np.arange(len(self)), self.panel.lengths - 1)
+
+    def rows_until(self, members: np.ndarray, ticks: np.ndarray) -> np.ndarray:
+        """How many rows each member has up to its tick, by bisection."""
+        high = self.panel.lengths[members]
+        low = np.where(self.ticks_at(members, high - 1) <= ticks, high, 0)
+        while len(left := np.flatnonzero(low < high)):
+            middle = (low[left] + high[left]) // 2
+            is_early = self.ticks_at(members[left], middle) <= ticks[left]
+            low[left[is_early]], high[left[~is_early]] = middle[is_early] + 1, middle[~is_early]
+        return low
+
+    def label(self, member: Any) -> Any:
+        """An id as a plain value, for a message."""
+        return self.ids[[member]].tolist()[0]
+
     def positions(self, ids: Any) -> np.ndarray:
         """Where each id is, or −1."""
         # As objects, since pandas would otherwise match text with dates.
-        return self._lookup.get_indexer(pd.Index(ids, dtype=object, tupleize_cols=False))
+        return self._lookup.get_indexer(_as_objects(ids))
 
     def members(self, ids: Any) -> np.ndarray:
         """Where each id is. One that is not there is a KeyError."""
@@ -109,7 +138,7 @@ class Dataset:
 
     @cached_property
     def _lookup(self) -> pd.Index:
-        return pd.Index(self.ids, dtype=object, tupleize_cols=False)
+        return _as_objects(self.ids)
 
     def where(self, row: int, position: int) -> str:
         """A row, which has this position in its series, in words."""
@@ -124,6 +153,7 @@ class Dataset:
         """Some series, each cut to the positions `start:stop`."""
         rows, lengths = self.panel.rows_of(members, start, stop)
         flawed = np.flatnonzero(np.isin(members, list(self.errors))).tolist()
+        is_whole = np.array_equal(lengths, self.panel.lengths[members])
         return replace(
             self,
             panel=self.panel.rearranged(lambda array: array[rows], lengths),
@@ -132,30 +162,49 @@ class Dataset:
             errors={i: self.errors[members[i]] for i in flawed},
             closed_zeros=None if self.closed_zeros is None else self.closed_zeros[rows],
             groups=None if self.groups is None else self.groups[members],
+            withheld=self.withheld.take(members) if self.withheld and is_whole else None,
+            unknown={name: flags[rows] for name, flags in self.unknown.items()},
         )
 
-    def followed_by(self, new: "Dataset", targets: np.ndarray) -> "Dataset":
-        """Each series of `new` put after the rows of series `targets[i]`, or added if that is past the end.
+    def only(self, flags: np.ndarray) -> "Dataset":
+        """The flagged rows, of a dataset as it was read."""
+        panel = self.panel.rearranged(lambda rows: rows[flags], self.panel.reduce(np.add, flags, 0))
+        return replace(self, panel=panel, ticks=None if self.ticks is None else self.ticks[flags])
 
-        `targets` must increase, and both datasets must have the same inputs and clock, and no closed zeros.
+    def with_rows(self, new: "Dataset", targets: np.ndarray, before: np.ndarray | None = None) -> "Dataset":
+        """Each series of `new` put into series `targets[i]`, or added if that is past the end.
+
+        A new row goes after `before` of its series' old ones, or by default after them all. `targets` must
+        increase, and both datasets must be as they were read, with the same inputs and clock.
         """
         added = targets >= len(self)
         lengths = np.concatenate([self.panel.lengths, np.zeros(added.sum(), np.int64)])
-        places = np.repeat(offsets_of(lengths)[targets + 1], new.panel.lengths)
+        owners = targets.repeat(new.panel.lengths)
+        places = offsets_of(lengths)[owners] + (lengths[owners] if before is None else before)
         lengths[targets] += new.panel.lengths
         old_rows, new_rows = ((d.panel.y, d.panel.inputs, d.ticks) for d in (self, new))
         y, inputs, ticks = jax.tree.map(lambda a, b: np.insert(a, places, b, axis=0), old_rows, new_rows)
         ids = _appended(self.ids, new.ids[added], self.names.polars) if added.any() else self.ids
-        errors = {int(targets[i]): error for i, error in new.errors.items()} | self.errors
         groups = self.groups if new.groups is None else np.concatenate([self.groups, new.groups[added]])
-        panel = Panel(y, offsets_of(lengths), inputs)
-        return replace(self, panel=panel, ids=ids, ticks=ticks, errors=errors, groups=groups)
+        return replace(self, panel=Panel(y, offsets_of(lengths), inputs), ids=ids, ticks=ticks, groups=groups)
+
+
+def _as_objects(ids: Any) -> pd.Index:
+    flat = ids.to_flat_index() if isinstance(ids, pd.MultiIndex) else ids
+    return pd.Index(flat, dtype=object, tupleize_cols=False)
 
 
 def _appended(ids: pd.Index, more: pd.Index, one_type: bool) -> pd.Index:
     """The old ids keep their type, and the new ones take it if that loses nothing."""
+    if isinstance(ids, pd.MultiIndex):
+        if more.nlevels != ids.nlevels:
+            raise DataError(f"a new series needs an id in each of the columns {list(ids.names)}")
+        each = (
+            _appended(ids.get_level_values(i), more.get_level_values(i), one_type) for i in range(ids.nlevels)
+        )
+        return pd.MultiIndex.from_arrays(list(each), names=ids.names)
     if isinstance(ids, pd.CategoricalIndex):
-        wider = ids.add_categories([label for label in more if label not in ids.categories])
+        wider = ids.add_categories([label for label in more.unique() if label not in ids.categories])
         return wider.append(pd.CategoricalIndex(list(more), dtype=wider.dtype))
     joined = pd.Index([*ids.tolist(), *more.tolist()], dtype=object, tupleize_cols=False)
     with contextlib.suppress(TypeError, ValueError, OverflowError):

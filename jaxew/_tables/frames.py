@@ -18,6 +18,7 @@ from jaxew._tables.errors import DataError, check_size
 from jaxew._tables.numbers import is_frame, to_floats
 
 ID, TIME, VALUE = "unique_id", "ds", "y"
+TIME_IS_MISSING = "a time is missing"
 
 
 def _column(frame: Any, name: Any, keyword: str) -> Any:
@@ -62,6 +63,11 @@ def _time_column(frame: Any, name: Any) -> tuple[np.ndarray, Clock]:
     return found[0], replace(found[1], dates_only=dates_only)
 
 
+def id_names(id: Any) -> list[Any]:
+    """The columns that `id=` names."""
+    return id if isinstance(id, list) else [ID if id is None else id]
+
+
 def is_text(index: Any) -> bool:
     return isinstance(index, pd.Index) and not pd.api.types.is_numeric_dtype(index)
 
@@ -72,14 +78,14 @@ def with_key_columns(data: Any, given: Given, columns: Columns) -> tuple[Any, Gi
         return data.collect(), given
     if not isinstance(data, pd.Series | pd.DataFrame):
         return data, given
-    id, time = ID if columns.id is None else columns.id, TIME if columns.time is None else columns.time
+    ids, time = id_names(columns.id), TIME if columns.time is None else columns.time
     levels, taken = list(data.index.names), list(getattr(data, "columns", ()))
-    if len(levels) > 1 and id not in levels + taken:
+    if len(levels) > 1 and any(id not in levels + taken for id in ids):
         raise DataError(
             f"the index has the levels {levels}; name them with id= and time=, or use reset_index()"
         )
     # Other times stay in the index, where pandas keeps their frequency.
-    keys = [key for key in (id, time) if key in levels and key not in taken]
+    keys = [key for key in (*ids, time) if key in levels and key not in taken]
     if not keys or (len(levels) == 1 and keys == [time] and is_text(data.index)):
         return data, given
     if isinstance(data, pd.Series):
@@ -119,7 +125,7 @@ def _times(frame: Any, columns: Columns) -> tuple[np.ndarray | None, Clock, Any]
         return *_time_column(index.to_frame(), time), time
     if columns.time is not None and index.name != time:
         _column(frame, time, "time")
-    dated = [name for name in _date_columns(frame) if name not in (columns.id, ID)]
+    dated = [name for name in _date_columns(frame) if name not in (*id_names(columns.id), ID)]
     if clock.kind == "integers" and len(dated) == 1:
         return *_time_column(frame, dated[0]), dated[0]
     return ticks, clock, index.name
@@ -190,7 +196,7 @@ def _in_time_order(data: Dataset) -> Dataset:
     if data.ticks is None:
         return data
     ticks, owners = data.ticks, data.owners()
-    errors = {int(i): "a time is missing" for i in np.unique(owners[ticks == MISSING])}
+    errors = {int(i): TIME_IS_MISSING for i in np.unique(owners[ticks == MISSING])}
     within = owners[1:] == owners[:-1]
     if errors or (within & (ticks[1:] < ticks[:-1])).any():
         order = np.lexsort((ticks, owners))
@@ -222,9 +228,28 @@ def labels_in(frame: Any, name: Any, keyword: str) -> pd.Index:
     return pd.Index(labels.date) if dates_only else labels
 
 
+def ids_in(frame: Any, id: Any) -> tuple[np.ndarray, pd.Index]:
+    """Which id each row has, or −1, and the ids in order. Those of a list of columns keep their names."""
+    names = id_names(id)
+    if not names or len(set(names)) < len(names):
+        raise ValueError(f"id must name some columns, each once, but it is {id!r}")
+    codes, levels = zip(*(_factorized(labels_in(frame, name, "id")) for name in names), strict=True)
+    if not isinstance(id, list):
+        return codes[0], levels[0].rename(None)
+    joint, is_known = np.zeros(len(frame), np.int64), np.all(np.array(codes) >= 0, axis=0)
+    for own, level in zip(codes, levels, strict=True):
+        joint = pd.factorize(joint * (len(level) + 1) + own + 1, sort=True)[0]
+    if not is_known.all():
+        return np.where(is_known, joint, -1), levels[0]
+    examples = np.zeros(joint.max(initial=-1) + 1, np.int64)
+    examples[joint] = np.arange(len(joint))
+    parts = [level[own[examples]] for own, level in zip(codes, levels, strict=True)]
+    return joint, pd.MultiIndex.from_arrays(parts, names=names)
+
+
 def from_long(frame: Any, ndim: int, given: Given, columns: Columns) -> Dataset:
     check_size(0, 0, len(frame))
-    codes, ids = _factorized(labels_in(frame, ID if columns.id is None else columns.id, "id"))
+    codes, ids = ids_in(frame, columns.id)
     if (codes < 0).any() or not len(ids):
         raise DataError(f"the id is missing in row {codes.argmin()}" if len(codes) else "there are no series")
     lengths = np.bincount(codes)
@@ -238,7 +263,7 @@ def from_long(frame: Any, ndim: int, given: Given, columns: Columns) -> Dataset:
         order = np.argsort(codes, kind="stable")
         panel, ticks = panel.rearranged(lambda rows: rows[order], lengths), ticks[order]
     names = Names(None, components, time, columns, is_polars_dataframe(frame), "long")
-    return _in_time_order(Dataset(panel, ids.rename(None), ticks, clock, names))
+    return _in_time_order(Dataset(panel, ids, ticks, clock, names))
 
 
 def _value_columns(frame: Any, columns: Columns, time: Any) -> list[Any]:

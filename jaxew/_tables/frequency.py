@@ -113,6 +113,13 @@ def following(data: Dataset, count: int) -> np.ndarray:
     return future
 
 
+def clock_of_part(data: Dataset) -> Clock:
+    """The clock for some of the series, of which the short ones keep the calendar of the whole."""
+    if data.ticks is None or data.clock.usual is not None:
+        return data.clock
+    return replace(data.clock, usual=modal_kind(step_counts(data)))
+
+
 def clock_apart(data: Dataset, member: int) -> Clock:
     """The clock for a series that is taken out of its panel. A short one keeps the step that it had there."""
     clock = data.clock

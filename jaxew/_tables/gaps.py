@@ -1,19 +1,22 @@
-"""`freq=`: a row of missing values for each absent period."""
+"""`freq=`: a row for each absent period, of missing values or, in a log, of zeros."""
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxew._estimation.blocks import put, take
 from jaxew._estimation.panel import Panel, offsets_of, ranges
 from jaxew._options import option
 from jaxew._tables.calendars import MIN_TIMES, Calendars
-from jaxew._tables.clock import AUTO
+from jaxew._tables.clock import AUTO, Clock
 from jaxew._tables.dataset import Dataset
 from jaxew._tables.errors import check_size
 from jaxew._tables.frequency import own_calendars
 from jaxew._tables.rules import DAY, DAYS, TICKS
+from jaxew._tables.validation import filled_inputs
 
 
 def steps_to_rows(calendars: Calendars, times: Panel) -> np.ndarray:
@@ -26,38 +29,54 @@ def steps_to_rows(calendars: Calendars, times: Panel) -> np.ndarray:
     return steps
 
 
-def _off_freq(data: Dataset, is_off: np.ndarray) -> Dataset:
-    panel, clock = data.panel, data.clock
-    ticks, first = data.all_ticks(), panel.first(is_off)
+def not_on_freq(clock: Clock, tick: int) -> str:
     freq = option("freq", f"{clock.months}mo" if clock.months else getattr(clock.step, "freqstr", clock.step))
-    advice = f"{option('freq', AUTO)} follows each series' own times"
-    return data.with_errors(
-        {
-            i: f"the time {clock.show(ticks[panel.offsets[i] + first[i]])} is not on {freq}; {advice}"
-            for i in np.flatnonzero(first < panel.lengths).tolist()
-        }
+    return (
+        f"the time {clock.show(tick)} is not on {freq}; {option('freq', AUTO)} follows each series' own times"
     )
 
 
-def _spread(data: Dataset, places: np.ndarray, times: Callable[[np.ndarray], np.ndarray]) -> Dataset:
-    """Each row at its place, counted from its series' first. `times` gives the ticks for the new lengths."""
+def _off_freq(data: Dataset, is_off: np.ndarray) -> Dataset:
+    first = data.panel.first(is_off)
+    members = np.flatnonzero(first < data.panel.lengths)
+    ticks = data.ticks_at(members, first[members])
+    return data.with_errors(
+        {int(i): not_on_freq(data.clock, tick) for i, tick in zip(members, ticks, strict=True)}
+    )
+
+
+def spread_out(
+    data: Dataset, places: np.ndarray, times: Callable[[np.ndarray], np.ndarray], last: int | None = None
+) -> Dataset:
+    """Each row at its place, counted from its series' first. `times` gives the ticks for the new lengths.
+
+    Every valid series goes on to the `last` place, if there is one.
+    """
     panel, owners = data.panel, data.owners()
     firsts, is_valid = panel.offsets[owners], ~np.isin(np.arange(len(data)), list(data.errors))
     positions = np.where(is_valid[owners], places - places[firsts], np.arange(len(places)) - firsts)
     lengths = panel.reduce(np.maximum, positions, -1) + 1
+    if last is not None:
+        lengths = np.where(is_valid, last + 1 - panel.reduce(np.minimum, places, last + 1), lengths)
     check_size(len(data), lengths.max(), lengths.sum())
     if lengths.sum() == len(places):
         return data
     rows = offsets_of(lengths)[owners] + positions
 
-    def spread(array: np.ndarray) -> np.ndarray:
-        filled = np.full((lengths.sum(), *array.shape[1:]), np.nan)
+    def spread(array: np.ndarray, fill: Any = np.nan) -> np.ndarray:
+        filled = np.full((lengths.sum(), *array.shape[1:]), fill)
         filled[rows] = array
         return filled
 
     ticks = times(lengths)
     ticks[rows] = data.all_ticks()
-    return replace(data, panel=panel.rearranged(spread, lengths), ticks=ticks)
+    if not data.clock.fills_zeros:
+        return replace(data, panel=panel.rearranged(spread, lengths), ticks=ticks)
+    # A zero is an observation, so it needs inputs.
+    before = spread(np.ones(len(rows), bool), False).cumsum() - 1
+    inputs = take(filled_inputs(panel), before)
+    put(inputs, rows, panel.inputs)
+    return replace(data, panel=Panel(spread(panel.y, 0.0), offsets_of(lengths), inputs), ticks=ticks)
 
 
 def _on_grids(data: Dataset, ticks: np.ndarray, origins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -76,18 +95,32 @@ def _on_grids(data: Dataset, ticks: np.ndarray, origins: np.ndarray) -> tuple[np
     return places, np.concatenate(grids)
 
 
-def _filled_on_grid(data: Dataset, ticks: np.ndarray) -> Dataset:
+def _places_on_grid(data: Dataset, ticks: np.ndarray) -> tuple[np.ndarray, Callable[..., np.ndarray]]:
+    """Each row's place, or −1, and the ticks of series of some lengths."""
     origins, step = ticks[data.panel.offsets[data.owners()]], data.clock.fixed_ticks
     starts = np.minimum(data.panel.offsets[:-1], len(ticks) - 1)
     if step is None:
         places, grid = _on_grids(data, ticks, origins)
-        data = _off_freq(data, places < 0)
-        return _spread(data, places, lambda lengths: grid.take(ranges(places[starts], lengths), mode="clip"))
+        return places, lambda lengths: grid.take(ranges(places[starts], lengths), mode="clip")
     places, rest = np.divmod(ticks - origins, step)
-    data = _off_freq(data, rest != 0)
-    return _spread(
-        data, places, lambda lengths: ticks[starts].repeat(lengths) + step * ranges(0 * starts, lengths)
-    )
+    places[rest != 0] = -1
+    return places, lambda lengths: ticks[starts].repeat(lengths) + step * ranges(0 * starts, lengths)
+
+
+def _filled_on_grid(data: Dataset, ticks: np.ndarray) -> Dataset:
+    places, times = _places_on_grid(data, ticks)
+    return spread_out(_off_freq(data, places < 0), places, times)
+
+
+def is_off_freq(data: Dataset) -> np.ndarray:
+    """The rows that do not keep to a given step, counted from their series' first."""
+    ticks = data.all_ticks()
+    if data.clock.has_grid:
+        return _places_on_grid(data, ticks)[0] < 0
+    _, times, calendars, which, _ = own_calendars(data)
+    is_extra = steps_to_rows(calendars, times)[times.rows_of(which[which >= 0])[0]] == 0
+    months = data.clock.index(ticks).tz_localize(None).to_numpy().astype("M8[M]").view(np.int64)
+    return is_extra | ((months - months[data.panel.offsets[data.owners()]]) % data.clock.months > 0)
 
 
 def _has_occurred(calendars: Calendars, times: Panel, who: np.ndarray, ticks: np.ndarray) -> np.ndarray:
@@ -112,9 +145,7 @@ def _filled_on_calendars(data: Dataset, ticks: np.ndarray) -> Dataset:
     members = which[which >= 0]
     rows = times.rows_of(members)[0]
     if data.clock.months:
-        months = data.clock.index(ticks).tz_localize(None).to_numpy().astype("M8[M]").view(np.int64)
-        is_off = (months - months[data.panel.offsets[data.owners()]]) % data.clock.months > 0
-        data = _off_freq(data, is_off | (steps[rows] == 0))
+        data = _off_freq(data, is_off_freq(data))
     else:
         steps[~(calendars.is_regular & (calendars.count >= MIN_TIMES))[owners]] = 1
     absent = np.maximum(steps - 1, 0)
@@ -130,7 +161,7 @@ def _filled_on_calendars(data: Dataset, ticks: np.ndarray) -> Dataset:
     places = np.arange(len(absent)) + np.bincount(later[kept], minlength=len(absent)).cumsum()
     filled = coded.encode(np.insert(times.y, later[kept], new[kept]))
     starts = places[times.offsets[:-1][which]]
-    return _spread(data, places[rows], lambda lengths: filled[ranges(starts, lengths)])
+    return spread_out(data, places[rows], lambda lengths: filled[ranges(starts, lengths)])
 
 
 def with_gaps_filled(data: Dataset) -> Dataset:

@@ -32,14 +32,15 @@ def as_dict(given: Any, keyword: str) -> dict[Any, Any]:
         )
     if not isinstance(given, pd.Series):
         return {id: value.item() if isinstance(value, np.generic) else value for id, value in given.items()}
-    return _by_id(given.index, pd.Index(given), keyword)
+    codes, ids = pd.factorize(given.index.to_flat_index())
+    return _by_id(codes, ids, pd.Index(given), keyword)
 
 
-def _by_id(ids: pd.Index, values: pd.Index, name: str) -> dict[Any, Any]:
-    pairs = pd.DataFrame({"id": ids, "value": values}).dropna().drop_duplicates()
-    if len(twice := pairs[pairs.id.duplicated()]):
-        raise DataError(f"series {twice.id.tolist()[0]!r} has more than one value of {name}")
-    return dict(zip(pairs.id.tolist(), pairs.value.tolist(), strict=True))
+def _by_id(codes: np.ndarray, ids: pd.Index, values: pd.Index, name: str) -> dict[Any, Any]:
+    pairs = pd.DataFrame({"id": codes, "value": values})[codes >= 0].dropna().drop_duplicates()
+    if len(twice := pairs.id[pairs.id.duplicated()]):
+        raise DataError(f"series {ids[twice[:1]].tolist()[0]!r} has more than one value of {name}")
+    return dict(zip(ids[pairs.id].tolist(), pairs.value.tolist(), strict=True))
 
 
 def in_column(data: Any, name: Any, columns: Columns, keyword: str = "group") -> dict[Any, Any]:
@@ -49,9 +50,8 @@ def in_column(data: Any, name: Any, columns: Columns, keyword: str = "group") ->
         raise ValueError(
             f"{option(keyword).rstrip('=')} must be a column of a long frame, or a mapping from ids"
         )
-    id = frames.ID if columns.id is None else columns.id
-    ids, values = (frames.labels_in(data, *pair) for pair in ((id, "id"), (name, keyword)))
-    return _by_id(ids, values, repr(name))
+    codes, ids = frames.ids_in(data, columns.id)
+    return _by_id(codes, ids, frames.labels_in(data, name, keyword), repr(name))
 
 
 def of_ids(ids: pd.Index, mapping: dict[Any, Any], what: str) -> np.ndarray:

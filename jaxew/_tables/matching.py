@@ -54,7 +54,13 @@ def in_regressor_order(data: Dataset, new: Dataset) -> Dataset:
 def matched_regressors(data: Dataset, x: Any, lengths: np.ndarray, times: Any, *, single: bool) -> np.ndarray:
     """`matched`, for each column of x."""
     names, width = data.names.regressors, data.panel.inputs.x.shape[1]
-    keys = (frames.ID, frames.TIME, data.names.columns.id, data.names.columns.time, data.names.time)
+    keys = (
+        frames.ID,
+        frames.TIME,
+        *frames.id_names(data.names.columns.id),
+        data.names.columns.time,
+        data.names.time,
+    )
     free = [name for name in x.columns if name not in keys] if is_frame(x) else [x.name]
     is_shared = True
     if names and set(names) <= set(free):
@@ -79,7 +85,7 @@ def _table(data: Dataset, values: Any, column: Any, ndim: int, single: bool, is_
     single = single or (is_shared and not frames.is_long(values, columns))
     is_wide = not single and not frames.is_long(values, columns)
     if frames.is_long(values, columns) and not is_there:
-        others = set(values.columns) - {frames.ID, frames.TIME, columns.id, columns.time}
+        others = set(values.columns) - {frames.ID, frames.TIME, *frames.id_names(columns.id), columns.time}
         if len(others) != 1:
             raise DataError(f"the frame needs the column {column!r}, but it has {list(values.columns)}")
         is_there, (column,) = True, others

@@ -86,6 +86,15 @@ def without_closed_zeros(model: Model, values: Values, data: Dataset) -> tuple[D
     return _with_panel(data, np.where(zeros, np.nan, panel.y), panel.inputs.time, closed_zeros=zeros), opened
 
 
+def without_closed_values(model: Model, values: Values, data: Dataset, members: set[int]) -> Dataset:
+    """`timed` data in which all that the members have at closed steps is missing."""
+    if not members:
+        return data
+    owners, panel = data.owners(), data.panel
+    is_closed = closures(model, values, owners, panel.inputs)[0] & np.isin(owners, list(members))
+    return _with_panel(data, np.where(is_closed, np.nan, panel.y), panel.inputs.time)
+
+
 def prepared(model: Model, data: Dataset, known: Values) -> tuple[Dataset, Values]:
     """The data ready for the estimator, and its presets, some of which may be `known` from groups."""
     data = timed(model, data)

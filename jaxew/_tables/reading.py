@@ -11,17 +11,24 @@ from jaxew._models.abilities import ReadsCategories
 from jaxew._models.model import Model
 from jaxew._models.steps import Inputs
 from jaxew._options import option
-from jaxew._tables import arrays, categories, frames, regressors
+from jaxew._tables import arrays, categories, ends, frames, regressors
 from jaxew._tables.arrays import Given
+from jaxew._tables.clock import AUTO
 from jaxew._tables.dataset import Columns, Dataset
 from jaxew._tables.durations import clock_with_freq
-from jaxew._tables.errors import DataError
-from jaxew._tables.gaps import with_gaps_filled
+from jaxew._tables.errors import WARN, DataError
 from jaxew._tables.numbers import is_frame
 
 
 def read(
-    model: Model, data: Any, given: Given, columns: Columns, freq: Any = None, *, single: bool | None
+    model: Model,
+    data: Any,
+    given: Given,
+    columns: Columns,
+    freq: Any = None,
+    absent: Any = "missing",
+    *,
+    single: bool | None,
 ) -> Dataset:
     """One series or many, copied, in time order. Their values are not checked yet.
 
@@ -32,13 +39,29 @@ def read(
         found = _with_categories(data, given, columns, single)
     else:
         found = dataset(data, model.support.event_ndim, given, columns, single=single)
-    if freq is not None and found.ticks is None:
+    whole = filled(found, freq, absent)
+    if whole.clock.fills_zeros and given.x is not None and (zeros := len(whole.panel.y) - len(found.panel.y)):
+        WARN.get()(
+            f"{zeros:,} absent rows are zeros with the x of the row before them; if it differed, add them",
+            stacklevel=4,
+        )
+    return whole
+
+
+def filled(data: Dataset, freq: Any, absent: Any) -> Dataset:
+    """On the clock of `freq`, with the rows that are absent from it."""
+    if is_log := ends.is_log(absent):
+        freq = AUTO if freq is None else freq
+    if freq is not None and data.ticks is None:
         if not isinstance(freq, int):
             raise ValueError(
-                f"freq needs times, but the data have none: give them dates, or {option('time')}"
+                f"{'absent' if is_log else 'freq'} needs times, but the data have none: give them dates, or "
+                f"{option('time')}"
             )
-        found = replace(found, ticks=found.all_ticks())
-    return with_gaps_filled(replace(found, clock=clock_with_freq(found, freq)))
+        data = replace(data, ticks=data.all_ticks())
+    return ends.completed(
+        replace(data, clock=replace(clock_with_freq(data, freq), fills_zeros=is_log)), absent
+    )
 
 
 def _with_categories(data: Any, given: Given, columns: Columns, single: bool | None) -> Dataset:

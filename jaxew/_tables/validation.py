@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxew._estimation.blocks import put
 from jaxew._estimation.hardware import float64
 from jaxew._estimation.panel import Panel
 from jaxew._models.abilities import needs_positive
@@ -57,8 +58,19 @@ def wrong_exposure(model: Model, panel: Panel) -> np.ndarray:
     )
 
 
-def _faults(model: Model, panel: Panel, tidy: Panel, is_whole: bool) -> Iterator[tuple[Any, str, Any]]:
+def tidied(model: Model, panel: Panel) -> Panel:
+    """With the inputs filled in, and values as the support keeps them."""
+    if not len(panel.y):
+        return panel
+    model._check_shapes(panel.y.shape[1:], panel.inputs)
+    inputs = filled_inputs(panel)
+    return Panel(np.asarray(model._support_given(inputs.n).tidy(panel.y)), panel.offsets, inputs)
+
+
+def faults(model: Model, panel: Panel, tidy: Panel, is_whole: bool) -> Iterator[tuple[Any, str, Any]]:
     """For each kind of fault: the rows that have it, the name of the culprit, and the cause at a row."""
+    if not len(panel.y):
+        return
     y, n, dist = tidy.y, tidy.inputs.n, model._family
     event_axes, support = tuple(range(1, y.ndim)), model._support_given(n)
     ends = tidy.ends
@@ -100,31 +112,53 @@ def _faults(model: Model, panel: Panel, tidy: Panel, is_whole: bool) -> Iterator
     if extreme.any():
         size = np.fmax.reduce(np.abs(y), axis=event_axes)
         cause = f"a series' largest size must be {_SMALLEST:g} to {_LARGEST:g}; change its units"
-        yield size == np.repeat(np.where(extreme, largest, np.nan), panel.lengths), "y", lambda _: cause
+        is_largest = size == np.repeat(np.where(extreme, largest, np.nan), panel.lengths)
+        yield is_largest | (size > _LARGEST), "y", lambda _: cause
 
 
-def validated(model: Model, data: Dataset, earlier: np.ndarray | None = None) -> Dataset:
-    """The data ready for the estimator: tidied, with the inputs filled in, and invalid series all missing.
+def fault_at(data: Dataset, row: int, where: str, name: str, cause: Any) -> str:
+    value = (data.panel.y if name == "y" else getattr(data.panel.inputs, name))[row]
+    return f"{name} is {show(value)} at {where}, but {cause(row)}"
 
-    `earlier` is for an update: how many rows of each series came before these.
-    """
+
+def validated(model: Model, data: Dataset) -> Dataset:
+    """The data ready for the estimator: tidied, with the inputs filled in, and invalid series all missing."""
     panel, errors = data.panel, dict(data.errors)
-    tidy = panel
     with float64():
-        if len(panel.y):
-            model._check_shapes(panel.y.shape[1:], panel.inputs)
-            inputs = filled_inputs(panel)
-            tidy = Panel(np.asarray(model._support_given(inputs.n).tidy(panel.y)), panel.offsets, inputs)
-        for flags, name, cause in _faults(model, panel, tidy, earlier is None) if len(panel.y) else ():
+        tidy = tidied(model, panel)
+        for flags, name, cause in faults(model, panel, tidy, True):
             positions = panel.first(flags) if flags.any() else panel.lengths
             for member in np.flatnonzero(positions < panel.lengths).tolist():
                 row = panel.offsets[member] + positions[member]
-                where = data.where(row, positions[member] + (0 if earlier is None else earlier[member]))
-                value = (panel.y if name == "y" else getattr(panel.inputs, name))[row]
-                errors.setdefault(member, f"{name} is {show(value)} at {where}, but {cause(row)}")
+                errors.setdefault(
+                    member, fault_at(data, row, data.where(row, positions[member]), name, cause)
+                )
     if errors:
         flawed = np.repeat(np.isin(np.arange(len(panel)), list(errors)), panel.lengths)
         tidy = replace(tidy, y=np.where(along_time(flawed, tidy.y), np.nan, tidy.y))
-    if earlier is None:
-        errors = dict.fromkeys(np.flatnonzero(tidy.nobs == 0).tolist(), NOTHING_OBSERVED) | errors
+    errors = dict.fromkeys(np.flatnonzero(tidy.nobs == 0).tolist(), NOTHING_OBSERVED) | errors
     return replace(data, panel=tidy, errors=errors)
+
+
+def withholding(checked: Dataset, read: Dataset) -> Dataset:
+    """The checked data, with what the check has overwritten. A series that was read invalid keeps no y."""
+    everyone, values = np.arange(len(read)), replace(read.panel, inputs=Inputs())
+    is_held = np.isin(everyone, list(checked.errors.keys() - read.errors.keys()))
+    held = values.take(everyone, 0, is_held * values.lengths) if is_held.any() else None
+    given = {name: rows for name in ("n", "x") if (rows := getattr(read.panel.inputs, name)) is not None}
+    unknown = {name: flags for name, rows in given.items() if (flags := np.isnan(rows)).any()}
+    return replace(checked, withheld=held, unknown=unknown)
+
+
+def with_withheld(data: Dataset) -> Dataset:
+    """The inverse of `withholding`. The errors that are left are for good."""
+    panel, mendable = data.panel, {i for i, error in data.errors.items() if error == NOTHING_OBSERVED}
+    if data.withheld is not None:
+        members, panel = np.flatnonzero(data.withheld.lengths), replace(panel, y=panel.y.copy())
+        panel.y[panel.rows_of(members)[0]] = data.withheld.y
+        mendable |= set(members.tolist())
+    for name, flags in data.unknown.items():
+        rows = np.where(flags, np.nan, getattr(panel.inputs, name))
+        panel = replace(panel, inputs=panel.inputs._replace(**{name: rows}))
+    errors = {i: error for i, error in data.errors.items() if i not in mendable}
+    return replace(data, panel=panel, errors=errors, withheld=None, unknown={})

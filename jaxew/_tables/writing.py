@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxew._tables.dataset import Dataset
+from jaxew._tables.errors import DataError
 from jaxew._tables.frames import ID, TIME
 from jaxew._tables.zones import name_of
 
@@ -48,6 +49,12 @@ def _series(name: str, values: Any, dates_only: bool) -> nw.Series[Any]:
 
 def frame(data: Dataset, columns: dict[Any, Any], index: Sequence[Any] = ()) -> Any:
     """The columns as a frame. In pandas, those in `index` become the index."""
+    if isinstance(ids := columns.get(ID), pd.MultiIndex):
+        rest = {name: column for name, column in columns.items() if name != ID}
+        if taken := [name for name in ids.names if name in rest]:
+            raise DataError(f"the id column {taken[0]!r} has the name of a column of results: rename it")
+        columns = {name: ids.get_level_values(i) for i, name in enumerate(ids.names)} | rest
+        index = [own for name in index for own in (ids.names if name == ID else [name])]
     if data.names.polars:
         series = {str(k): _series(str(k), v, data.clock.dates_only) for k, v in columns.items()}
         return nw.from_dict(series).to_native()

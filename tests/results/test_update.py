@@ -88,15 +88,15 @@ def test_components_are_matched_by_name():
     assert_allclose(updated.log_likelihood, jx.fit(model, shares).log_likelihood)
 
 
-def test_bad_new_values_spoil_their_own_series():
+def test_a_bad_value_is_an_error_for_one_series_and_a_missing_step_among_many():
     with pytest.raises(jx.DataError, match="-1 at position 201"):
         jx.fit(GIVEN, c).update([1, -1])
     fits = jx.fit_many(GIVEN, [c, c])
-    with pytest.warns(UserWarning, match="1 of 2 series are invalid_data"):
+    with pytest.warns(
+        UserWarning, match=r"1 bad row is taken as missing \(series 1: y is -1 at position 200"
+    ):
         updated = fits.update([[1], [-1]])
-    later = updated.update([[2], [2]])
-    assert later.status.tolist() == ["converged", "invalid_data"] and "-1 at position 200" in later.message[1]
-    assert np.isnan(later.forecast(1).mean[1]) and fits.status[1] == "converged"
+    assert_same_future(updated.update([[2], [2]]), jx.fit_many(GIVEN, [[*c, 1, 2], [*c, nan, 2]]))
 
 
 def test_series_that_had_too_little_are_fitted_afresh():

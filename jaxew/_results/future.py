@@ -1,0 +1,89 @@
+"""What a forecast starts from: one origin for all the series, and the inputs of the steps to come."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxew._estimation.hardware import float64
+from jaxew._models.steps import Inputs
+from jaxew._options import option
+from jaxew._results import updating
+from jaxew._results.batch import Batch
+from jaxew._results.new_rows import given_to, require_inputs
+from jaxew._tables import arrays, categories, ends, frequency, matching, regressors
+from jaxew._tables.dataset import Dataset
+from jaxew._tables.errors import DataError
+from jaxew._tables.validation import show
+
+
+def at_origin(batch: Batch, after: Any) -> Batch:
+    """With missing steps from each series' last row up to the time `after`, if there is one."""
+    if after is None:
+        return batch
+    data, name = updating.as_given(batch.data), option("after").rstrip("=")
+    end, last = data.clock.tick_of(after, name), data.last_ticks
+    if len(later := np.flatnonzero(last > end)):
+        raise DataError(
+            f"{name} is {data.clock.show(end)}, but series {data.label(later[0])!r} runs to "
+            f"{data.clock.show(last[later[0]])}; give a time that no series has passed"
+        )
+    longer = ends.brought_to(data, end)
+    if len(longer.panel.y) == len(data.panel.y):
+        return batch
+    return replace(updating.extended(batch, longer, data.panel.lengths, None), alone=batch.alone)
+
+
+def future_inputs(batch: Batch, horizon: int, n: Any, x: Any, *, single: bool) -> Inputs:
+    """The inputs of a forecast, [series, horizon]."""
+    require_inputs(batch, given_to(batch, n, x))
+    return Inputs(
+        None if n is None else _future_exposure(batch, horizon, n, single),
+        None if x is None else _future_regressors(batch.data, horizon, x, single),
+        time=batch.times_ahead(horizon),
+    )
+
+
+def _refuse(wrong: np.ndarray, rows: np.ndarray, name: str, need: Any, data: Dataset, single: bool) -> None:
+    """Name the first future step that is `wrong`."""
+    if wrong.any():
+        member, step = divmod(wrong.argmax(), len(wrong) // len(data))
+        of_series = "" if single else f" of series {data.ids[[member]].tolist()[0]!r}"
+        raise DataError(
+            f"{name} is {show(rows[wrong][0])} at step {step + 1}{of_series}, but it must be {need}"
+        )
+
+
+def _future_regressors(old: Dataset, horizon: int, x: Any, single: bool) -> np.ndarray:
+    lengths, width = np.full(len(old), horizon), old.panel.inputs.x.shape[1]
+    x, stranger = categories.as_indicators(x, old.names.categories)
+    if matching.is_labelled(x):
+        times = partial(frequency.following, old, horizon)
+        rows = matching.matched_regressors(old, x, lengths, times, single=single)
+    else:
+        rows = regressors.per_step(x, lengths, single=single, width=width)
+    if rows.shape[1] != width:
+        raise DataError(f"the fit has {width} regressors, but x has {rows.shape[1]}")
+    if stranger and np.isnan(rows).any():
+        raise DataError(stranger)
+    _refuse(~np.isfinite(rows).all(axis=1), rows, "x", "known and finite", old, single)
+    return rows.reshape(len(old), horizon, width)
+
+
+def _future_exposure(batch: Batch, horizon: int, n: Any, single: bool) -> np.ndarray:
+    model, old = batch.problem.model, batch.data
+    lengths = np.full(len(old), horizon)
+    rows: Any
+    if matching.is_labelled(n):
+        column = old.names.columns.n or "n"
+        rows = matching.matched(
+            old, n, "n", column, lengths, lambda: frequency.following(old, horizon), single=single
+        )
+    else:
+        rows = arrays.per_step(n, "n", lengths, single=single)
+    with float64():
+        allowed = model._family._n_range_for(old.panel.y.shape[1:])
+        wrong = ~np.asarray(allowed.check(rows)) & (rows != 0)
+    _refuse(wrong, rows, "n", allowed, old, single)
+    return rows.reshape(len(old), horizon)

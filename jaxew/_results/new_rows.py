@@ -1,0 +1,191 @@
+"""Reading an update's rows as the fit's were read, and putting them among those."""
+
+import datetime
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxew._models.steps import Inputs
+from jaxew._options import option
+from jaxew._results import pooled
+from jaxew._results.batch import Batch
+from jaxew._tables import codes, frames, frequency, matching, merging, reading, screening, zones
+from jaxew._tables.arrays import Given
+from jaxew._tables.dataset import Columns, Dataset
+from jaxew._tables.errors import DataError
+from jaxew._tables.merging import Merged
+from jaxew._tables.numbers import is_frame
+from jaxew._tables.screening import Refused
+
+
+def require_inputs(batch: Batch, given: Given) -> None:
+    had = batch.data.panel.inputs
+    for name, old, new in (("n", had.n, given.n), ("x", had.x, given.x)):
+        if new is None and old is not None:
+            raise ValueError(f"the fit was made with {option(name)}, so new steps need {option(name)} too")
+    batch.problem.model._check_inputs(Inputs(given.n, given.x))
+    if given.x is not None and had.x is None:
+        raise ValueError(f"the fit was made without {option('x')}, so it has no use for x")
+
+
+def given_to(batch: Batch, n: Any, x: Any) -> Given:
+    had = batch.data.panel.inputs.x
+    return Given(n, x, None if had is None else had.shape[1], batch.data.names.categories)
+
+
+def _targets(old: Dataset, new: Dataset, single: bool) -> np.ndarray:
+    """The position of each new series among the old. Those not there are numbered on from the end."""
+    if single:
+        matching.check_same_series(old, new, "the frame")
+    if single or (new.names.layout == "array" and len(new) == len(old)):
+        return np.arange(len(old))
+    if new.names.layout == "array":
+        is_transposed = len(old) > 1 and (new.panel.lengths == len(old)).all()
+        if is_transposed or not old.ids.equals(pd.RangeIndex(len(old))):
+            raise DataError(
+                f"the data have {len(new)} series and no ids, but the fit has {len(old)}; "
+                "give a row for each series, or a frame with ids"
+            )
+    targets = old.positions(new.ids)
+    if new.names.layout == "wide" and old.names.layout != "wide" and (targets < 0).all():
+        raise DataError(
+            f"the frame has no column of ids, and none named after a series; name one with {option('id')}"
+        )
+    targets[targets < 0] = len(old) + np.arange((targets < 0).sum())
+    return targets
+
+
+def _columns_for(old: Dataset, frame: Any, given: Columns, single: bool) -> Columns:
+    """The new frame's columns: the caller's, and otherwise those that the fit was made with."""
+    columns, names = old.names.columns.overridden(given, frame.columns), old.names
+    if (
+        columns.value is not None
+        or frames.VALUE in frame.columns
+        or not (single or frames.is_long(frame, columns))
+    ):
+        return columns
+    if names.components:
+        return replace(columns, value=list(names.components))
+    if names.series in list(frame.columns):
+        return replace(columns, value=names.series)
+    return replace(columns, value=None if names.layout == "wide" else names.columns.value)
+
+
+def _in_joint_zone(old: Dataset, new: Dataset) -> Dataset:
+    """Text from one winter shows only its offset. The next summer's shows the zone."""
+    clock = old.clock
+    if not isinstance(clock.zone, datetime.timezone) or new.clock.zone in (None, clock.zone):
+        return old
+    zone = zones.joint_zone(*(data.clock.index(pd.unique(data.all_ticks())) for data in (old, new)))
+    return replace(old, clock=replace(clock, dtype=pd.DatetimeTZDtype(clock.unit, zone)))
+
+
+def _on_one_clock(old: Dataset, new: Dataset, targets: np.ndarray) -> tuple[Dataset, Dataset]:
+    """Rows without times follow on from their series."""
+    old = _in_joint_zone(old, new)
+    lengths, clock = new.panel.lengths, old.clock
+    if old.ticks is None and (new.ticks is None or new.clock.kind != "integers"):
+        return old, replace(new, ticks=None, clock=clock)
+    old = replace(old, ticks=old.all_ticks())
+    if new.ticks is not None:
+        return old, replace(new, ticks=codes.ticks_like(old, new), clock=clock)
+    if (targets >= len(old)).any():
+        raise DataError("a new series needs times, as the fit has them; use a frame with a time column")
+    future = frequency.following(old, max(lengths.max(), 1))[targets]
+    return old, replace(new, ticks=future[np.arange(future.shape[1]) < lengths[:, None]], clock=clock)
+
+
+def _with_groups(
+    batch: Batch, new: Dataset, targets: np.ndarray, source: Any, columns: Columns, group: Any
+) -> Dataset:
+    """Those of new ids, from `group` or else as the fit found them."""
+    pooling, added = batch.problem.pooling, np.flatnonzero(targets >= len(batch))
+    if group is not None:
+        pooling = pooled.requested(pooling and pooling.shared, bool(pooling and pooling.is_pooled), group)
+    if pooling is None or not len(added):
+        return replace(new, groups=None)
+    groups = np.full(len(new), None)
+    groups[added] = pooled.with_groups(pooling, new.take(added), source, columns).groups
+    return replace(new, groups=groups)
+
+
+def _taken_out(batch: Batch, data: Any, columns: Columns, single: bool) -> Dataset | None:
+    """Rows that only make values missing need no inputs. None if these have values."""
+    new = reading.dataset(data, batch.problem.model.support.event_ndim, Given(), columns, single=single)
+    if not np.isnan(new.panel.y).all():
+        return None
+    had = batch.data.panel.inputs._replace(time=None)
+    inputs = jax.tree.map(lambda rows: np.full((len(new.panel.y), *rows.shape[1:]), np.nan), had)
+    return replace(new, panel=replace(new.panel, inputs=inputs))
+
+
+def _read(batch: Batch, data: Any, given: Given, columns: Columns, revise: bool, single: bool) -> Dataset:
+    old, has_inputs = batch.data, given.n is not None or given.x is not None
+    new = _taken_out(batch, data, columns, single) if revise and not has_inputs else None
+    if new is None:
+        require_inputs(batch, given)
+        new = reading.read(batch.problem.model, data, given, columns, single=single)
+    new = matching.in_regressor_order(old, matching.in_component_order(old, new))
+    if len(new.panel.y) and new.panel.y.shape[1:] != old.panel.y.shape[1:]:
+        raise DataError(
+            f"observations had the shape {old.panel.y.shape[1:]}, but the new have {new.panel.y.shape[1:]}"
+        )
+    return replace(new, panel=replace(new.panel, y=new.panel.y.reshape(-1, *old.panel.y.shape[1:])))
+
+
+def _screened(
+    batch: Batch, new: Dataset, targets: np.ndarray, refused: Refused
+) -> tuple[Dataset, np.ndarray]:
+    """A choice goes by the candidates that have earned weight in each series."""
+    models = [part.problem.model for part in batch.parts or [batch]]
+    in_use, earlier = np.zeros((len(new), len(models)), bool), np.zeros(len(new), int)
+    known = targets[targets < len(batch)]
+    earlier[: len(known)] = batch.data.panel.lengths[known]
+    if batch.parts:
+        table = batch.estimates.candidates
+        in_use[: len(known)] = (table["weight"][known] > 0) & ~np.isnan(table["loss"][known])
+    return screening.without_bad_values(models, in_use, new, earlier, refused)
+
+
+def merged(
+    batch: Batch,
+    old: Dataset,
+    data: Any,
+    inputs: Given,
+    columns: Columns,
+    group: Any,
+    revise: bool,
+    single: bool,
+) -> tuple[Merged, Refused]:
+    """The batch's rows, which are `old`, with the caller's. For a `single` series a bad row is an error."""
+    n, x, refused = inputs.n, inputs.x, Refused()
+    data, given = frames.with_key_columns(data, given_to(batch, n, x), old.names.columns.overridden(columns))
+    if is_frame(data):
+        if not len(data):
+            return Merged(old, old.panel.lengths), refused
+        columns = _columns_for(old, data, columns, single)
+        given = given._replace(n=columns.n if n is None else given.n, x=columns.x if x is None else given.x)
+    new = _read(batch, data, given, columns, revise, single)
+    if given.n is not None and old.panel.inputs.n is None:
+        old = replace(
+            old, panel=replace(old.panel, inputs=old.panel.inputs._replace(n=np.ones(len(old.panel.y))))
+        )
+    targets = _targets(old, new, single)
+    new, targets = new.take(np.argsort(targets)), np.sort(targets)
+    new, is_bad = screening.with_one_row_a_time(new, refused, revise)
+    old, new = _on_one_clock(old, new, targets)
+    if revise:
+        old = merging.without_resent(old, new, targets)
+    else:
+        merging.refuse_reached(old, new, targets)
+    if not single:
+        new, has_bad_value = _screened(batch, new, targets, refused)
+        is_bad |= has_bad_value
+    new = _with_groups(batch, new, targets, data, columns, group)
+    found = merging.merged(old, new, targets, is_bad, refused)
+    if single and refused.count:
+        raise DataError(refused.cases[0][1])
+    return found, refused
