@@ -225,3 +225,23 @@ def test_groups_span_partitions(model, options):
             jx.backtest(model, frame, 2, 1, **options),
             1e-4,
         )
+
+
+@pytest.mark.usefixtures("in_this_thread")
+@pytest.mark.parametrize("id", ["unique_id", ["store", "unique_id"]])
+def test_a_log_runs_to_its_end_in_every_partition(id):
+    log = df.assign(store=7)[(df.y > 3) & (df.index < 190)]
+    keywords = {"id": id, "absent": "zero"}
+    fits, expected = (
+        jaxew.dask.fit_many(GIVEN, scattered(log, 7), **keywords),
+        jx.fit_many(GIVEN, log, **keywords),
+    )
+    assert len(set(expected.forecast(1).to_frame().ds)) == 1
+    for frame in (
+        lambda f: f.to_frame(),
+        lambda f: f.anomalies(90),
+        lambda f: f.forecast(2, after="2021-06-20").to_frame(quantiles=[0.9]),
+        lambda f: f.forecast(2, after="2021-06-20").total().to_frame(None),
+    ):
+        same(frame(fits), frame(expected))
+    same(jaxew.dask.backtest(GIVEN, scattered(log, 7), **keywords), jx.backtest(GIVEN, log, **keywords))

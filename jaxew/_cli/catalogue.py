@@ -82,6 +82,7 @@ def listing() -> str:
     usage = (
         "A parameter that is none is estimated. These two are the same:\n"
         "  --model ew --dist negative-binomial --set lam=0.9 --set dispersion=0.5\n"
-        "  --model 'ew(negative-binomial(0.5), lam=0.9)'"
+        "  --model 'ew(negative-binomial(0.5), lam=0.9)'\n"
+        "With --best or --combine, several --model are the candidates of each series."
     )
     return "\n\n".join([*sections, usage]) + "\n"

@@ -30,7 +30,7 @@ from jaxew._cli.jobs import (
     write,
 )
 from jaxew._cli.messages import UsageError, counted, inform, warn
-from jaxew._tables.errors import DataError
+from jaxew._tables.errors import DataError, NoRows
 
 _SERIES_LISTED = 10
 
@@ -58,27 +58,34 @@ def _fit(given: Given) -> None:
     _finish_fit(given, fitted(given, local_job(given)))
 
 
-def _value_columns(frame: pd.DataFrame, columns: Any) -> list[Any]:
+def _rows_to_take_out(given: Given, data: Any) -> pd.DataFrame:
+    """A list of them, such as that of anomalies, may well be empty."""
+    columns = data.names.columns
+    try:
+        frame = inputs.later_rows(given.data, inputs.options_of(given), columns, data.ids, [], given.quiet)
+    except NoRows:
+        return pd.DataFrame()
     ids = columns.id if isinstance(columns.id, list) else [columns.id or "unique_id"]
-    return [name for name in frame if name not in (*ids, columns.time or "ds")]
+    return frame.assign(**{name: np.nan for name in frame if name not in (*ids, columns.time or "ds")})
 
 
 def _update(given: Given) -> None:
     old = loaded(given, given.fit)
     data, pooling = old._batch.data, old._batch.problem.pooling
-    n, x, names = (None, [], []) if given.as_missing else inputs_of(given, data.names.columns)
-    frame = inputs.later_rows(
-        given.data,
-        inputs.options_of(given),
-        data.names.columns,
-        data.ids,
-        names,
-        given.quiet,
-        categorical=() if given.as_missing else categorical_of(data),
-        group=None if given.as_missing else pooling and pooling.column,
-    )
     if given.as_missing:
-        frame = frame.assign(**dict.fromkeys(_value_columns(frame, data.names.columns), np.nan))
+        frame, n, x = _rows_to_take_out(given, data), None, list[str]()
+    else:
+        n, x, names = inputs_of(given, data.names.columns)
+        frame = inputs.later_rows(
+            given.data,
+            inputs.options_of(given),
+            data.names.columns,
+            data.ids,
+            names,
+            given.quiet,
+            categorical=categorical_of(data),
+            group=pooling and pooling.column,
+        )
     refit = {None: False, "all": True, "auto": "auto"}[given.refit]
     new = old.update(frame, n=n, x=x or None, refit=refit, revise=given.revise or given.as_missing)
     if added := len(new._batch) - len(data):

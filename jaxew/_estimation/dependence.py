@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from scipy import sparse
 
 from jaxew._estimation.blocks import take
 from jaxew._estimation.compiling import kernel
@@ -27,6 +26,8 @@ _WIDTH = 32
 
 def summed(tree: Any, groups: np.ndarray, count: int) -> Any:
     """The rows of each group, added up."""
+    from scipy import sparse  # which sets a filter of warnings, as importing jaxew must not
+
     marks = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))), (count, len(groups)))
     return jax.tree.map(
         lambda a: (marks @ a.reshape(len(a), math.prod(a.shape[1:]))).reshape(count, *a.shape[1:]), tree

@@ -84,6 +84,11 @@ class Objective(Record):
         return self
 
     @property
+    def first_optimiser(self) -> Scoring:
+        """That of the starts and their rivals, which may stop sooner where the model moves."""
+        return self.optimiser
+
+    @property
     def model(self) -> Any:
         return self.parametrisation.model
 

@@ -33,12 +33,13 @@ def _secants(gradient: Callable[[Array], Array], z: Array, box: Box, squares: Ar
 
 
 class OuterProduct(Objective):
-    rough_optimiser = _OPTIMISER
+    optimiser = rough_optimiser = _OPTIMISER
     sums_scores = True
 
     @property
-    def optimiser(self) -> Scoring:  # type: ignore[override]
-        return _WITH_EFFECTS if isinstance(self.model, StaticEffects) else _OPTIMISER
+    def first_optimiser(self) -> Scoring:
+        moves = set(self.parametrisation.dynamics) & set(self.parametrisation.searched)
+        return _WITH_EFFECTS if moves and isinstance(self.model, StaticEffects) else self.optimiser
 
     def prepared(self, block: Block) -> Block:
         return block.by_time()

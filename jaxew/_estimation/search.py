@@ -112,7 +112,7 @@ class Search:
         # The static fit is held static, so that what it leaves unidentified is not left to chance.
         box = box.holding(is_static[:, None] & self._dynamic, self.starts)
         start = scoring.Start(self.starts, box, known._replace(converged=known.converged & ~is_static))
-        optimiser = self.driver.objective.optimiser
+        optimiser = self.driver.objective.first_optimiser
         if isinstance(self.driver.objective.model, AffineRecursion):
             optimiser = replace(optimiser, hope=_HOPE)
         rivals = self.driver.maximise(optimiser, start, worth)
@@ -143,7 +143,7 @@ class Search:
         xp, driver, z = namespace(active), self.driver, self.starts[:, 0]
         values = driver.values_at(self.starts, active)
         first = xp.where(static, 0, self._best_start(values))
-        optimiser = driver.objective.optimiser if thorough else driver.objective.rough_optimiser
+        optimiser = driver.objective.first_optimiser if thorough else driver.objective.rough_optimiser
         best = self.from_point(
             _chosen(self.starts, first), self.box.holding(held, z), active | static, optimiser
         )
@@ -189,6 +189,9 @@ class Search:
         is_level = model.support.discrete & ~np.isin(owners, unset(model._family))
         held = self._dynamic | ((self.box.linear | is_level) & starts.is_constant[:, None] & self._has_static)
         best = self.highest(active, static, held & static[:, None], thorough=thorough)
+        if objective.first_optimiser is not objective.optimiser and self.driver.any(static):
+            box = self.box.holding(held, self.starts[:, 0])
+            best = select(static, self.from_point(best.z, box, static), best)
         return self.finished(best, active) if thorough else best, active | static
 
     def sides(self, best: Optimum) -> tuple[Any, Any]:

@@ -18,7 +18,7 @@ from jaxew._files.options import Options
 from jaxew._files.source import check_bytes
 from jaxew._files.table import Table
 from jaxew._files.text_table import TextTable, sentinels
-from jaxew._tables.errors import DataError, import_extra
+from jaxew._tables.errors import DataError, NoRows, import_extra
 
 _SAMPLE = 1000
 _NUMERIC = ("decimal", "boolean", "integer", "floating", "mixed-integer-float", "empty")
@@ -137,7 +137,7 @@ def _texts(values: Any) -> list[str]:
 class TypedTable(Table):
     def __init__(self, frame: pd.DataFrame, options: Options, notes: list[str]) -> None:
         if not frame.size:
-            raise DataError("it has no rows of data")
+            raise NoRows("it has no rows of data")
         self.frame, self.options, self.notes = frame, options, list(notes)
         self.names = [" ".join(str(name).split()) for name in frame.columns]
         self._is_text = np.zeros(frame.shape[1], bool)

@@ -19,7 +19,7 @@ from jaxew._files.source import name_of, opened
 from jaxew._files.table import Table
 from jaxew._files.text_table import TextTable
 from jaxew._options import option
-from jaxew._tables.errors import MAX_OBSERVATIONS, MAX_SERIES, DataError, quoted
+from jaxew._tables.errors import MAX_OBSERVATIONS, MAX_SERIES, DataError, NoRows, quoted
 
 _TABLES_SHOWN = 20
 
@@ -34,7 +34,8 @@ def _chosen(grids: list[Grid], options: Options) -> Block:
     """The one table, or the one that `table=` gives the number, the sheet or a part of the title of."""
     found = [block for grid in grids if len(grid) for block in blocks.find(grid, options.header)]
     if not found:
-        raise DataError("it has no rows of numbers under a header")
+        is_bare = sum(map(len, grids)) == 1
+        raise (NoRows if is_bare else DataError)("it has no rows of numbers under a header")
     wanted, matches = options.table, found
     if isinstance(wanted, str):
         key = headings.key(wanted)
@@ -100,7 +101,7 @@ def read(source: Any, options: Options, name: str) -> ParsedTable:
                 table = (_parquet_table if kind == "parquet" else _text_table)(file, options)
         parsed = parse_layout(table)
     except DataError as error:
-        raise DataError(f"{name}: {error}") from error.__cause__
+        raise (NoRows if isinstance(error, NoRows) else DataError)(f"{name}: {error}") from error.__cause__
     return replace(parsed, notes=[f"{name}: {note}" for note in dict.fromkeys(parsed.notes)])
 
 

@@ -96,7 +96,8 @@ class Choice(Batch):
         y = np.where(is_valid.any(axis=1).repeat(data.panel.lengths), data.panel.y, np.nan)
         data = withholding(replace(data, panel=replace(data.panel, y=y), errors=errors), data)
         parts = [
-            replace(part, data=replace(part.data, withheld=None, unknown={}), outline=part.estimates) for part in parts
+            replace(part, data=replace(part.data, withheld=None, unknown={}), outline=part.estimates)
+            for part in parts
         ]
         table = dict(zip(best._columns, (status, losses, weight), strict=True))
         estimates = unfitted(data, status[winners])._replace(

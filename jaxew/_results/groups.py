@@ -70,6 +70,8 @@ def _rows(batch: Batch) -> list[tuple[Any, ...]]:
 
 def rows(batch: Batch) -> list[tuple[Any, ...]]:
     """One of `COLUMNS` for each group and each entry that it has learnt."""
+    if batch.problem.pooling is None:
+        return []
     if batch.parts:
         each = zip(batch.problem.selector._names, batch.parts, strict=True)
         found = [
@@ -83,4 +85,4 @@ def rows(batch: Batch) -> list[tuple[Any, ...]]:
             )
         ]
     with float64():
-        return [] if batch.problem.pooling is None else _rows(batch)
+        return _rows(batch)

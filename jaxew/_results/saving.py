@@ -185,7 +185,8 @@ def _batch(header: dict[str, Any], arrays: dict[str, np.ndarray], types: dict[st
     )
     counts = {len(rows) for rows in jax.tree.leaves((estimates, panel.lengths))} | {len(data)}
     lengths = {
-        len(rows) for rows in jax.tree.leaves((panel.y, panel.inputs, data.ticks, data.closed_zeros, data.unknown))
+        len(rows)
+        for rows in jax.tree.leaves((panel.y, panel.inputs, data.ticks, data.closed_zeros, data.unknown))
     } | {panel.offsets[-1]}
     if (
         len(counts) > 1

@@ -18,6 +18,8 @@ from jaxew._tables.seasonality import Seasonality
 
 CONVERGED, NOT_SEARCHED = "the search converged", "no search was needed"
 _DOUBTED = "in doubt"
+# With fewer observations than this beyond one for each phase, no season can be afforded yet.
+_SPARE_ROWS = 10
 
 
 def _of_statuses(batch: Batch) -> np.ndarray:
@@ -83,7 +85,8 @@ def _dropped_seasons(batch: Batch, members: np.ndarray) -> dict[int, str]:
     model = batch.problem.model
     if batch.problem.selector is None or not isinstance(model, Seasonal) or model._period == 1:
         return {}
-    members = members[np.broadcast_to(batch.bound._phases, len(batch))[members] == 0]
+    has_none = np.broadcast_to(batch.bound._phases, len(batch)) == 0
+    members = members[(has_none & (batch.fitted_nobs >= model._period + _SPARE_ROWS))[members]]
     panel, period = batch.sample.take(members), model._period
     # Static seasons may have taken it on.
     if not len(members) or any(abs(other / period - 1) < 0.01 for other in periods_of(model)):

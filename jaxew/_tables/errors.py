@@ -18,6 +18,10 @@ class DataError(ValueError):
     __module__ = "jaxew"
 
 
+class NoRows(DataError):
+    """A file has at most a header."""
+
+
 def quoted(text: Any, limit: int = 60) -> str:
     text = str(text)
     return repr(text if len(text) <= limit else text[: limit - 3] + "...")

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxew._estimation.blocks import put
 from jaxew._estimation.hardware import float64
 from jaxew._estimation.panel import Panel
 from jaxew._models.abilities import needs_positive

@@ -35,8 +35,9 @@ def test_the_catalogue_has_every_public_model_and_distribution(jaxew):
         jx.Law,
     }
     found = catalogue.classes("model") | catalogue.classes("dist")
-    assert {thing for thing in modules if thing.__name__ not in ("Path", "HCR")} == set(found.values())
+    assert {thing for thing in modules if thing.__name__ not in ("Path", "HCR")} == {*found.values(), jx.Best}
     listing = jaxew("models").out
+    assert "--best" in listing
     assert not re.search(r"[( ](_\w+|prior)=", listing)
     for role in catalogue.PARTS:
         for name, cls in catalogue.classes(role).items():

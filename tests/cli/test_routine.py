@@ -35,7 +35,9 @@ def test_series_that_end_apart_bring_a_warning_or_one_origin(jaxew):
     run = jaxew("forecast short.csv GIVEN --horizon 2")
     assert "1 of 2 series end before 2021-06-08, as 'b' does at 2021-06-05" in run.err
     run = jaxew("forecast short.csv GIVEN --horizon 2 --after 2021-06-08 --quantiles 0.9,0.99 --only b")
-    run.equals(jx.fit_many(GIVEN, df[:-3])[["b"]].forecast(2, after="2021-06-08").to_frame(quantiles=[0.9, 0.99]))
+    run.equals(
+        jx.fit_many(GIVEN, df[:-3])[["b"]].forecast(2, after="2021-06-08").to_frame(quantiles=[0.9, 0.99])
+    )
     assert "warning" not in run.err
     assert "series 'a' runs to" in jaxew("forecast short.csv GIVEN --horizon 2 --after 2021-06-06").err
     assert "no series has the id 'z'" in jaxew("forecast short.csv GIVEN --horizon 2 --only z").err
@@ -63,10 +65,11 @@ def test_anomalies_are_listed_drawn_and_taken_out(jaxew):
     assert_allclose(run.frame.log_likelihood[1], jx.fit(POISSON, put(c, 150, np.nan)[100:]).log_likelihood)
 
 
-def test_a_list_of_no_anomalies_takes_nothing_out(jaxew):
+@pytest.mark.parametrize("name", ["odd.csv", "odd.parquet", "odd.xlsx"])
+def test_a_list_of_no_anomalies_takes_nothing_out(jaxew, name):
     jaxew("fit sales.csv GIVEN --save a.jaxew")
-    jaxew("anomalies a.jaxew --level 99.99999 -o odd.csv")
-    assert jaxew("update a.jaxew odd.csv --as-missing --save b.jaxew").frame.nobs.tolist() == [100, 100]
+    jaxew(f"anomalies a.jaxew --level 99.99999 -o {name}")
+    assert jaxew(f"update a.jaxew {name} --as-missing --save b.jaxew").frame.nobs.tolist() == [100, 100]
 
 
 def test_filter_gives_outcomes_and_intervals(jaxew):
@@ -86,9 +89,17 @@ def test_id_columns_are_kept_on_request(jaxew):
     frame = jaxew("forecast b.jaxew --horizon 1 --future plan.csv --plot a.png").frame
     assert frame.iloc[:, :2].to_dict("list") == {"store": ["x/y"] * 3, "item": list("abc")}
     assert_allclose(frame.forecast, jx.load("b.jaxew").forecast(1, n=[[1], [2], [3]]).mean[:, 0])
-    assert_allclose(jaxew("forecast b.jaxew --horizon 1 --n 1 --by store").frame.forecast, jx.load("b.jaxew").forecast(1, n=1).mean.sum())
+    assert_allclose(
+        jaxew("forecast b.jaxew --horizon 1 --n 1 --by store").frame.forecast,
+        jx.load("b.jaxew").forecast(1, n=1).mean.sum(),
+    )
     assert set(jaxew("anomalies b.jaxew --level 80 --only x/y/b --plot a.png").frame["item"]) == {"b"}
-    assert jaxew("backtest early.csv GIVEN --id store --id item --n n --keep-ids --scores s.csv --plot a.png").code == 0
+    assert (
+        jaxew(
+            "backtest early.csv GIVEN --id store --id item --n n --keep-ids --scores s.csv --plot a.png"
+        ).code
+        == 0
+    )
     assert list(pd.read_csv("s.csv"))[:3] == ["store", "item", "model"]
 
 
@@ -96,7 +107,9 @@ def test_scores_are_those_of_the_peers(jaxew):
     run = jaxew("backtest sales.csv GIVEN --horizon 10 --windows 2 --level 80 --scores scores.csv")
     frame, scores = run.frame, pd.read_csv("scores.csv", index_col=["model", "unique_id"])
     naive = [
-        SeasonalNaive(7).forecast(df.y[(df.unique_id == id) & (df.ds <= cutoff)].to_numpy(float), 10, level=[80])
+        SeasonalNaive(7).forecast(
+            df.y[(df.unique_id == id) & (df.ds <= cutoff)].to_numpy(float), 10, level=[80]
+        )
         for id, cutoff in frame[["unique_id", "cutoff"]].drop_duplicates().to_numpy()
     ]
     for own, theirs in (("", "mean"), ("-lo-80", "lo-80"), ("-hi-80", "hi-80")):
@@ -112,7 +125,9 @@ def test_scores_are_those_of_the_peers(jaxew):
         expected["mase"] = losses.mase(frame, [name], 7, df).groupby("unique_id")[name].mean()
         assert_allclose(scores.loc[name][list(expected)], expected, rtol=1e-6)
         overall = expected.mean()
-        assert f"MASE {overall.mase:.4g}, bias {overall.bias:.4g}, pinball loss {overall.pinball:.4g}" in run.err
+        assert (
+            f"MASE {overall.mase:.4g}, bias {overall.bias:.4g}, pinball loss {overall.pinball:.4g}" in run.err
+        )
     assert "seasonal naive, with the period 7:" in run.err
 
 

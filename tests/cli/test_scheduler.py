@@ -129,3 +129,15 @@ def test_local_workers_share_a_gpu_and_leave_quietly(tmp_path):
     assert run.returncode == 0 and len(run.stdout.splitlines()) == 3, run.stderr
     assert "reserving: False False" in run.stderr
     assert "leaked" not in run.stderr
+
+
+@pytest.mark.parametrize(
+    "command", ["anomalies --level 90", "forecast --horizon 1 --after 2021-07-01 --quantiles 0.9"]
+)
+def test_the_flags_of_the_routine_work_on_a_scheduler(jaxew, scheduler, command):
+    df.assign(store="x")[df.y > 2].to_csv("log.csv", index=False)
+    command += " log.csv GIVEN --id store --id unique_id --keep-ids --absent zero"
+    run = jaxew(f"{command} --scheduler {scheduler}")
+    assert run.code == 0 and run.out.startswith("store,unique_id,ds") and run.out == jaxew(command).out, (
+        run.err
+    )

@@ -109,7 +109,9 @@ def test_no_kind_of_bad_row_loses_the_history(change, message):
 def test_rows_off_the_frequency_are_left_out_however_often_they_come(freq):
     months = pd.date_range("2020-01-01", periods=12, freq="MS")
     data = pd.DataFrame({"unique_id": "a", "ds": months, "y": c[:12]})
-    strays = data[:3].assign(ds=pd.to_datetime(["2019-12-20", "2020-03-09", "2020-12-09"]))[int(freq != "MS") :]
+    strays = data[:3].assign(ds=pd.to_datetime(["2019-12-20", "2020-03-09", "2020-12-09"]))[
+        int(freq != "MS") :
+    ]
     fits = jx.fit_many(GIVEN, data[:8], freq=freq)
     for _ in range(2):
         with pytest.warns(UserWarning, match=f"{len(strays)} bad rows"):
