@@ -48,6 +48,7 @@ nav:
       - data.md
       - fitting.md
       - forecasting.md
+      - routine.md
       - panels.md
       - risk.md
       - files.md

@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import numpy as np
@@ -139,3 +140,18 @@ def test_the_naive_forecast_of_a_pure_season_is_exact_through_gaps(jaxew, flags)
     run = jaxew(f"backtest week.csv {model} {flags}")
     is_exact = "with the period 7: mean absolute error 0, bias 0" in run.err
     assert run.code == 0 and is_exact == ("400" not in flags) and "nan" not in run.err
+
+
+def test_the_page_gives_the_same_orders_from_python_and_from_the_shell(jaxew):
+    page, namespace = (Path(__file__).parents[2] / "docs" / "routine.md").read_text("utf-8"), {}
+    python, shell = (
+        "".join(re.findall(f"```{kind}\n(.*?)```", page, re.DOTALL)) for kind in ("python", "sh")
+    )
+    exec(python, namespace)
+    for line in filter(None, shell.splitlines()):
+        assert (run := jaxew(line.removeprefix("jaxew "))).code == 0, run.err
+    assert namespace["odd"].y.tolist() == [90] and "y is -1 at 2025-05-21" in str(
+        namespace["told"][0].message
+    )
+    expected = namespace["fits"].forecast(7).to_frame(None, quantiles=[0.9, 0.99])
+    pd.testing.assert_frame_equal(pd.read_csv("orders.csv", parse_dates=["ds"]), expected, check_dtype=False)
