@@ -292,7 +292,9 @@ def backtest(
     keywords |= {"horizon": horizon, "windows": windows, "step": step, "refit": refit}
     keywords |= {"level": level, "cumulative": cumulative}
     with contextlib.suppress(local_backtest.NothingToTest):  # one row gets as far as checking the arguments
-        local_backtest.backtest(model, shuffled.sample, **dict[str, Any](keywords, group=None))
+        local_backtest.backtest(
+            model, shuffled.sample, **dict[str, Any](keywords, group=None, absent="missing")
+        )
     keywords["absent"] = _absent(keywords.get("absent", "missing"), data, keywords["time"])
     is_vector = isinstance(keywords["value"], list | tuple) and len(keywords["value"]) > 1
     names = list(model) if isinstance(model, Mapping) else ["forecast"]

@@ -1,5 +1,6 @@
 """What each command does. JAX is imported only once a model is needed."""
 
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -58,34 +59,30 @@ def _fit(given: Given) -> None:
     _finish_fit(given, fitted(given, local_job(given)))
 
 
-def _rows_to_take_out(given: Given, data: Any) -> pd.DataFrame:
-    """A list of them, such as that of anomalies, may well be empty."""
-    columns = data.names.columns
-    try:
-        frame = inputs.later_rows(given.data, inputs.options_of(given), columns, data.ids, [], given.quiet)
-    except NoRows:
-        return pd.DataFrame()
-    ids = columns.id if isinstance(columns.id, list) else [columns.id or "unique_id"]
-    return frame.assign(**{name: np.nan for name in frame if name not in (*ids, columns.time or "ds")})
+def _new_rows(given: Given, batch: Any) -> tuple[pd.DataFrame, Any, list[str]]:
+    """The table, and its `n` and `x`."""
+    data, pooling, columns = batch.data, batch.problem.pooling, batch.data.names.columns
+    read = partial(inputs.later_rows, given.data, inputs.options_of(given), columns, data.ids)
+    if given.as_missing:
+        frame, ids = (
+            read([], given.quiet),
+            columns.id if isinstance(columns.id, list) else [columns.id or "unique_id"],
+        )
+        values = [name for name in frame if name not in (*ids, columns.time or "ds")]
+        return frame.assign(**dict.fromkeys(values, np.nan)), None, []
+    n, x, names = inputs_of(given, columns)
+    return read(names, given.quiet, categorical=categorical_of(data), group=pooling and pooling.column), n, x
 
 
 def _update(given: Given) -> None:
     old = loaded(given, given.fit)
-    data, pooling = old._batch.data, old._batch.problem.pooling
-    if given.as_missing:
-        frame, n, x = _rows_to_take_out(given, data), None, list[str]()
-    else:
-        n, x, names = inputs_of(given, data.names.columns)
-        frame = inputs.later_rows(
-            given.data,
-            inputs.options_of(given),
-            data.names.columns,
-            data.ids,
-            names,
-            given.quiet,
-            categorical=categorical_of(data),
-            group=pooling and pooling.column,
-        )
+    data = old._batch.data
+    try:
+        frame, n, x = _new_rows(given, old._batch)
+    except NoRows as error:  # a quiet week, or a list of no anomalies
+        frame, n, x = pd.DataFrame(), None, []
+        if not given.as_missing:
+            warn(f"{error}, so nothing is added")
     refit = {None: False, "all": True, "auto": "auto"}[given.refit]
     new = old.update(frame, n=n, x=x or None, refit=refit, revise=given.revise or given.as_missing)
     if added := len(new._batch) - len(data):

@@ -20,7 +20,6 @@ from jaxew._files import headings, source
 from jaxew._files.layouts import NAME_JOINER, ParsedTable
 from jaxew._files.options import Options, as_names
 from jaxew._files.read import read
-from jaxew._tables.clock import AUTO
 from jaxew._tables.errors import DataError, listed, quoted
 
 
@@ -156,15 +155,14 @@ def with_zeros(given: argparse.Namespace, parsed: ParsedTable) -> ParsedTable:
     """A log as its fit will see it, for the choice of a model."""
     if given.absent != "zero" or parsed.time is None:
         return parsed
-    from jaxew._tables import durations, ends, overview  # which import JAX
+    from jaxew._tables import overview, reading  # which import JAX
 
     numbers = np.arange(1.0, len(parsed.frame) + 1)
     data = overview.from_times(parsed.times, None if parsed.id is None else parsed.frame[parsed.id], numbers)
-    clock = replace(durations.clock_with_freq(data, freq_of(given) or AUTO), fills_zeros=True)
-    data = ends.completed(replace(data, clock=clock))
+    data = reading.filled(data, freq_of(given), "zero")
     frame = parsed.frame.iloc[np.maximum.accumulate(data.panel.y).astype(int) - 1].copy()
     frame.loc[data.panel.y == 0, parsed.values] = 0
-    times = clock.index(data.all_ticks()).rename(parsed.time)
+    times = data.clock.index(data.all_ticks()).rename(parsed.time)
     frame = frame.set_axis(times) if parsed.id is None else frame.assign(**{parsed.time: times})
     return replace(parsed, frame=frame if parsed.id is None else frame.reset_index(drop=True))
 

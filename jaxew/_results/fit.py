@@ -210,7 +210,7 @@ class _Result:
         (read, kept), refused = new_rows.merged(batch, old, data, inputs, columns, group, revise, single)
         result = type(self)(updating.extended(batch, read, kept, refit, single=single))
         touched = np.flatnonzero(updating.touched(batch, read, kept) | bool(refit))
-        notes = [str(refused)] * bool(refused.count) + updating.remarks(result._batch, touched)
+        notes = refused.remarks + updating.remarks(result._batch, touched)
         if not (single and self.status == result.status == Status.not_converged):
             verdicts.warn(result._batch, touched, notes, single=single, depth=2)
         return result

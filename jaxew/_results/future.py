@@ -46,7 +46,8 @@ def future_inputs(batch: Batch, horizon: int, n: Any, x: Any, *, single: bool) -
 
 
 def _refuse(wrong: np.ndarray, rows: np.ndarray, name: str, need: Any, data: Dataset, single: bool) -> None:
-    """Name the first future step that is `wrong`."""
+    """Name the first future step that is `wrong`. An invalid series has no forecast, and needs no inputs."""
+    wrong = wrong & ~np.isin(np.arange(len(wrong)) // (len(wrong) // len(data)), list(data.errors))
     if wrong.any():
         member, step = divmod(wrong.argmax(), len(wrong) // len(data))
         of_series = "" if single else f" of series {data.ids[[member]].tolist()[0]!r}"

@@ -12,7 +12,7 @@ from jaxew._models.steps import Inputs
 from jaxew._options import option
 from jaxew._results import pooled
 from jaxew._results.batch import Batch
-from jaxew._tables import codes, frames, frequency, matching, merging, reading, screening, zones
+from jaxew._tables import codes, ends, frames, frequency, matching, merging, reading, screening, zones
 from jaxew._tables.arrays import Given
 from jaxew._tables.dataset import Columns, Dataset
 from jaxew._tables.errors import DataError
@@ -150,6 +150,13 @@ def _screened(
     return screening.without_bad_values(models, in_use, new, earlier, refused)
 
 
+def _screen_zeros(batch: Batch, found: Merged, refused: Refused) -> None:
+    """The zeros that a log leaves out may be bad values too. They are made missing in place."""
+    data, members = found.data, np.setdiff1d(np.arange(len(found.data)), list(batch.data.errors))
+    latest = _screened(batch, data.take(members, found.kept[members]), members, refused)[0]
+    data.panel.y[data.panel.rows_of(members, found.kept[members])[0]] = latest.panel.y
+
+
 def merged(
     batch: Batch,
     old: Dataset,
@@ -175,7 +182,11 @@ def merged(
         )
     targets = _targets(old, new, single)
     new, targets = new.take(np.argsort(targets)), np.sort(targets)
+    if revise and new.ticks is None and len(new.panel.y):
+        raise DataError(f"{option('revise').rstrip('=')} matches rows by their times, and these have none")
     new, is_bad = screening.with_one_row_a_time(new, refused, revise)
+    if new.names.layout == "wide" and not np.isnan(new.panel.y).all():
+        is_bad |= np.isnan(new.panel.y)  # a cell that is empty only because another series has a row there
     old, new = _on_one_clock(old, new, targets)
     if revise:
         old = merging.without_resent(old, new, targets)
@@ -184,8 +195,14 @@ def merged(
     if not single:
         new, has_bad_value = _screened(batch, new, targets, refused)
         is_bad |= has_bad_value
-    new = _with_groups(batch, new, targets, data, columns, group)
-    found = merging.merged(old, new, targets, is_bad, refused)
+    is_kept = ~screening.far_ahead(old, new, refused)
+    new = _with_groups(batch, new.only(is_kept), targets, data, columns, group)
+    found = merging.merged(old, new, targets, is_bad[is_kept], refused)
+    if old.clock.fills_zeros and not single:
+        _screen_zeros(batch, found, refused)
+    zeros = len(found.data.panel.y) - len(old.panel.y) - len(new.panel.y)
+    if old.clock.fills_zeros and old.panel.inputs.x is not None and zeros > 0:
+        refused.notes.append(ends.carried_x(zeros))
     if single and refused.count:
         raise DataError(refused.cases[0][1])
     return found, refused

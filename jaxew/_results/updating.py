@@ -86,7 +86,7 @@ def remarks(batch: Batch, members: np.ndarray) -> list[str]:
     return found
 
 
-def _with_phases(batch: Batch, data: Dataset) -> tuple[Dataset, np.ndarray, dict[int, str]]:
+def _with_phases(batch: Batch, data: Dataset, kept: np.ndarray) -> tuple[Dataset, np.ndarray, dict[int, str]]:
     """The data with times and closed phases, and whether each series' effects are to be found again.
 
     Last come the faults of those that have a value at a closed step.
@@ -97,6 +97,10 @@ def _with_phases(batch: Batch, data: Dataset) -> tuple[Dataset, np.ndarray, dict
     if isinstance(model, StaticEffects):
         values = blank(batch.estimates.values, len(data))
         put(values, np.arange(len(old)), batch.estimates.values)
+        # A row that made an update open a closed phase may have been taken back.
+        revised = np.flatnonzero((kept[: len(old)] == 0) & batch.estimates.is_provisional)
+        if len(revised) and batch.problem.pooling is None:
+            changed[revised] = phases.has_new_closure(model, take(values, revised), data.take(revised))
         data, opened = phases.without_closed_zeros(model, values, data)
         changed[list(opened)] = True
         changed |= assign(model, values)._findings.is_waiting
@@ -138,7 +142,7 @@ def extended(
         carried_over(batch, read, kept),
         touched(batch, read, kept),
     )
-    data, afresh, opened = _with_phases(batch, read)
+    data, afresh, opened = _with_phases(batch, read, kept)
     data = validated(problem.model, data)
     is_valid = ~np.isin(np.arange(len(data)), list(data.errors))
     had_fit = estimates.status != CODE[Status.invalid_data]

@@ -11,10 +11,13 @@ from jaxew._estimation.panel import Panel, offsets_of, ranges
 from jaxew._models.steps import Inputs
 from jaxew._options import option
 from jaxew._tables import frequency
-from jaxew._tables.clock import MISSING, to_ticks
+from jaxew._tables.calendars import MIN_TIMES
+from jaxew._tables.clock import AUTO, MISSING, to_ticks
 from jaxew._tables.dataset import Dataset
-from jaxew._tables.errors import check_size
+from jaxew._tables.durations import clock_with_freq
+from jaxew._tables.errors import DataError, check_size
 from jaxew._tables.gaps import spread_out, with_gaps_filled
+from jaxew._tables.overview import overview
 from jaxew._tables.validation import filled_inputs
 
 
@@ -30,15 +33,20 @@ def is_log(absent: Any) -> bool:
     return absent != "missing"
 
 
+def carried_x(count: int) -> str:
+    return f"{count:,} absent rows are zeros with the x of the row before them; if it differed, add them"
+
+
 def _steps_until(data: Dataset, members: np.ndarray, end: int) -> tuple[np.ndarray, np.ndarray]:
     """The series and the tick of each step after the members' last rows, up to the `end`."""
     data, count, owners, ticks = replace(data, clock=frequency.clock_of_part(data)), 4, [], []
     while len(members):
-        check_size(len(members), count // 4, len(members) * count // 4)
         # A grid needs only the last row, but a calendar is learnt from them all.
         start = (data.panel.lengths[members] - 1) * data.clock.has_grid
         future = frequency.following(data.take(members, start), count)
-        is_there = future[:, -1] >= end
+        is_there, last = future[:, -1] >= end, data.last_ticks[members].astype(float)
+        needed = count * (end - last) / (future[:, -1] - last)
+        check_size(len(members), int(needed.max()), int(needed.sum()))
         series, steps = np.nonzero(is_there[:, None] & (future <= end))
         owners.append(members[series])
         ticks.append(future[series, steps])
@@ -60,24 +68,40 @@ def brought_to(data: Dataset, end: int, y: float = np.nan) -> Dataset:
     return data.with_rows(new, np.arange(len(data)))
 
 
-def _on_shared_calendar(data: Dataset, times: np.ndarray) -> Dataset:
-    """An item that seldom sells shows no calendar, but the whole log does."""
-    panel = Panel(np.zeros(len(times)), np.array([0, len(times)]), Inputs())
-    times = with_gaps_filled(Dataset(panel, pd.RangeIndex(1), times, data.clock)).all_ticks()
-    places = np.searchsorted(times, data.all_ticks())
-    firsts = data.panel.reduce(np.minimum, places, 0)
-    return spread_out(
-        data, places, lambda lengths: times.take(ranges(firsts, lengths), mode="clip"), len(times) - 1
+def _whole_log(data: Dataset, absent: Any) -> Dataset:
+    """One series with every time. An item that seldom sells shows no calendar, but the whole log does."""
+    times = data.all_ticks()
+    if isinstance(absent, Log) and (found := to_ticks(absent.times)):
+        times = np.append(times, data.clock.converted(found[0][found[0] != MISSING], found[1]))
+    times = np.sort(pd.unique(times))
+    return Dataset(
+        Panel(np.zeros(len(times)), np.array([0, len(times)]), Inputs()), pd.RangeIndex(1), times, data.clock
     )
+
+
+def with_log_step(data: Dataset, absent: Any) -> Dataset:
+    """With the step that a log's times show, unless it has one or is closed at some times."""
+    if data.clock.step is not None or not len(data.panel.y):
+        return data
+    whole = _whole_log(data, absent)
+    if len(whole.panel.y) < MIN_TIMES or (calendar := overview(whole)) is None:
+        raise DataError(f"the log's times do not show which steps are absent: give {option('freq')}")
+    if calendar.grid == AUTO or calendar.is_ever_closed or calendar.extras:
+        return data
+    freq = int(calendar.grid) if calendar.grid.isdecimal() else calendar.grid
+    return replace(data, clock=clock_with_freq(data, freq))
 
 
 def completed(data: Dataset, absent: Any = None) -> Dataset:
     """With a row for each absent step that its clock fills."""
     if not data.clock.fills_zeros or not len(data.panel.y):
         return with_gaps_filled(data)
-    times = data.all_ticks()
-    if isinstance(absent, Log) and (found := to_ticks(absent.times)):
-        times = np.append(times, data.clock.converted(found[0][found[0] != MISSING], found[1]))
-    if data.clock.step is None:
-        return _on_shared_calendar(data, np.sort(pd.unique(times)))
-    return brought_to(with_gaps_filled(data), int(times.max()), 0.0)
+    whole = _whole_log(data, absent)
+    if data.clock.step is not None:
+        return brought_to(with_gaps_filled(data), whole.last_ticks[0], 0.0)
+    times = with_gaps_filled(whole).all_ticks()
+    places = np.searchsorted(times, data.all_ticks())
+    firsts = data.panel.reduce(np.minimum, places, 0)
+    return spread_out(
+        data, places, lambda lengths: times.take(ranges(firsts, lengths), mode="clip"), len(times) - 1
+    )

@@ -11,6 +11,7 @@ from jaxew._estimation.blocks import put, take
 from jaxew._models.steps import along_time, is_present
 from jaxew._options import option
 from jaxew._tables import ends, gaps
+from jaxew._tables.clock import MISSING
 from jaxew._tables.dataset import Dataset
 from jaxew._tables.errors import DataError
 from jaxew._tables.screening import Refused, is_same
@@ -43,7 +44,8 @@ def without_resent(old: Dataset, new: Dataset, targets: np.ndarray) -> Dataset:
     if old.ticks is None or not len(given):
         return old
     members = targets[given]
-    firsts = old.ticks_at(members, np.minimum(old.panel.lengths[members] - 1, 0))
+    # The very first may have been its fault.
+    firsts = old.ticks_at(members, np.minimum(old.panel.lengths[members] - 1, 1))
     members = members[(new.ticks_at(given, 0 * given) <= firsts) | (old.panel.lengths[members] == 0)]
     errors = {i: old.errors[i] for i in old.errors.keys() - set(members.tolist())}
     return replace(old.only(~np.isin(old.owners(), members)), errors=errors)
@@ -80,7 +82,7 @@ def _put_in(
 
 
 def _strays(old: Dataset, joined: Dataset, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The series and the ticks of the new rows that have put some members off their frequency."""
+    """The series and the ticks of the rows that have put some members off their frequency."""
     own = joined.take(members)
     owners, ticks, is_off = members[own.owners()], own.all_ticks(), gaps.is_off_freq(own)
     is_old = _places(old, owners, ticks)[1]
@@ -88,7 +90,20 @@ def _strays(old: Dataset, joined: Dataset, members: np.ndarray) -> tuple[np.ndar
     blamed = np.flatnonzero(~is_old[:-1] & (is_old & is_off)[1:] & (owners[1:] == owners[:-1]))
     is_stray = is_off & ~is_old & ~np.isin(owners, owners[is_old & is_off])
     is_stray[blamed[np.unique(owners[blamed], return_index=True)[1]]] = True
+    if step := own.clock.fixed_ticks:
+        # The grid goes through a series' first row. If no other row is on it, that may be the odd one.
+        firsts, count = own.panel.offsets[:-1], own.panel.reduce(np.add, is_off, 0)
+        is_unusual = (ticks[firsts] - old.last_ticks[old.panel.lengths.argmax()]) % step != 0
+        is_odd = (count == own.panel.lengths - 1) & is_unusual
+        is_stray[is_odd[own.owners()]], is_stray[firsts[is_odd]] = False, True
     return owners[is_stray], ticks[is_stray]
+
+
+def _without(data: Dataset, members: np.ndarray, ticks: np.ndarray) -> np.ndarray:
+    """False at the rows that these members have at these ticks."""
+    (before, is_there), flags = _places(data, members, ticks), np.ones(len(data.panel.y), bool)
+    flags[data.panel.offsets[members[is_there]] + before[is_there] - 1] = False
+    return flags
 
 
 def merged(old: Dataset, new: Dataset, targets: np.ndarray, is_bad: np.ndarray, refused: Refused) -> Merged:
@@ -96,19 +111,25 @@ def merged(old: Dataset, new: Dataset, targets: np.ndarray, is_bad: np.ndarray, 
 
     `is_bad` flags the new rows that were made missing. Those off the frequency are left out.
     """
+    rest = old
+    if old.clock.fills_zeros:  # a bad row must not give a series zeros before its start
+        firsts = np.append(old.ticks_at(np.arange(len(old)), np.minimum(old.panel.lengths, 1) - 1), MISSING)
+        is_kept = ~is_bad | (new.all_ticks() >= firsts[np.minimum(targets, len(old))][new.owners()])
+        new, is_bad = new.only(is_kept), is_bad[is_kept]
     while True:
-        joined, revised = _put_in(old, new, targets, is_bad)
+        joined, revised = _put_in(rest, new, targets, is_bad)
         data = ends.completed(joined)
         if not (spoilt := sorted(data.errors.keys() - old.errors.keys())):
             break
-        owners, ticks = _strays(old, joined, np.array(spoilt))
+        owners, ticks = _strays(rest, joined, np.array(spoilt))
         if not len(owners):
             raise DataError(f"series {data.label(spoilt[0])!r}: {data.errors[spoilt[0]]}")
-        members, is_kept = np.searchsorted(targets, owners), np.ones(len(is_bad), bool)
-        refused.add(new, members, ticks, partial(gaps.not_on_freq, old.clock))
-        is_kept[new.panel.offsets[members] + new.rows_until(members, ticks) - 1] = False
-        new, is_bad = new.only(is_kept), is_bad[is_kept]
+        refused.add(joined, owners, ticks, partial(gaps.not_on_freq, old.clock))
+        is_kept = _without(new, np.searchsorted(targets, owners), ticks)
+        rest, new, is_bad = rest.only(_without(rest, owners, ticks)), new.only(is_kept), is_bad[is_kept]
     kept, lengths = np.zeros(len(data), int), old.panel.lengths
-    kept[: len(old)] = lengths * (data.rows_until(np.arange(len(old)), old.last_ticks) == lengths)
-    kept[revised] = 0
+    is_intact = (data.rows_until(np.arange(len(old)), old.last_ticks) == lengths) & (
+        rest.panel.lengths == lengths
+    )
+    kept[: len(old)], kept[revised] = lengths * is_intact, 0
     return Merged(data, kept)

@@ -69,6 +69,15 @@ def closures(model: Model, values: Values, members: np.ndarray, inputs: Inputs) 
     return assign(model, values)._findings.closures(members, inputs)
 
 
+def has_new_closure(model: Model, values: Values, data: Dataset) -> np.ndarray:
+    """Whether each series of `timed` data shows a closed step that its values have as open."""
+    now, before = (
+        closures(model, own, data.owners(), data.panel.inputs)[0]
+        for own in (values | _presets(model, data, {}), values)
+    )
+    return data.panel.reduce(np.logical_or, np.broadcast_to(now & ~before, len(data.panel.y)), False)
+
+
 def without_closed_zeros(model: Model, values: Values, data: Dataset) -> tuple[Dataset, dict[int, str]]:
     """`timed` data in which they are missing, and the series that have other values at a closed step."""
     panel = data.panel

@@ -41,10 +41,7 @@ def read(
         found = dataset(data, model.support.event_ndim, given, columns, single=single)
     whole = filled(found, freq, absent)
     if whole.clock.fills_zeros and given.x is not None and (zeros := len(whole.panel.y) - len(found.panel.y)):
-        WARN.get()(
-            f"{zeros:,} absent rows are zeros with the x of the row before them; if it differed, add them",
-            stacklevel=4,
-        )
+        WARN.get()(ends.carried_x(zeros), stacklevel=4)
     return whole
 
 
@@ -59,9 +56,8 @@ def filled(data: Dataset, freq: Any, absent: Any) -> Dataset:
                 f"{option('time')}"
             )
         data = replace(data, ticks=data.all_ticks())
-    return ends.completed(
-        replace(data, clock=replace(clock_with_freq(data, freq), fills_zeros=is_log)), absent
-    )
+    data = replace(data, clock=replace(clock_with_freq(data, freq), fills_zeros=is_log))
+    return ends.completed(ends.with_log_step(data, absent) if is_log else data, absent)
 
 
 def _with_categories(data: Any, given: Given, columns: Columns, single: bool | None) -> Dataset:

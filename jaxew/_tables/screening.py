@@ -14,10 +14,11 @@ from jaxew._models.best import taken_by
 from jaxew._models.model import Model
 from jaxew._models.steps import along_time
 from jaxew._tables import validation
+from jaxew._tables.calendars import MIN_TIMES
 from jaxew._tables.dataset import Dataset
 from jaxew._tables.frames import TIME_IS_MISSING
 
-_SHOWN = 5
+_SHOWN, _FAR_STEPS = 5, 20
 
 
 @dataclass
@@ -26,6 +27,8 @@ class Refused:
 
     count: int = 0
     cases: list[tuple[object, str]] = field(default_factory=list)
+    #: What else is to be said of the rows.
+    notes: list[str] = field(default_factory=list)
 
     def add(self, data: Dataset, members: Any, rows: Any, fault: Callable[[Any], str]) -> None:
         """`fault(rows[i])` says what is wrong with a row of `members[i]`."""
@@ -33,10 +36,12 @@ class Refused:
         self.cases += [(data.label(members[i]), fault(rows[i])) for i in range(room)]
         self.count += len(members)
 
-    def __str__(self) -> str:
+    @property
+    def remarks(self) -> list[str]:
         cases = "; ".join(f"series {id!r}: {fault}" for id, fault in self.cases)
+        cases += "; and so on" * (self.count > len(self.cases))
         rows = "1 bad row is" if self.count == 1 else f"{self.count:,} bad rows are"
-        return f"{rows} taken as missing ({cases}{'; and so on' * (self.count > len(self.cases))})"
+        return [f"{rows} left out or taken as missing ({cases})"] * bool(self.count) + self.notes
 
 
 def is_same(first: object, second: object) -> np.ndarray:
@@ -83,6 +88,32 @@ def with_one_row_a_time(new: Dataset, refused: Refused, revise: bool) -> tuple[D
     is_disputed = np.zeros(is_last.sum(), bool)
     is_disputed[(is_last.cumsum() - is_last)[again[differs]]] = not revise
     return _blanked(replace(new.only(is_last), errors={}), {"y": is_disputed}), is_disputed
+
+
+def far_ahead(old: Dataset, new: Dataset, refused: Refused) -> np.ndarray:
+    """The rows that are to be left out for coming long after all others, as a mistyped date does.
+
+    Only a log does so, as they would give every series zeros, and only if they are at most half of the rows.
+    """
+    ticks, times = new.all_ticks(), np.unique(np.append(new.all_ticks(), old.last_ticks.max()))
+    longest = old.take(old.panel.lengths.argmax(0, keepdims=True)).all_ticks()
+    if old.ticks is None or len(longest) < MIN_TIMES:
+        return np.zeros(len(ticks), bool)
+    steps, times = np.diff(longest), times[times >= old.last_ticks.max()]
+    jumps = times[1:][np.diff(times) > max(_FAR_STEPS * np.median(steps), 2 * steps.max())]
+    is_far = ticks >= jumps[0] if len(jumps) else np.zeros(len(ticks), bool)
+    rows, owners, is_few = np.flatnonzero(is_far), new.owners(), 2 * is_far.sum() <= len(ticks)
+
+    def fault(row: int) -> str:
+        before = new.clock.show(times[times < jumps[0]][-1])
+        return f"the time {new.clock.show(ticks[row])} follows a long break in all series, from {before}"
+
+    if is_few and old.clock.fills_zeros:
+        refused.add(new, owners[rows], rows, fault)
+        return is_far
+    if len(rows) and (is_few or old.clock.fills_zeros):
+        refused.notes.append(f"check series {new.label(owners[rows[0]])!r}: {fault(rows[0])}")
+    return np.zeros(len(ticks), bool)
 
 
 def _found(model: Model, new: Dataset) -> list[tuple[np.ndarray, str, object]]:

@@ -155,3 +155,12 @@ def test_the_page_gives_the_same_orders_from_python_and_from_the_shell(jaxew):
     )
     expected = namespace["fits"].forecast(7).to_frame(None, quantiles=[0.9, 0.99])
     pd.testing.assert_frame_equal(pd.read_csv("orders.csv", parse_dates=["ds"]), expected, check_dtype=False)
+
+
+def test_a_week_with_no_rows_is_only_a_warning(jaxew):
+    saved("quiet.csv", df[:0])
+    before, run = (
+        jaxew("fit sales.csv GIVEN --save a.jaxew"),
+        jaxew("update a.jaxew quiet.csv --save b.jaxew"),
+    )
+    assert run.out == before.out and "so nothing is added" in run.err

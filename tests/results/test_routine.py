@@ -400,3 +400,82 @@ def test_frames_give_quantiles_outcomes_and_intervals():
     assert list(jx.fit(POISSON, df.y).predict().to_frame(outcomes=True)) == ["y", "mean"]
     with pytest.raises(ValueError, match="q"):
         forecast.to_frame(quantiles=[90])
+
+
+def delivered(*each):
+    return pd.DataFrame(
+        [(id, pd.Timestamp(time), y) for id, time, y in each], columns=["unique_id", "ds", "y"]
+    )
+
+
+@pytest.mark.parametrize("time", ["2022-05-20", "2020-05-20"])
+def test_a_mistyped_date_gives_a_log_no_zeros(time):
+    fits, good = jx.fit_many(GIVEN, EARLY, absent="zero"), ("b", "2021-05-20", 3)
+    with pytest.warns(UserWarning, match=f"'a': y is -1 at {time}"):
+        assert_same_future(
+            fits.update(delivered(("a", time, -1), good), revise=True), fits.update(delivered(good))
+        )
+
+
+def test_a_long_break_is_told():
+    log, far = jx.fit_many(GIVEN, EARLY, absent="zero"), ("a", "2022-05-20", 2)
+    for fits, others, nobs in (
+        (log, [("b", "2021-05-20", 3)], [81, 81]),
+        (log, [], [446, 446]),
+        (jx.fit_many(GIVEN, EARLY), [("b", "2021-05-20", 3)], [81, 81]),
+    ):
+        with pytest.warns(UserWarning, match="'a': the time 2022-05-20 follows a long break"):
+            assert fits.update(delivered(far, *others)).nobs.tolist() == nobs
+
+
+@pytest.mark.parametrize("at_once", [False, True])
+def test_a_first_row_off_the_frequency_does_not_cost_the_later_ones(at_once):
+    fits, stray = jx.fit_many(GIVEN, EARLY, freq="D"), [("c", "2021-05-20 09:30", 2)]
+    good = [("c", "2021-05-21", 3), ("c", "2021-05-22", 4)][: 1 + at_once]
+    fits = fits if at_once else fits.update(delivered(*stray))
+    with pytest.warns(UserWarning, match="1 bad row .*09:30:00 is not on"):
+        updated = fits.update(delivered(*stray * at_once, *good))
+    assert_same_future(updated[["c"]], jx.fit_many(GIVEN, delivered(*good), freq="D"))
+
+
+def test_a_log_needs_a_step_and_then_keeps_to_it():
+    sparse = delivered(*(("a", f"2025-01-{day:02}", 2) for day in (1, 4, 9, 15, 17, 24, 30)))
+    with pytest.raises(jx.DataError, match="do not show which steps are absent: give freq="):
+        jx.fit(GIVEN, sparse, absent="zero")
+    with pytest.warns(UserWarning, match="13:00:00 is not on freq='D'"):
+        later = jx.fit_many(GIVEN, EARLY, absent="zero").update(delivered(("a", "2021-05-20 13:00", 2)))
+    assert later.nobs.tolist() == [80, 80]
+
+
+def test_revising_takes_no_padding_for_a_value_and_needs_times():
+    wide = df.pivot(index="ds", columns="unique_id", values="y")
+    fits, delivery = jx.fit_many(GIVEN, wide[:90]), wide[85:].assign(b=wide.b[90:])
+    assert_same_future(fits.update(delivery, revise=True), jx.fit_many(GIVEN, wide))
+    with pytest.raises(jx.DataError, match="revise matches rows by their times"):
+        jx.fit(GIVEN, c).update(c, revise=True)
+
+
+def test_a_logs_zeros_are_screened_and_told_of_like_its_rows():
+    fits = jx.fit_many(MODELS["ets"][0], EARLY.assign(y=EARLY.y + 1), absent="zero")
+    with pytest.warns(UserWarning, match="'b': y is 0 at 2021-05-20"):
+        assert fits.update(delivered(("a", "2021-05-20", 3))).nobs.tolist() == [81, 80]
+    fits = jx.fit_many(jx.GAS(jx.Poisson(), 0.1, 0.9, 1.0, [0.1]), EARLY.assign(x=0.0), x="x", absent="zero")
+    with pytest.warns(UserWarning, match="3 absent rows are zeros with the x"):
+        fits.update(delivered(("a", "2021-05-21", 3)).assign(x=1.0))
+
+
+def test_a_closed_day_closes_again_when_the_row_that_opened_it_is_taken_out():
+    data = df[:97].assign(y=(df.y + 1) * (df.ds.dt.day_of_week < 6))
+    opened = jx.fit_many(jx.Adjusted(POISSON, 7), data).update(delivered(("a", "2021-06-06", 9)))
+    closed = opened.update(delivered(("a", "2021-06-06", nan)), revise=True)
+    assert opened.forecast(7).mean[0, -1] > 0 and closed.forecast(7).mean[0, -1] == 0
+
+
+def test_an_invalid_series_needs_no_future_inputs_and_a_far_origin_is_refused():
+    fits = jx.fit_many(GIVEN, df.assign(n=1.0), n="n")
+    with pytest.warns(UserWarning, match="a time is missing"):
+        fits = fits.update(delivered(("d", None, 2)).assign(n=1.0))
+    mean = fits.forecast(1, n=pd.Series([2.0], pd.to_datetime(["2021-06-09"]))).mean
+    assert np.isnan(mean[:, 0]).tolist() == [False, False, True]
+    with pytest.raises(jx.DataError, match="steps in a series, and the limit is"):
+        jx.fit(GIVEN, c).forecast(1, after=10**12)

@@ -93,7 +93,7 @@ def test_a_bad_value_is_an_error_for_one_series_and_a_missing_step_among_many():
         jx.fit(GIVEN, c).update([1, -1])
     fits = jx.fit_many(GIVEN, [c, c])
     with pytest.warns(
-        UserWarning, match=r"1 bad row is taken as missing \(series 1: y is -1 at position 200"
+        UserWarning, match=r"1 bad row is left out or taken as missing \(series 1: y is -1 at position 200"
     ):
         updated = fits.update([[1], [-1]])
     assert_same_future(updated.update([[2], [2]]), jx.fit_many(GIVEN, [[*c, 1, 2], [*c, nan, 2]]))
