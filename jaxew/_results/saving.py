@@ -28,7 +28,7 @@ from jaxew._tables.dataset import Columns, Dataset, Names
 
 FORMAT = 2
 _PLAIN = ("point", "fitted_length", "log_likelihood")
-# Files may be older than these.
+# Left out where they follow from the rest.
 _HISTORY = ("fitted_nobs", "is_provisional")
 
 
@@ -70,7 +70,8 @@ def _contents(batch: Batch) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         del header["names"]["categories"]
     arrays = {"y": data.panel.y, "lengths": data.panel.lengths, "status": estimates.status}
     arrays |= {name: getattr(estimates, name) for name in _PLAIN}
-    arrays |= {name: getattr(estimates, name) for name in _HISTORY}
+    if estimates.is_provisional.any() or (estimates.fitted_nobs != batch.sample.nobs).any():
+        arrays |= {name: getattr(estimates, name) for name in _HISTORY}
     if (held := data.withheld) is not None:
         arrays |= _by_path("withheld", {"y": held.y, "lengths": held.lengths})
     arrays |= _by_path("unknown", data.unknown)

@@ -112,7 +112,7 @@ def faults(model: Model, panel: Panel, tidy: Panel, is_whole: bool) -> Iterator[
         size = np.fmax.reduce(np.abs(y), axis=event_axes)
         cause = f"a series' largest size must be {_SMALLEST:g} to {_LARGEST:g}; change its units"
         is_largest = size == np.repeat(np.where(extreme, largest, np.nan), panel.lengths)
-        yield is_largest | (size > _LARGEST), "y", lambda _: cause
+        yield is_largest if is_whole else size > _LARGEST, "y", lambda _: cause
 
 
 def fault_at(data: Dataset, row: int, where: str, name: str, cause: Any) -> str:

@@ -76,20 +76,22 @@ def test_a_combination_is_the_mixture(apart):
     assert forecast.quantile(0.9) == np.quantile(forecast.samples, 0.9, method="inverted_cdf")
 
 
-def test_updates_keep_the_winner_unless_they_rule_it_out(fits, tmp_path):
+def test_updates_keep_the_winner_and_choose_for_new_series(fits, tmp_path):
     fits.save(tmp_path / "fit")
     rows = pd.DataFrame({"unique_id": [0, 1], "ds": 60, "y": [2.5, 190]})
-    new = jx.load(tmp_path / "fit").update(pd.concat([rows, long([SERIES[0], [3, 4]], first=4)]))
-    assert fits.to_frame().model[0] == "counts"
+    with pytest.warns(UserWarning, match="series 0: y is 2.5"):
+        new = jx.load(tmp_path / "fit").update(pd.concat([rows, long([SERIES[0], [3, 4]], first=4)]))
     assert new.to_frame().model.tolist() == [
-        "walk",
+        "counts",
         "walk",
         "walk",
         fits.to_frame().model[3],
         "counts",
         "counts",
     ]
-    assert_allclose(new.forecast(1).mean[:2, 0], [2.5, 190])
+    assert_allclose(new.forecast(1).mean[:2, 0], [fits[0].update([np.nan]).forecast(1).mean[0], 190])
+    # One series has no missing steps made for it, so the value rules its winner out.
+    assert_allclose(fits[0].update([2.5]).forecast(1).mean, 2.5)
     assert_allclose(new[4].candidates.loss, fits[0].candidates.loss)
 
 

@@ -182,7 +182,9 @@ def test_bad_series_take_no_part():
     assert_allclose(fits.params["center"][:8], jx.fit_many(STATIC, COUNTS, pool=True).params["center"], 1e-6)
     with pytest.warns(UserWarning, match="invalid_data"):
         none = jx.fit_many(STATIC, long([[-1, 2]]), pool=True)
-    assert_allclose(none.update(long(COUNTS, first=1)).params["center"][1:], fits.params["center"][:8], 1e-6)
+    with pytest.warns(UserWarning, match="1 of 9 series are invalid_data"):
+        later = none.update(long(COUNTS, first=1))
+    assert_allclose(later.params["center"][1:], fits.params["center"][:8], 1e-6)
 
 
 @pytest.mark.parametrize(

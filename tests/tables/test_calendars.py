@@ -210,7 +210,8 @@ def test_bad_empty_and_new_series_leave_the_filling_of_others_alone(freq):
     with pytest.warns(UserWarning, match="2 of 3"):
         fits = jx.fit_many(GIVEN, pd.concat([frame(MONTHS[:9].delete(4)), repeated, undated]), freq=freq)
     later = [frame(MONTHS[10:12]), frame(MONTHS[3:5], "b"), frame(MONTHS[:8].delete(2), "d")]
-    fits = fits.update(pd.concat(later))
+    with pytest.warns(UserWarning, match="2 of 4"):
+        fits = fits.update(pd.concat(later))
     assert (fits.status == "invalid_data").tolist() == [False, True, True, False]
     assert [len(path) for path in fits.filter().mean] == [12, 10, 0, 8]
     assert future(fits, 1)[::3] == [MONTHS[12], MONTHS[8]]
