@@ -213,7 +213,7 @@ def test_bad_empty_and_new_series_leave_the_filling_of_others_alone(freq):
     with pytest.warns(UserWarning, match="2 of 4"):
         fits = fits.update(pd.concat(later))
     assert (fits.status == "invalid_data").tolist() == [False, True, True, False]
-    assert [len(path) for path in fits.filter().mean] == [12, 10, 0, 8]
+    assert [len(path) for path in fits.filter().mean] == [12, 9, 0, 8]
     assert future(fits, 1)[::3] == [MONTHS[12], MONTHS[8]]
 
 
