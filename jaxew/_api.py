@@ -32,6 +32,7 @@ from jaxew._models.ets.auto import AutoETS
 from jaxew._models.ets.model import ETS
 from jaxew._models.ew.model import EW
 from jaxew._models.ewmm import EWMM
+from jaxew._models.garch import GARCH
 from jaxew._models.model import Model
 from jaxew._models.path import Path
 from jaxew._models.score_driven.gas import GAS
@@ -45,6 +46,7 @@ __all__ = [
     "ETS",
     "EW",
     "EWMM",
+    "GARCH",
     "GAS",
     "HCR",
     "AdaptiveEPD",

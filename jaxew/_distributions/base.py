@@ -184,6 +184,10 @@ class Distribution(eqx.Module):
             return jnp.array(jnp.nan)
         return self._density(theta, n).variance()
 
+    def _normal_spread(self, theta: Array, weights: Array) -> Array:
+        """The standard deviation of a weighted sum of y's entries if that is Gaussian, and otherwise NaN."""
+        return jnp.array(jnp.nan)
+
     def _shortfall(self, q: ArrayLike, theta: ArrayLike, n: ArrayLike | None = None) -> Array:
         """The average of the quantiles at the levels below q."""
         return evaluate(Distribution._derived, self, "shortfall", q, theta, n)
@@ -302,7 +306,7 @@ class Distribution(eqx.Module):
         """This distribution with some value for every parameter, which is enough to work out shapes."""
         declared = slots(self)
 
-        def value(constraint: Constraint, start: Any, _: bool) -> Any:
+        def value(constraint: Constraint, start: Any, *_: Any) -> Any:
             return np.ones(event[-1:] * constraint.event_ndim) if start is None else start
 
         return assign(self, {name: value(*declared[name].declaration) for name in unset(self)})
@@ -317,7 +321,7 @@ class Distribution(eqx.Module):
         guesses = _guesses(self, jnp.where(observed, y.T, jnp.nan).T, n) if free else {}
 
         def start(name: str) -> Array:
-            constraint, given, _ = declared[name].declaration
+            constraint, given, *_ = declared[name].declaration
             default = as_float(constraint.example(()) if given is None else given)
             guess = as_float(guesses.get(name, default))
             if guess.ndim > default.ndim:

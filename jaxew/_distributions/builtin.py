@@ -20,7 +20,7 @@ _ASSUMES = {
     **dict.fromkeys(
         ("sample", "cdf", "mean_domain", "_mean_from_mu", "_support_given", "_variance"), DENSITY
     ),
-    **dict.fromkeys(("_density", "_log_density", "_log_kernel"), DENSITY),
+    **dict.fromkeys(("_density", "_log_density", "_log_kernel", "_normal_spread"), DENSITY),
     **dict.fromkeys(("_log_formula", "_kernel_formula"), ("h", "psi", "log_base")),
     **dict.fromkeys(("_state_kernel", "_information"), (*DENSITY, "link")),
     **dict.fromkeys(("_psi_for", "_minimize"), ("psi",)),

@@ -45,7 +45,7 @@ def check_family(dist: Distribution) -> Report:
 
 
 def _starting_value(dist: Distribution, name: str) -> Any:
-    constraint, start, _ = slots(dist)[name].declaration
+    constraint, start, *_ = slots(dist)[name].declaration
     return np.asarray(constraint.example((3,) * constraint.event_ndim))[()] if start is None else start
 
 

@@ -88,7 +88,7 @@ class Law(eqx.Module):
         linear = None if self._unit_mu is None else self.dist._mean_from_mu(self._unit_mu)
         return self._move.forward(units(self.n) * (self.dist.mean(self.theta) if linear is None else linear))
 
-    def _variance(self) -> Array:
+    def variance(self) -> Array:
         """That of each number in y, or NaN where it cannot be worked out."""
         return self._move.variance(self.dist._variance(self.theta, self.n))
 

@@ -59,6 +59,9 @@ class GaussianCovariance(BuiltIn, ExponentialFamily):
     def _variance(self, theta: Array, n: Array | None) -> Array:
         return self.params(theta)["scale"] ** 2
 
+    def _normal_spread(self, theta: Array, weights: Array) -> Array:
+        return jnp.sqrt(weights @ self.params(theta)["covariance"] @ weights)
+
     def _mean_from_mu(self, mu: Array) -> Array:
         return jnp.where(jnp.isnan(mu[..., 0]), jnp.nan, 0.0)
 
@@ -102,6 +105,9 @@ class MultivariateGaussian(BuiltIn, ExponentialFamily):
 
     def _variance(self, theta: Array, n: Array | None) -> Array:
         return self.params(theta)["scale"] ** 2
+
+    def _normal_spread(self, theta: Array, weights: Array) -> Array:
+        return jnp.sqrt(weights @ self.params(theta)["covariance"] @ weights)
 
     def _mean_from_mu(self, mu: Array) -> Array:
         return mu[..., 0, :] + self._offset

@@ -22,6 +22,10 @@ class Declaration(NamedTuple):
     constraint: Constraint
     start: Any
     estimable: bool
+    #: False if its estimate is its starting value.
+    searched: bool = True
+    #: The input without which it plays no part.
+    needs: str | None = None
 
 
 class Slot(NamedTuple):
@@ -49,15 +53,28 @@ def _field(declaration: Declaration, default: Any, **options: Any) -> Any:
     return eqx.field(default=default, converter=_store, metadata={_KEY: declaration}, **options)
 
 
-def param(constraint: Constraint, start: Any = None, *, default: Any = None) -> Any:
+def param(
+    constraint: Constraint,
+    start: Any = None,
+    *,
+    default: Any = None,
+    searched: bool = True,
+    needs: str | None = None,
+    kw_only: bool = False,
+) -> Any:
     """Declare a static parameter of a distribution or a model. Where it is None, `fit` estimates it.
 
     Args:
         constraint: Its range, from `jaxew.constraints`.
         start: Where the search starts, and so its shape. By default, a number well inside the range.
         default: Its value when the constructor is not given one.
+        searched: For a model, False keeps the value that `guess` gives, as for a sample moment.
+        needs: For a model, "x" or "n" if the parameter has no use without that input. It then stays None.
+        kw_only: Whether the constructor takes it only by name.
     """
-    field = _field(Declaration(constraint, _store(start), estimable=True), default)
+    if needs not in (None, "n", "x"):
+        raise ValueError(f"needs must be 'x', 'n' or None, but it is {needs!r}")
+    field = _field(Declaration(constraint, _store(start), True, searched, needs), default, kw_only=kw_only)
     if start is not None:
         check_range("start", _store(start), constraint)
     return field

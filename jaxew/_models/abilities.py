@@ -148,6 +148,15 @@ class LinearMean(eqx.Module):
         """Whether y is a linear function of Gaussian innovations, so that forecasts are Gaussian too."""
         return False
 
+    @property
+    def _is_linear_in_y(self) -> bool:
+        """Whether it is the mean and the variance of Y that are linear, and not the mean of h(Y)."""
+        return False
+
+
+def is_linear_in_y(model: Any) -> bool:
+    return isinstance(model, LinearMean) and model._is_linear_in_y
+
 
 class Moments(NamedTuple):
     """One series' forecast."""

@@ -14,10 +14,20 @@ from jax import Array, lax
 from jaxew import constraints
 from jaxew._distributions.base import Distribution, as_float
 from jaxew._distributions.law import Law
-from jaxew._distributions.parameters import Values, assign, replace, slots, unchecked, unset, values_of
+from jaxew._distributions.parameters import (
+    Values,
+    assign,
+    check_range,
+    replace,
+    slots,
+    unchecked,
+    unset,
+    values_of,
+)
 from jaxew._models import scan
 from jaxew._models.abilities import (
     Diagnosed,
+    LinearMean,
     MissingAware,
     NonSmooth,
     Widening,
@@ -29,6 +39,7 @@ from jaxew._models.model import Model
 from jaxew._models.nested import Nested
 from jaxew._models.selector import selector_of
 from jaxew._models.steps import INPUT_NAMES, Inputs, State, Steps, is_present
+from jaxew._options import option
 from jaxew.constraints import Constraint
 
 
@@ -67,7 +78,7 @@ class Checked(Model, Diagnosed, MissingAware, NonSmooth, Widening):
     _model: Model
 
     @classmethod
-    def of(cls, model: Model) -> Self:
+    def of(cls, model: Model) -> "Checked":
         name = type(model).__name__
         if not isinstance(model.inputs, tuple | list) or not set(model.inputs) <= set(INPUT_NAMES):
             raise TypeError(
@@ -91,7 +102,7 @@ class Checked(Model, Diagnosed, MissingAware, NonSmooth, Widening):
                     f"{name}.{field} is a {type(held).__name__}, inside which nothing is estimated: give "
                     "each of its items a field of its own"
                 )
-        return unchecked(cls, _model=model)
+        return unchecked(Expecting if hasattr(model, "expected_state") else cls, _model=model)
 
     @property
     def inputs(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -136,6 +147,18 @@ class Checked(Model, Diagnosed, MissingAware, NonSmooth, Widening):
         if not self._states_support:
             return super()._support_given(n)
         return self.support if n is None else self.support.summed(n)
+
+    def _check_inputs(self, inputs: Inputs) -> None:
+        super()._check_inputs(inputs)
+        for name in set(self._parametrisation.lacks_input(inputs)) & values_of(self).keys():
+            raise ValueError(
+                f"{name} is given, so {option(str(slots(self)[name].declaration.needs))} is needed too"
+            )
+
+    def _check_shapes(self, event: tuple[int, ...], inputs: Inputs) -> None:
+        super()._check_shapes(event, inputs)
+        for name, value in values_of(self).items() if hasattr(self._model, "param_ranges") else ():
+            check_range(name, value, self._parametrisation.constraint(name).closure())
 
     def _name(self, method: str) -> str:
         return f"{type(self._model).__name__}.{method}"
@@ -237,7 +260,7 @@ class Checked(Model, Diagnosed, MissingAware, NonSmooth, Widening):
         return list(guesses)
 
     def _default_start(self, name: str) -> Any:
-        constraint, start, _ = slots(self)[name].declaration
+        constraint, start, *_ = slots(self)[name].declaration
         if start is None and constraint.event_ndim:
             raise ValueError(
                 f"the shape of {name} is not known: give it a `start`, or one in {self._name('guess')}"
@@ -314,3 +337,14 @@ class Checked(Model, Diagnosed, MissingAware, NonSmooth, Widening):
                 f"{self._name('law')} gives theta = {faults.theta}{where}, outside its distribution's domain"
             )
         return f"{self._name(method)} gives a state that is not finite{where}"
+
+
+class Expecting(Checked, LinearMean):
+    """That of a model with an `expected_state`."""
+
+    def _expected(self, state: State, u: Inputs) -> State:
+        return self._stepped("expected_state", state, u=u)
+
+    @property
+    def _is_linear_in_y(self) -> bool:
+        return True

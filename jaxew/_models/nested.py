@@ -142,10 +142,28 @@ class Nested(Composite):
         # A model inside may be shown other data than the whole is.
         return [] if self._owner(name) else super().allowed_shapes(name, event, inputs)
 
+    @property
+    def _own(self) -> dict[str, Any]:
+        """The declarations of the model's own parameters."""
+        return {name: slot.declaration for name, slot in slots(self.model).items() if len(slot.path) == 2}
+
+    def lacks_input(self, inputs: Inputs) -> tuple[str, ...]:
+        return tuple(n for n, own in self._own.items() if own.needs and getattr(inputs, own.needs) is None)
+
     def unused(self, inputs: Inputs) -> tuple[str, ...]:
-        return tuple(
-            self._gathered(lambda part, _: dict.fromkeys(part.unreported(self._taken(part, inputs))))
-        )
+        inner = self._gathered(lambda part, _: dict.fromkeys(part.unreported(self._taken(part, inputs))))
+        return *inner, *self.lacks_input(inputs)
+
+    @property
+    def plugged_in(self) -> tuple[str, ...]:
+        own = (name for name in unset(self.model) if name in self._own and not self._own[name].searched)
+        return *super().plugged_in, *own
+
+    def constraint(self, name: str) -> Constraint:
+        ranges: dict[str, Constraint] = getattr(self.model._model, "param_ranges", dict)()
+        if unknown := ranges.keys() - self._own.keys():
+            raise ValueError(f"param_ranges gives {unknown.pop()!r}, but the parameters are {[*self._own]}")
+        return ranges.get(name) or super().constraint(name)
 
     def inner_guesses(self, y: Array, u: Inputs) -> Iterator[list[Values]]:
         """The starting values of each distribution and each model among the fields."""

@@ -83,7 +83,7 @@ class Parametrisation(Record):
 
     def allowed_shapes(self, name: str, event: Shape, inputs: Inputs) -> list[Shape]:
         """The shapes that a parameter may have, of which an estimate has the first. Empty allows any."""
-        constraint, start, _ = slots(self.model)[name].declaration
+        constraint, start, *_ = slots(self.model)[name].declaration
         return [] if constraint.event_ndim else [np.shape(start)]
 
     def is_feasible(self, inputs: Inputs) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from jaxew._estimation.hardware import float64
-from jaxew._models.arguments import percentages, whole_number
+from jaxew._models.arguments import percentages, probabilities, whole_number
 from jaxew._results import plots
 from jaxew._results.batch import Batch
 from jaxew._results.paths import FittedPath
@@ -20,12 +20,20 @@ def randomised(lower: np.ndarray, upper: np.ndarray, batch: Batch, seed: int) ->
     return upper - np.random.default_rng(seed).uniform(size=panel.lengths.max())[positions] * (upper - lower)
 
 
+def _kupiec(hits: np.ndarray, counts: np.ndarray, nominal: np.ndarray) -> np.ndarray:
+    """The likelihood ratio of the share of hits."""
+    share = hits / counts
+    ratio = special.xlogy(hits, share / nominal) + special.xlogy(counts - hits, (1 - share) / (1 - nominal))
+    return np.asarray(np.maximum(2 * ratio, 0))
+
+
 class Diagnostics:
     """Tests of the predictive distributions on the fitted data. The p-values take the parameters as known."""
 
-    def __init__(self, batch: Batch, single: bool, level: Any, lags: int, seed: int) -> None:
+    def __init__(self, batch: Batch, single: bool, level: Any, lags: int, seed: int, q: Any) -> None:
         self._batch, self._single, self._path = batch, single, FittedPath(batch, 1, single)
         self._levels, self._lags = percentages(level), whole_number("lags", lags)
+        self._tails = np.ravel(probabilities(q))
         self._pit = randomised(*self._path._jumps(), batch, whole_number("seed", seed, 0))
         self._counts = self._total(~np.isnan(self._pit))
 
@@ -74,13 +82,49 @@ class Diagnostics:
         nominal, counts = np.array(self._levels) / 100, self._counts[:, None]
         hits = self._total(np.abs(self._pit[:, None] - 0.5) <= nominal / 2)
         with float64():
-            share = hits / counts
-            ratio = 2 * (
-                special.xlogy(hits, share / nominal)
-                + special.xlogy(counts - hits, (1 - share) / (1 - nominal))
-            )
-        columns = {"coverage": share, "statistic": ratio, "pvalue": special.chdtrc(1, np.maximum(ratio, 0))}
+            share, ratio = hits / counts, _kupiec(hits, counts, nominal)
+        columns = {"coverage": share, "statistic": ratio, "pvalue": special.chdtrc(1, ratio)}
         return writing.by_label(self._batch.data, "level", self._levels, columns, single=self._single)
+
+    @property
+    def christoffersen(self) -> Any:
+        """A frame of the `breaches` of the value at risk at each `q`, and Christoffersen's tests.
+
+        `independence` is the p-value of the test that a breach does not foretell the next step's. `statistic`
+        and `pvalue` test that and their share together.
+        """
+        seen, owners = ~np.isnan(self._pit), self._batch.data.owners()
+        now = self._pit[:, None] < self._tails
+        is_pair = (seen & np.roll(seen, 1) & (np.diff(owners, prepend=-1) == 0))[:, None]
+        # [before, now, series, q]
+        pairs = np.array(
+            [[self._total(is_pair & a & b) for b in (~now, now)] for a in np.roll([~now, now], 1, axis=1)]
+        )
+        breaches, counts = self._total(now), self._counts[:, None]
+        with float64():
+            apart = pairs.sum(axis=0) * pairs.sum(axis=1, keepdims=True) / pairs.sum(axis=(0, 1))
+            clustering = np.maximum(2 * special.rel_entr(pairs, apart).sum(axis=(0, 1)), 0)
+            both = clustering + _kupiec(breaches, counts, self._tails)
+        columns = {"breaches": breaches.astype(int), "independence": special.chdtrc(1, clustering)}
+        return self._by_tail(columns | {"statistic": both, "pvalue": special.chdtrc(2, both)})
+
+    @property
+    def shortfall(self) -> Any:
+        """A frame of Du and Escanciano's test of the expected shortfall below each quantile `q`.
+
+        `ratio` is how often and how deeply that tail was entered, over what is expected. Above 1, the
+        shortfall is understated. The test is two-sided.
+        """
+        q, counts = self._tails, self._counts[:, None]
+        with float64():
+            depth = self._total(np.fmax(1 - self._pit[:, None] / q, 0)) / counts
+            statistic = (depth - q / 2) / np.sqrt(q * (1 / 3 - q / 4) / counts)
+        return self._by_tail(
+            {"ratio": 2 * depth / q, "statistic": statistic, "pvalue": 2 * special.ndtr(-abs(statistic))}
+        )
+
+    def _by_tail(self, columns: dict[str, np.ndarray]) -> Any:
+        return writing.by_label(self._batch.data, "q", self._tails.tolist(), columns, single=self._single)
 
     def plot(self) -> Any:
         """A matplotlib figure of the transforms' histogram and autocorrelations, pooled over series."""
@@ -101,4 +145,6 @@ class Diagnostics:
         return {
             "Ljung-Box test of the PIT values": self.ljung_box,
             "Interval coverage, with Kupiec's test": self.coverage,
+            "Value at risk, with Christoffersen's tests": self.christoffersen,
+            "Expected shortfall, with Du and Escanciano's test": self.shortfall,
         }

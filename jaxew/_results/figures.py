@@ -14,7 +14,7 @@ from jaxew._distributions.law import Law
 from jaxew._estimation import hardware
 from jaxew._estimation.blocks import Slab, blank, collected, put, slabs_of_length, take
 from jaxew._estimation.estimator import has_point
-from jaxew._models.abilities import ForecastFormulas, LinearMean, Moments
+from jaxew._models.abilities import ForecastFormulas, LinearMean, Moments, is_linear_in_y
 from jaxew._models.path import quantiles_of, shortfalls_of
 from jaxew._models.steps import Inputs, along_time
 from jaxew._numerics.sets import namespace
@@ -44,7 +44,7 @@ def _rests_on_few(drawn: np.ndarray) -> np.ndarray:
     return np.asarray(((above > 0) & (above < 0.01)).reshape(len(drawn), -1).any(axis=1))
 
 
-def _normal_shortfall(q: np.ndarray) -> np.ndarray:
+def normal_shortfall(q: np.ndarray) -> np.ndarray:
     return -np.exp(-(special.ndtri(q) ** 2) / 2) / (math.sqrt(2 * math.pi) * q)
 
 
@@ -70,8 +70,10 @@ class Figures:
 
     def variance(self) -> np.ndarray:
         result = self._exact_spreads[0] ** 2
+        if is_linear_in_y(self._model):
+            result = self._summed(self._over_horizon(forecaster.expectations)["variance"])
         if np.isnan(result[self._batch.valid, 0]).any():
-            result[:, 0] = np.where(np.isnan(result[:, 0]), self._first_step(Law._variance), result[:, 0])
+            result[:, 0] = np.where(np.isnan(result[:, 0]), self.first_step(Law.variance), result[:, 0])
         lacking = np.flatnonzero(np.isnan(result).reshape(len(result), -1).any(axis=1))
 
         def fill(members: np.ndarray, time: int, drawn: np.ndarray) -> None:
@@ -87,7 +89,7 @@ class Figures:
         return self._tail(q, quantiles_of, special.ndtri, sample_quantiles)
 
     def shortfalls(self, q: Any) -> np.ndarray:
-        return self._tail(q, shortfalls_of, _normal_shortfall, sample_shortfalls)
+        return self._tail(q, shortfalls_of, normal_shortfall, sample_shortfalls)
 
     def take(self, members: np.ndarray) -> "Figures":
         own = take(self._inputs, members), self._cumulative, self._draws, self._seed
@@ -153,7 +155,7 @@ class Figures:
         jax.tree.map(lambda rows: rows.__setitem__(invalid, np.nan), result)
         return result
 
-    def _first_step(self, quantity: Callable[..., Any], *arguments: Any) -> np.ndarray:
+    def first_step(self, quantity: Callable[..., Any], *arguments: Any) -> np.ndarray:
         """A quantity of the first step's law, or NaN where that is not known."""
         found = self._in_order(
             [self._by_formula(forecaster.first_step, self._groups[0], 1, quantity, arguments)]
@@ -211,7 +213,7 @@ class Figures:
         )
         if exact is not None:
             return exact, is_wild
-        result = self._first_step(quantity)[:, None].repeat(self._horizon, axis=1)
+        result = self.first_step(quantity)[:, None].repeat(self._horizon, axis=1)
 
         # Averaging each path's own mean leaves out the last step's noise.
         def fill(members: np.ndarray, time: int, means: np.ndarray) -> None:
@@ -242,7 +244,7 @@ class Figures:
                 result[members, time] = np.where(along_time(np.isnan(ordered[..., -1]), found), np.nan, found)
 
         def fill_first() -> None:
-            result[is_exact, 0] = self._first_step(of_law, q[0])[is_exact]
+            result[is_exact, 0] = self.first_step(of_law, q[0])[is_exact]
 
         jobs = [lambda: self._simulate(fill, drawn)] * bool(len(drawn)) + [fill_first] * bool(is_exact.any())
         hardware.side_by_side(jobs, len(self._batch))

@@ -215,15 +215,18 @@ class _Result:
             verdicts.warn(result._batch, touched, notes, single=single, depth=2)
         return result
 
-    def diagnostics(self, level: Any = (80, 95), *, lags: int = 10, seed: int = 0) -> Diagnostics:
+    def diagnostics(
+        self, level: Any = (80, 95), *, lags: int = 10, seed: int = 0, q: Any = (0.01, 0.025)
+    ) -> Diagnostics:
         """Checks of the predictive distributions against the data.
 
         Args:
             level: The percentages of the intervals whose coverage is tested.
             lags: How many autocorrelations the Ljung-Box test takes.
             seed: For the randomisation that counts need.
+            q: The lower tails whose value at risk and expected shortfall are tested.
         """
-        return Diagnostics(self._batch, self._single, level, lags, seed)
+        return Diagnostics(self._batch, self._single, level, lags, seed, q)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its data to a file for `jaxew.load`. An old file is replaced atomically."""

@@ -15,7 +15,7 @@ from jaxew._models.arguments import percentages, probabilities, whole_number
 from jaxew._models.best import AnyNumbers
 from jaxew._models.steps import Inputs
 from jaxew._numerics.sets import Circle
-from jaxew._results import plots, totals
+from jaxew._results import plots, portfolios, totals
 from jaxew._results.batch import Batch, unfitted
 from jaxew._results.calibration import Calibrated
 from jaxew._results.drawn import Mixture
@@ -23,6 +23,7 @@ from jaxew._results.figures import Figures
 from jaxew._results.paths import central_intervals, marks
 from jaxew._results.plausibility import Plausibility
 from jaxew._tables import frequency, grouping, writing
+from jaxew._tables.dataset import Dataset
 from jaxew._tables.errors import MAX_HORIZON, MAX_OBSERVATIONS
 from jaxew._tables.frames import ID, TIME
 
@@ -134,7 +135,8 @@ class Forecast:
     def total(self, by: Any = None, weights: Any = None) -> "Forecast":
         """The forecast of the sum over the series, which allows for their moving together.
 
-        The series of a sum must end at the same time. Its mean is the sum of theirs.
+        The series of a sum must end at the same time. Its mean is the sum of theirs. For vectors, it is each
+        series' sum over its components instead, such as a portfolio's return, and `weights` are theirs.
 
         Args:
             by: A mapping from ids to groups, or the name of the fit's `group` or of an `id` column. There is
@@ -142,6 +144,13 @@ class Forecast:
             weights: A number for each series, in the order of `ids` or as a mapping from them. One with the
                 weight 0 is left out.
         """
+        if len(self._figures.shape) == 3 and by is None:
+            data = self._batch.data
+            names = pd.Index(data.names.components or range(self._figures.shape[2]), tupleize_cols=False)
+            own = grouping.weights(names, weights, "component")
+            self._checked_mean()
+            sums, past = portfolios.weighted(self._figures, data, own, self._draws)
+            return _of_sums(sums, past, self._ticks, self._single, self._cumulative, self._seed)
         return total_of([self._partial(by, weights, self._ticks)], by is None, self._cumulative, self._seed)
 
     def _partial(self, by: Any, weights: Any, ticks: np.ndarray) -> totals.Partial:
@@ -223,7 +232,12 @@ class Forecast:
 
 
 def total_of(parts: list[totals.Partial], single: bool, cumulative: bool, seed: int) -> Forecast:
-    sums, data, ticks = totals.joined(parts)
+    return _of_sums(*totals.joined(parts), single, cumulative, seed)
+
+
+def _of_sums(
+    sums: totals.Sums, data: Dataset, ticks: np.ndarray, single: bool, cumulative: bool, seed: int
+) -> Forecast:
     model = AnyNumbers("Total")
     batch = Batch(
         Problem(model, model, (), ()),

@@ -18,7 +18,7 @@ from jaxew._estimation import hardware
 from jaxew._estimation.blocks import Slab, slabs_of_length, take
 from jaxew._estimation.compiling import kernel, repeated_kernel
 from jaxew._models import scan
-from jaxew._models.abilities import ForecastFormulas, Moments, Sampler, StaticEffects, widened
+from jaxew._models.abilities import ForecastFormulas, Moments, Sampler, StaticEffects, is_linear_in_y, widened
 from jaxew._models.model import Model
 from jaxew._models.path import of_law
 from jaxew._models.steps import Inputs, State, select
@@ -48,7 +48,7 @@ def _exposed(u: Inputs) -> Array:
 
 @kernel
 def expectations(shared: tuple[Any, int, Any], origin: Origin) -> dict[str, Array | None]:
-    """E[h(Y)] and E[Y] at each step, or None for one that has no formula.
+    """E[h(Y)], E[Y] and the variance at each step, or None for one that has no formula.
 
     Where the recursion is linear in h(y), running it on expected values gives the exact conditional mean.
     """
@@ -62,6 +62,11 @@ def expectations(shared: tuple[Any, int, Any], origin: Origin) -> dict[str, Arra
             expected, law = bound._expected(predicted, u), bound.law(predicted, u)
             if expected is None:
                 return state, {"mu": None, "mean": None}
+            if is_linear_in_y(bound):
+                # A mean that the state moves has a variance of its own, which this leaves out.
+                slopes = jax.grad(lambda state: bound.law(state, u).mean().sum())(predicted)
+                variance = jnp.where(ravel_pytree(slopes)[0].any(), jnp.nan, law.variance())
+                return expected, {"mu": None, "mean": law.mean(), "variance": variance}
             # A mean direction is that of E[h], for a mixture too.
             exact = isinstance(law.dist.support, Circle) or law.dist._mean_from_mu(law._unit_mu) is not None
             return expected, {"mu": law.mu(), "mean": law.mean() if exact else None}

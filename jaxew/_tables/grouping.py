@@ -54,21 +54,21 @@ def in_column(data: Any, name: Any, columns: Columns, keyword: str = "group") ->
     return _by_id(codes, ids, frames.labels_in(data, name, keyword), repr(name))
 
 
-def of_ids(ids: pd.Index, mapping: dict[Any, Any], what: str) -> np.ndarray:
+def of_ids(ids: pd.Index, mapping: dict[Any, Any], what: str, kind: str = "series") -> np.ndarray:
     """`what` says what an id lacks if it is not there."""
     found = as_objects(map(mapping.get, ids.tolist()))
     if (is_absent := pd.isna(found)).any():
-        raise DataError(f"series {ids[is_absent].tolist()[0]!r} has no {what}")
+        raise DataError(f"{kind} {ids[is_absent].tolist()[0]!r} has no {what}")
     return found
 
 
-def weights(ids: pd.Index, given: Any) -> np.ndarray:
+def weights(ids: pd.Index, given: Any, kind: str = "series") -> np.ndarray:
     """From None, a number, one for each id, or a mapping."""
     if is_mapping(given):
-        given = of_ids(ids, as_dict(given, "weights"), "weight")
+        given = of_ids(ids, as_dict(given, "weights"), "weight", kind)
     found = to_floats(np.ones(()) if given is None else given, "weights")
     if found.shape not in ((), (len(ids),)) or not np.isfinite(found).all():
-        raise DataError(f"weights must be {len(ids):,} finite numbers, one for each series")
+        raise DataError(f"weights must be {len(ids):,} finite numbers, one for each {kind}")
     return np.broadcast_to(found, len(ids))
 
 

@@ -18,6 +18,7 @@ MODELS = {
     "GAS level": (jx.GAS(jx.StudentTLocation(df=5.0)), w),
     "ProPar returns": (jx.ProPar(jx.GaussianVariance()), r),
     "GAS returns": (jx.GAS(jx.StudentTScale(df=8.0)), r),
+    "GARCH": (jx.GARCH(gamma=None), r),
     "AdaptiveEPD": (jx.AdaptiveEPD(nu=0.99), r),
     "ProPar counts": (jx.ProPar(jx.Poisson()), c),
     "GAS counts": (jx.GAS(jx.NegativeBinomial()), c),
@@ -146,7 +147,7 @@ def test_rare_and_huge_counts(name):
     assert_allclose(batch.ends[huge] - 1e9, [[-62000, 62000]] * 3, rtol=0.2)
 
 
-@pytest.mark.parametrize("name", ["ProPar returns", "GAS counts", "AdaptiveEPD", "Adjusted counts"])
+@pytest.mark.parametrize("name", ["ProPar returns", "GAS counts", "GARCH", "AdaptiveEPD", "Adjusted counts"])
 def test_a_batch_equals_one_by_one(name):
     batch, fit = batch_of(name), jx.fit(*MODELS[name])
     assert fit.status == batch["plain"].status
@@ -159,6 +160,7 @@ GIVEN = {
     "GAS": (jx.GAS(jx.StudentTScale(df=6.0), 0.08, 0.9, 0.0, leverage=-0.03), r),
     "AdaptiveEPD": (jx.AdaptiveEPD(1.3, 0.9, 0.95, 1.0), r),
     "Adjusted": (jx.Adjusted(jx.EW(jx.Poisson(), 0.8, 0.7, 5.0), 3, season=np.array([0.2, -0.3, 0.1])), c),
+    "GARCH": (jx.GARCH(jx.SkewStudentTScale(0.1, 6.0, -0.2), 0.1, 0.05, 0.8, 0.1, backcast=1.0), r),
     "EWMM": (jx.EWMM(losses.Square(), 10.0), w),
 }
 LAWS = [name for name in GIVEN if name != "EWMM"]

@@ -24,6 +24,7 @@ from jaxew._models.abilities import (
     Widening,
     description,
     has_kinks,
+    is_linear_in_y,
     is_multimodal,
     needs_positive,
     widened,
@@ -227,6 +228,10 @@ class Around(Fields, StaticEffects, LinearMean, MissingAware, NonSmooth, Positiv
         found = self.model._expected(state, self._inner(u)) if isinstance(self.model, LinearMean) else None
         is_open = self._effect(u).is_open
         return found if found is None or is_open is None else select(is_open, found, state)
+
+    @property
+    def _is_linear_in_y(self) -> bool:
+        return is_linear_in_y(self.model)
 
     @property
     def _is_linear_gaussian(self) -> bool:
