@@ -18,6 +18,7 @@ def main() -> None:
             ("sandwich", joint, "sandwich"),
             ("two-step sandwich", two_step, "sandwich"),
             ("profile", joint, "profile"),
+            ("bootstrap", joint, "bootstrap"),
         ):
             limits = fits.conf_int(95, method)
             true = limits.index.get_level_values("parameter").map(truth)

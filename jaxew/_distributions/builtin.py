@@ -56,6 +56,8 @@ def _checked(sample: Callable[..., Array]) -> Callable[..., Array]:
 class BuiltIn(Distribution):
     """Its formulas hold only for its own density, and its `sample` is given checked float arrays."""
 
+    _may_lack_means = False
+
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         for name in vars(cls).keys() & _ASSUMES if is_built_in(cls) else ():

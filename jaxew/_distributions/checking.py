@@ -16,7 +16,8 @@ from jaxew._distributions.exponential_family import ExponentialFamily
 from jaxew._distributions.integrals import Points, each, points_of
 from jaxew._distributions.methods import lookup
 from jaxew._distributions.parameters import assign, slots, unset, values_of
-from jaxew._distributions.report import Finding, NotChecked, Report, show
+from jaxew._distributions.report import NORMALISED, Finding, NotChecked, Report, show
+from jaxew._numerics import enumeration
 from jaxew._numerics.sets import Circle, Interval, Vector
 
 _CASES, _DRAWS = 4, 4000
@@ -69,12 +70,17 @@ class _Checks:
             (family, "The domain is where psi is finite", self.domain),
             (family, "psi is convex", self.convex),
             (family, "h is minimal", self.minimal),
-            (True, "The density integrates to 1", self.integral),
+            (True, NORMALISED, self.integral),
             (family, "E[h] is psi'", self.expectation),
             (family, "theta(mu) inverts psi'", self.inverse),
+            (family and dist._may_lack_means, "The means fill the hull of h", self.hull),
             (family and dist._defines("mean_domain"), "mean_domain is the range of psi'", self.mean_domain),
             (True, "Gradients are finite, also at the edges", self.gradients),
-            (dist._defines("sample", "quantile"), "The sampler agrees", self.sampler),
+            (
+                dist._defines("sample", "quantile") or (family and dist._is_enumerated),
+                "The sampler agrees",
+                self.sampler,
+            ),
             (dist._defines("cdf"), "The cdf agrees", self.cdf),
             (dist._defines("quantile"), "The quantiles agree", self.quantile),
             (dist._defines("mean"), "The mean agrees", self.mean),
@@ -146,8 +152,16 @@ class _Checks:
         return points_of(self.dist, self.theta[:_CASES], self.n, self.event)
 
     @property
+    def _has_flat_base(self) -> bool:
+        """Whether ψ suits a finite support whose values all weigh alike, but perhaps for a constant."""
+        if not (self.event and enumeration.is_finite(self.dist.support)) or self._points is None:
+            return False
+        totals = self._points.masses.sum(axis=1)
+        return bool(np.ptp(totals) < _TOLERANCE * totals.min())
+
+    @property
     def points(self) -> Points:
-        if not self.dist._is_normalized:
+        if not (self.dist._is_normalized or self._has_flat_base):
             raise NotChecked("there is no log_base")
         if self._points is None:
             raise NotChecked("this support cannot be integrated over")
@@ -238,6 +252,17 @@ class _Checks:
         cause = "the closed-form inverse disagrees with psi'" if own else "Newton's method cannot invert psi'"
         wrong = ~(distance < _TOLERANCE) & (self.least_curvature > 1e-9)
         return self._first(wrong, lambda i: f"{cause}: theta(mu) gives {show(found[i])}")
+
+    def hull(self) -> str | None:
+        inverse, mu = each(self.dist.theta), self.moments[1][: _CASES + 2 * int(np.prod(self.free))]
+        mu = mu[_finite(inverse(mu))]
+        blends = (0.9 * mu[:, None] + 0.1 * mu).reshape(-1, mu.shape[1])
+        if not len(lost := blends[~_finite(inverse(blends))] if len(blends) else blends):
+            return None
+        return (
+            f"the means do not fill the hull of h: no theta has the psi' {show(lost[0])}, though it is an "
+            "average of two others. EW averages h, so it fails on such data; use GAS or ProPar"
+        )
 
     def mean_domain(self) -> str | None:
         dist, claimed = self.dist, self.dist.mean_domain

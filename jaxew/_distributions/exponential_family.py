@@ -13,15 +13,16 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jaxew import constraints
 from jaxew._distributions.base import Distribution, as_float, average, over_leading, units, with_n
-from jaxew._distributions.methods import DENSITY, arguments, lookup, replaces
+from jaxew._distributions.methods import DENSITY, arguments, is_built_in, lookup, replaces
 from jaxew._distributions.parameters import unset
-from jaxew._numerics import newton
+from jaxew._numerics import enumeration, newton
 from jaxew._numerics.derived import Density, log_integral
 from jaxew._numerics.linalg import SHORT, Layout
-from jaxew._numerics.precision import exact_for
+from jaxew._numerics.precision import exact_for, floats
 from jaxew._numerics.programs import filter_jit
-from jaxew._numerics.sets import PositiveDefinite
+from jaxew._numerics.sets import PositiveDefinite, Vector
 from jaxew.constraints import Constraint
 
 
@@ -34,20 +35,32 @@ class ExponentialFamily(Distribution):
     """
 
     def __check_init__(self) -> None:
-        if not self._defines("psi") and (self.support.event_ndim or not self._defines("log_base")):
+        name, is_finite = type(self).__name__, enumeration.is_finite(self.support)
+        if type(self).domain is ExponentialFamily.domain and not is_finite:
             raise TypeError(
-                f"{type(self).__name__} needs `psi(theta)`. It can be left out only where y is one number "
-                "and `log_base(y)` is given"
+                f"{name} must say where theta lies: set `domain` to a member of jaxew.constraints"
+            )
+        is_integrable = is_finite or (not self.support.event_ndim and self._defines("log_base"))
+        if not (self._defines("psi") or is_integrable):
+            raise TypeError(
+                f"{name} needs `psi(theta)`. It can be left out only where the support is finite, or where y "
+                "is one number and `log_base(y)` is given"
             )
         if not isinstance(type(self).mean_domain, Constraint | property):
             raise TypeError(f"{type(self).__name__}.mean_domain must be a member of jaxew.constraints")
+
+    @property
+    def domain(self) -> Any:  # type: ignore[override]
+        """Where theta lies. On a finite support it may be left out, as ψ is finite everywhere."""
+        is_number = not self.support.event_ndim and not jax.eval_shape(self.h, jnp.zeros(())).ndim
+        return constraints.real if is_number else constraints.vector(constraints.real)
 
     @abc.abstractmethod
     def h(self, y: Array) -> Array:
         """The sufficient statistic, in the shape of theta."""
 
     def psi(self, theta: Array) -> Array:
-        """The log normaliser. For scalar y it may be left out: it then follows from `h` and `log_base`."""
+        """The log normaliser. For scalar y or a finite support, it can follow from `h` and `log_base`."""
         return self._each(lambda one: _log_normalizer(self, one), theta)
 
     def log_base(self, y: Array) -> Array:
@@ -95,7 +108,57 @@ class ExponentialFamily(Distribution):
     def mean(self, theta: ArrayLike) -> Array:
         """E[Y] for one unit."""
         mean = self._mean_from_mu(self.mu(theta))
+        if mean is None and self._is_enumerated:
+            return self._each(lambda one: jax.nn.softmax(self._log_weights(one)) @ self._states(one), theta)
         return super().mean(theta) if mean is None else mean
+
+    def sample(self, key: Array, theta: ArrayLike, n: ArrayLike | None = None) -> Array:
+        """One draw for each theta: the sum of `n` units, if that is given."""
+        if not self._is_enumerated or n is not None:
+            return super().sample(key, theta, n)
+        theta = as_float(theta)
+        weights = self._each(self._log_weights, theta)
+        drawn = self._states(theta)[jax.random.categorical(key, weights)]
+        return jnp.where(jnp.isnan(weights).any(axis=-1, keepdims=True), jnp.nan, drawn)
+
+    @property
+    def _is_enumerated(self) -> bool:
+        """Whether y is a vector whose every value can be listed with its probability."""
+        return (
+            isinstance(self.support, Vector) and enumeration.is_finite(self.support) and self._is_normalized
+        )
+
+    def _states(self, theta: Array) -> Array:
+        """Every y. Unless the support has a set for each entry, their length is the one that `h` suits."""
+        lengths = []
+        for length in range(1, 17) if len(self.support.entries) == 1 else [len(self.support.entries)]:
+            with contextlib.suppress(TypeError, ValueError, IndexError):
+                lengths += [length] * (
+                    jax.eval_shape(self.h, jnp.zeros(length)).shape[-1:] == theta.shape[-1:]
+                )
+        if len(lengths) != 1:
+            raise ValueError(
+                f"the length of y does not follow from {self._title}.h and {theta.shape[-1]} parameters: "
+                "give the support a set for each entry, as in vector(binary, binary, binary)"
+            )
+        if (found := enumeration.states(self.support, lengths[0])) is None:
+            raise ValueError(
+                f"{self._title} has over {enumeration.MOST_STATES:,} values of y: give it `psi` and `sample`"
+            )
+        return as_float(found)
+
+    def _log_weights(self, theta: Array) -> Array:
+        return jax.vmap(Partial(tilted, self, theta, None, 0.0))(self._states(theta))
+
+    @property
+    def _may_lack_means(self) -> bool:
+        """Whether averages of h may lie where no theta reaches. That takes an edge of the domain."""
+        domain = self.domain
+        return (
+            not is_built_in(type(self))
+            and isinstance(domain, Vector)
+            and not domain.linear((len(domain.entries),)).all()
+        )
 
     def _sample_with_mu(self, key: Array, theta: Array, mu: Array, n: Array | None) -> Array:
         """`sample`, where ψ′(θ) is at hand too."""
@@ -147,7 +210,7 @@ class ExponentialFamily(Distribution):
 
     @property
     def _is_normalized(self) -> bool:
-        return self._defines("log_base", "log_prob")
+        return self._defines("log_base", "log_prob") or not self._defines("psi")
 
     def _check_estimable(self) -> None:
         if unset(self) and not self._is_normalized:
@@ -167,6 +230,12 @@ class ExponentialFamily(Distribution):
         return any(same)
 
     def _variance(self, theta: Array, n: Array | None) -> Array:
+        if self._is_enumerated:
+            return (
+                units(n)
+                * jax.nn.softmax(self._log_weights(theta))
+                @ (self._states(theta) - self.mean(theta)) ** 2
+            )
         if theta.ndim != self.support.event_ndim or not self._is_natural(theta.shape):
             return super()._variance(theta, n)
         return units(n) * self.cov(theta).reshape(theta.size, -1).diagonal().reshape(theta.shape)
@@ -207,11 +276,14 @@ class ExponentialFamily(Distribution):
 
     def _minimize(self, objective: Callable[[Array], Array], mu: Array) -> Array:
         """The theta that minimises ψ(θ) − θ·mu."""
-        domain, start = self.domain, self._newton_start(mu)
+        return self._minimize_from(objective, self._newton_start(mu))
+
+    def _minimize_from(self, objective: Callable[[Array], Array], start: Array) -> Array:
+        domain = self.domain
         free = jax.eval_shape(domain.inverse, start)
         second = domain.forward(jnp.linspace(0.1, 0.2, free.size).reshape(free.shape))
         # ψ″ is singular over all the entries of a symmetric matrix, so only one triangle is searched.
-        layout = Layout(mu.shape, is_symmetric=isinstance(domain, PositiveDefinite))
+        layout = Layout(start.shape, is_symmetric=isinstance(domain, PositiveDefinite))
         pack, unpack = layout.pack, layout.unpack
         found = newton.minimize(
             lambda point: objective(unpack(point)),
@@ -248,13 +320,28 @@ def tilted(family: ExponentialFamily, theta: Array, n: Array | None, psi: Any, y
 
 @filter_jit
 def _log_normalizer(family: ExponentialFamily, theta: Array) -> Array:
+    if family._is_enumerated:
+        return jax.nn.logsumexp(family._log_weights(theta))
     return log_integral(Partial(tilted, family, theta, None, 0.0), family.support)
 
 
 @filter_jit
 def _invert(family: ExponentialFamily, mu: Array) -> Array:
     psi = family._psi_for(mu)
-    return family._minimize(lambda theta: psi(theta) - _inner(theta, mu), mu)
+
+    def objective(theta: Array) -> Array:
+        return psi(theta) - _inner(theta, mu)
+
+    if not family._may_lack_means:
+        return family._minimize(objective, mu)
+    # Where ψ is not steep at an edge, Newton's steps can jam against it. A barrier leads them past.
+    near = family._minimize(lambda theta: objective(theta) + family.domain.barrier(theta), mu)
+    theta = family._minimize_from(objective, near)
+    # With no answer the search runs to the edge, where rounding in ψ can make it seem to have ended.
+    miss, eps = abs(jax.grad(psi)(jax.lax.stop_gradient(theta)) - mu), floats().eps
+    return jnp.where(
+        jnp.all(miss <= eps ** (1 / 3) * (abs(mu) + 1e-3 * abs(mu).max()) + 100 * eps), theta, jnp.nan
+    )
 
 
 def _inner(theta: Array, statistic: Array) -> Any:

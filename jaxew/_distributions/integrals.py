@@ -12,7 +12,7 @@ from jax import Array
 from scipy import special
 
 from jaxew._distributions.base import Distribution
-from jaxew._numerics import quadrature
+from jaxew._numerics import enumeration, quadrature
 from jaxew._numerics.family_sets import CategoryCounts, Sphere
 from jaxew._numerics.sets import PositiveDefinite, Simplex, Vector
 
@@ -61,7 +61,10 @@ def points_of(dist: Distribution, theta: np.ndarray, n: Any, event: tuple[int, .
     if not event:
         return _by_quadrature(dist, theta, n)
     if isinstance(support, CategoryCounts | Sphere):
-        return _on_fixed_points(dist, theta, event[0])
+        return _on_fixed_points(dist, theta, np.eye(event[0]))
+    if isinstance(support, Vector) and enumeration.is_finite(support):
+        states = enumeration.states(support, event[0])
+        return None if states is None else _on_fixed_points(dist, theta, states)
     if isinstance(support, Vector | Simplex | PositiveDefinite) and not support.discrete:
         return _by_importance(dist, theta, event)
     return None
@@ -86,8 +89,8 @@ def _by_quadrature(dist: Distribution, theta: np.ndarray, n: Any) -> Points:
     return Points(y[:count], masses[:count], False, marks[:count], (below / below[:, -1:])[:count], mean)
 
 
-def _on_fixed_points(dist: Distribution, theta: np.ndarray, size: int) -> Points:
-    y, weight = np.eye(size), 1.0
+def _on_fixed_points(dist: Distribution, theta: np.ndarray, y: np.ndarray) -> Points:
+    size, weight = y.shape[1], 1.0
     if random := isinstance(dist.support, Sphere):
         y = np.random.default_rng(0).normal(size=(_DRAWS, size))
         y /= np.linalg.norm(y, axis=1, keepdims=True)

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+NORMALISED = "The density integrates to 1"
+
 
 class NotChecked(Exception):
     """Raised with the reason why a check cannot be made."""
@@ -59,6 +61,8 @@ class Report:
     def __repr__(self) -> str:
         count = sum(bool(finding.problem) for finding in self._findings)
         verdict = f"{count} problem{'s' * (count > 1)}" if count else "no problem found"
+        if not count and any(finding.claim == NORMALISED and finding.skipped for finding in self._findings):
+            verdict = "the normalisation was not checked, and the rest passed"
         setting = ", ".join(f"{name} = {value}" for name, value in self._setting.items())
         heading = f"{self._name}{f' (tried with {setting})' if setting else ''}: {verdict}"
         return "\n".join([heading, *map(str, self._findings)])

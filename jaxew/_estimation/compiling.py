@@ -59,10 +59,11 @@ def _program(
         return function(programs.joined(arrays[:count], shared[1]), *programs.joined(arrays[count:], own[1]))
 
     traced.__name__ = function.__name__
+    program = programs.with_own_constants(traced, shared[1])
     effort = _effort(programs.joined(map(np.empty, shared[0]), shared[1]), shared[0] + own[0], is_repeated)
     # XLA compiles a program in 32 parts, which only costs time where there are not the cores for them.
     options = _OPTIONS[effort] | {"xla_cpu_parallel_codegen_split_count": cores()}
-    return lapack.in_turns(jax.jit(traced, compiler_options=options)) if is_outermost else jax.jit(traced)
+    return lapack.in_turns(jax.jit(program, compiler_options=options)) if is_outermost else jax.jit(program)
 
 
 def kernel(function: F, *, is_repeated: bool = False) -> F:

@@ -39,6 +39,33 @@ def joined(arrays: Any, rest: Any) -> Any:
     return structure.unflatten(next(each) if leaf is None else leaf[1] for leaf in fixed)
 
 
+def _holds_foreign_class(structure: Any) -> bool:
+    kind = (structure.node_data() or [type])[0]
+    is_foreign = issubclass(kind, eqx.Module) and kind.__module__.partition(".")[0] not in (
+        "jaxew",
+        "equinox",
+    )
+    return is_foreign or any(map(_holds_foreign_class, structure.children()))
+
+
+def with_own_constants(function: F, rest: Any) -> F:
+    """For a user's classes, the function of arrays with copies of the NumPy arrays that it reads.
+
+    JAX converts each of those once, whatever the precision, for as long as any program holds the result. A
+    module's array would so stay int64 after a fit, or float32 in one.
+    """
+    if not _holds_foreign_class(rest[0]):
+        return function
+
+    @functools.wraps(function)
+    def copying(*arrays: Any) -> Any:
+        traced, shapes = jax.make_jaxpr(lambda: function(*arrays), return_shape=True)()
+        constants = [c if isinstance(c, jax.Array) else np.array(c) for c in traced.consts]
+        return jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(traced.jaxpr, constants))
+
+    return cast(F, copying)
+
+
 class _Result(Record):
     arrays: list[Any]
     rest: Any = eqx.field(static=True)
@@ -50,7 +77,7 @@ def _filtered(function: Callable[..., Any], _: tuple[Any, ...], rest: Any) -> An
         return _Result(*split(function(*given, **named))[::2])
 
     traced.__name__ = function.__name__
-    return jax.jit(traced)
+    return jax.jit(with_own_constants(traced, rest))
 
 
 def filter_jit(function: F) -> F:

@@ -264,6 +264,12 @@ class Vector(Constraint):
             return self.entries[0].room(x, step)
         return jax.tree.reduce(jnp.minimum, [e.room(x[i], step[i]) for i, e in enumerate(self.entries)])
 
+    def barrier(self, x: Array) -> Any:
+        """Minus the logs of one member's distances from the bounds of its entries."""
+        parts = zip(self.entries, x if len(self.entries) > 1 else [x], strict=True)
+        ends = [(own, end) for e, own in parts if isinstance(e, Interval) for end in (e.low, e.high)]
+        return -sum(jnp.log(abs(own - end)).sum() for own, end in ends if not _is_infinite(end))
+
     def example(self, shape: tuple[int, ...]) -> Array:
         return jnp.broadcast_to(jnp.stack([entry.example(()) for entry in self.entries]), shape)
 

@@ -219,6 +219,15 @@ class Batch:
             :, shown[:, None], shown
         ]
 
+    @property
+    def errors(self) -> dict[str, np.ndarray]:
+        """The standard errors, in the shapes of the estimates."""
+        flat, errors = np.sqrt(np.maximum(np.einsum("nii->ni", self.covariance), 0)), {}
+        for name in self.estimated:
+            own, flat = np.split(flat, [self.values[name][0].size], axis=1)
+            errors[name] = own.reshape(self.values[name].shape)
+        return errors
+
     def stated_model(self, shaped: Callable[[Any], Any]) -> Any:
         """The caller's model with its estimates, whose rows are `shaped`."""
         # A coefficient that is NaN in `params` has no effect.

@@ -17,6 +17,7 @@ from jaxew._models.abilities import description
 from jaxew._models.arguments import flag, percentage, whole_number
 from jaxew._results import (
     anomalies,
+    bootstrap,
     future,
     groups,
     holdout,
@@ -80,7 +81,7 @@ class _Result:
     @property
     def stderr(self) -> dict[str, Any]:
         """Sandwich standard errors of the estimated parameters. They are computed on first use."""
-        return {name: self._shaped(rows) for name, rows in self._errors().items()}
+        return {name: self._shaped(rows) for name, rows in self._batch.errors.items()}
 
     @property
     def cov_params(self) -> Any:
@@ -121,20 +122,28 @@ class _Result:
     def _messages(self) -> np.ndarray:
         return verdicts.messages(self._batch)
 
-    def conf_int(self, level: float = 95, method: str = "sandwich") -> Any:
+    def conf_int(
+        self, level: float = 95, method: str = "sandwich", *, replicates: int = 200, seed: int = 0
+    ) -> Any:
         """A frame of `lower` and `upper` confidence limits for the estimated parameters.
 
         Args:
             level: A percentage.
             method: "sandwich" is the estimate plus or minus a multiple of its standard error. "profile" is
                 the likelihood-ratio interval about the joint maximum. It covers better for a persistent
-                series and stays in range, but it is slower and takes the family to be right.
+                series and stays in range, but it is slower and takes the family to be right. So does
+                "bootstrap", which is studentised and corrected for bias.
+            replicates: For the bootstrap, how many series it simulates and fits, besides a quarter as many
+                that show the bias.
+            seed: For those series.
         """
         level, batch = percentage(level), self._batch
-        if method not in ("sandwich", "profile"):
-            raise ValueError(f"method must be 'sandwich' or 'profile', but it is {method!r}")
-        if method == "sandwich" or not batch.problem.model._family._has_law:
-            z, errors = special.ndtri(0.5 + level / 200), self._errors()
+        if method not in ("sandwich", "profile", "bootstrap"):
+            raise ValueError(f"method must be 'sandwich', 'profile' or 'bootstrap', but it is {method!r}")
+        if method == "bootstrap":
+            ends = bootstrap.intervals(batch, level, replicates, seed)
+        elif method == "sandwich" or not batch.problem.model._family._has_law:
+            z, errors = special.ndtri(0.5 + level / 200), self._batch.errors
             ends = {
                 name: batch.values[name][..., None] + np.multiply.outer(errors[name], [-z, z])
                 for name in errors
@@ -258,14 +267,6 @@ class _Result:
         known = np.where(is_whole & ~batch.unscored, 1.0, np.nan)
         return known * (penalty * batch.parameter_count - 2 * batch.estimates.log_likelihood)
 
-    def _errors(self) -> dict[str, np.ndarray]:
-        batch, errors = self._batch, {}
-        flat = np.sqrt(np.maximum(np.einsum("nii->ni", batch.covariance), 0))
-        for name in batch.estimated:
-            own, flat = np.split(flat, [batch.values[name][0].size], axis=1)
-            errors[name] = own.reshape(batch.values[name].shape)
-        return errors
-
     def _entries(self) -> list[str]:
         batch = self._batch
         return [label for name in batch.estimated for label in batch.spread(name, batch.values[name])]
@@ -281,7 +282,7 @@ class Fit(_Result):
 
     def summary(self) -> str:
         """The estimates as a table."""
-        return summary.of_one(self._batch, self._errors(), self._criteria())
+        return summary.of_one(self._batch, self._batch.errors, self._criteria())
 
     def _criteria(self) -> dict[str, Any]:
         return {"Log-likelihood": self.log_likelihood, "AIC": self.aic, "BIC": self.bic}
@@ -295,6 +296,16 @@ class Fit(_Result):
         as for `Fits.update`.
         """
         return self._updated(y_new, Given(n, x), Columns(), None, refit, revise)
+
+    def bootstrap(self, replicates: int = 200, seed: int = 0) -> "Fits":
+        """Refits to the model's own simulations, which have the inputs and the gaps of the fitted rows."""
+        batch = self._batch
+        count, seed = bootstrap.checked(batch, replicates, seed)
+        if not has_converged(batch.estimates.status).all():
+            raise ValueError(f"a fit that is {self.status} cannot be simulated from")
+        refits = bootstrap.refits(batch, batch.estimates.values, count, seed)
+        verdicts.warn(refits)
+        return Fits(refits)
 
     def plot_components(self) -> Any:
         """For `ETS` and `Adjusted`: a matplotlib figure of the level, the other parts and the errors."""
@@ -316,7 +327,7 @@ class Fit(_Result):
         return f"<Fit of {model_name(self._batch)}, {self.status}: {shown}>"
 
     def _repr_html_(self) -> str:
-        return summary.html_of_one(self._batch, self._errors(), self._criteria())
+        return summary.html_of_one(self._batch, self._batch.errors, self._criteria())
 
 
 class Fits(_Result):

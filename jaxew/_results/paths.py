@@ -24,7 +24,7 @@ from jaxew._models.model import Model
 from jaxew._models.path import Path, of_each_law, of_law, quantiles_of, shortfalls_of, theta_of
 from jaxew._models.steps import along_time
 from jaxew._numerics.sets import Circle
-from jaxew._results import plots
+from jaxew._results import bootstrap, plots
 from jaxew._results.batch import Batch
 from jaxew._tables import matching, writing
 from jaxew._tables.errors import DataError
@@ -140,6 +140,33 @@ class FittedPath(Path):
             raise ValueError("intervals along a path need a scalar y")
         for percent, (low, high) in central_intervals(level, partial(self._rows, quantiles_of)).items():
             columns |= {f"mean-lo-{percent:g}": low, f"mean-hi-{percent:g}": high}
+        return self._frame(columns)
+
+    def conf_int(
+        self, level: float = 95, what: str | None = None, *, replicates: int = 200, seed: int = 0
+    ) -> Any:
+        """The frame of `to_frame(what)`, with a band for the error in the estimates: `mean-lo-95`, ...
+
+        The band is the spread of the path over the parameters of a bootstrap, as in `Fit.conf_int`.
+        """
+        what, level = self._or_default(what), percentage(level)
+        columns, ends = self._columns(what, False), self._band(what, level, replicates, seed)
+        for i, name in enumerate(list(columns)):
+            columns |= {
+                f"{name}-{side}-{level:g}": own[:, i] for side, own in zip(("lo", "hi"), ends, strict=True)
+            }
+        return self._frame(columns)
+
+    def _band(self, what: str, level: float, replicates: int = 200, seed: int = 0) -> np.ndarray:
+        """[end, row, column]"""
+
+        def rows_of(batch: Batch) -> np.ndarray:
+            return np.stack([*FittedPath(batch, self._kind, False)._columns(what).values()], axis=1)
+
+        return np.moveaxis(bootstrap.bands(self._batch, rows_of, level, replicates, seed), -1, 0)
+
+    def _frame(self, columns: dict[Any, np.ndarray]) -> Any:
+        data = self._batch.data
         keys = writing.keys(data, data.owners(), data.all_ticks())
         if not self._single:
             return writing.frame(data, keys | columns)
@@ -150,7 +177,13 @@ class FittedPath(Path):
         return writing.frame(data, columns).set_axis(keys[TIME].rename(data.names.time))
 
     def plot(
-        self, what: str | None = None, *, level: Any = 95, ids: Any = None, anomalies: Any = None
+        self,
+        what: str | None = None,
+        *,
+        level: Any = 95,
+        ids: Any = None,
+        anomalies: Any = None,
+        bootstrap: bool = False,
     ) -> Any:
         """A matplotlib figure with a panel for each component. The mean is drawn over the data.
 
@@ -159,13 +192,16 @@ class FittedPath(Path):
             level: The percentage of a scalar distribution that is shaded about the mean, or None.
             ids: The series to draw. By default, the first few.
             anomalies: Ring the data that are anomalies at this level.
+            bootstrap: Shade the band of `conf_int` instead, about whatever is drawn.
         """
         chosen = FittedPath(self._batch.take(plots.members_of(self._batch, ids)), self._kind, self._single)
         what = self._or_default(what)
         band: plots.Bands = {}
         if anomalies and what != "mean":
             raise ValueError("anomalies are marked on the data, which are drawn only with the mean")
-        if what == "mean" and not chosen._batch.problem.model.support.event_ndim:
+        if flag("bootstrap", bootstrap):
+            band = {percent: tuple(chosen._band(what, percent)) for percent in percentages(level)}
+        elif what == "mean" and not chosen._batch.problem.model.support.event_ndim:
             band = central_intervals(level, lambda q: chosen._rows(quantiles_of, q))
         return plots.path(
             chosen._batch,

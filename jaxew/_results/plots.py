@@ -122,7 +122,8 @@ def path(
             size = 4 if len(times[rows]) < 300 else 1.5
             panel.plot(times[rows], observed[rows, entry], ".", color=_DATA, markersize=size, label="data")
             _ring(panel, times, observed[:, entry], marks, rows)
-        _shade(panel, times[rows], {} if is_angle else bands, rows)
+        is_by_column = any(low.ndim > 1 for low, _ in bands.values())
+        _shade(panel, times[rows], {} if is_angle else bands, (rows, entry) if is_by_column else rows)
         panel.plot(times[rows], values[rows], color=_LINE, label="mean" if over_data else title, **style)
         panel.set_title(
             _label(batch, member, None if name == "mean" else name, single), loc="left", fontsize="medium"

@@ -4,10 +4,14 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import jax
 import numpy as np
 
+from jaxew._distributions.base import average
+from jaxew._distributions.report import show
 from jaxew._estimation import covariance, starts, ties
 from jaxew._estimation.estimator import has_point
+from jaxew._estimation.hardware import float64
 from jaxew._estimation.status import CODE, STATUSES, Status, has_converged
 from jaxew._models.abilities import Seasonal, TwoStep, description, is_mostly_unsolved, periods_of
 from jaxew._options import ON_COMMAND_LINE, option
@@ -66,6 +70,23 @@ def _of_ties(batch: Batch) -> dict[int, str]:
 
 def _not_finite(batch: Batch) -> str:
     return f"the log-likelihood is not finite: {description(batch.problem.model)._advice}"
+
+
+def _beyond_means(batch: Batch, members: np.ndarray) -> dict[int, str]:
+    """Of the series whose average of h is one that their family cannot have."""
+    family, panel, found = batch.problem.model._family, batch.sample, {}
+    with float64():
+        for member in (
+            members.tolist() if getattr(family, "_may_lack_means", False) and not family._needs_x else ()
+        ):
+            own, dist = panel.take(np.array([member])), batch.model_of(member)._family
+            mu = average(jax.vmap(dist.h)(own.y), own.observed, own.inputs.n)
+            if np.isfinite(mu).all() and np.isnan(dist.theta(mu)).any():
+                found[member] = (
+                    f"no theta of {dist._title} has the data's mean of h(y), {show(mu)}, as its means do not "
+                    "fill the hull of h: use another family"
+                )
+    return found
 
 
 def _unsolved(count: int) -> str:
@@ -132,6 +153,8 @@ def messages(batch: Batch) -> np.ndarray:
     found[failed & ~np.isfinite(batch.estimates.log_likelihood)] = _not_finite(batch)
     for member, text in _of_ties(batch).items():
         found[member] = text if failed[member] else f"{found[member]}; {text}"
+    for member, text in _beyond_means(batch, np.flatnonzero(failed)).items():
+        found[member] = text
     for member, fault in batch.faults.items():
         found[member] = fault
     unsolved = batch.unsolved

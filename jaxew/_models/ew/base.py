@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any, Self
 
 import equinox as eqx
@@ -18,6 +17,7 @@ from jaxew._models.built_in import BuiltIn
 from jaxew._models.half_life import half_life
 from jaxew._models.parametrisation import Parametrisation, Shape
 from jaxew._models.steps import Inputs, State, Steps
+from jaxew._numerics import programs
 from jaxew._numerics.precision import floats
 from jaxew.constraints import Constraint
 
@@ -40,11 +40,13 @@ class Fields(BuiltIn):
         return ("n", "anchor", "x" if self.dist._needs_x else "offset")
 
 
-@partial(jax.jit, static_argnums=(1, 2, 3))
-def _some_statistic(arrays: Any, rest: Any, event: Shape, row: Shape | None) -> Array:
-    y = jnp.zeros(event)
-    dist = eqx.combine(arrays, rest)._started(y[None], jnp.ones(1, bool), None)
-    return jnp.asarray(dist._at(y, None if row is None else jnp.zeros(row))[0].h(y))
+def _statistic_shape(shapes: tuple[Shape, ...], rest: Any, event: Shape, row: Shape | None) -> Shape:
+    def statistic() -> Array:
+        y = jnp.zeros(event)
+        dist = programs.joined(map(jnp.ones, shapes), rest)._started(y[None], jnp.ones(1, bool), None)
+        return jnp.asarray(dist._at(y, None if row is None else jnp.zeros(row))[0].h(y))
+
+    return jax.eval_shape(statistic).shape
 
 
 def _least_lam() -> float:
@@ -72,7 +74,7 @@ class Shares(Parametrisation):
             return super().allowed_shapes(name, event, inputs)
         if isinstance(dist, Regression):
             return [inputs.x.shape[1:]] + [()] * (row == (1,))
-        return [_some_statistic.eval_shape(*eqx.partition(dist, eqx.is_array), event, row).shape]
+        return [programs.kept(_statistic_shape, *programs.split(dist)[1:], event, row)]
 
     def is_feasible(self, inputs: Inputs) -> Array:
         anchored = inputs.anchor is None or jnp.all(self.constraint("center").closure().check(inputs.anchor))
