@@ -1,6 +1,8 @@
 """Static parameters: declaring them, finding them in a model, and setting them."""
 
 import dataclasses
+import math
+import numbers
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -36,13 +38,37 @@ class Slot(NamedTuple):
     value: Param
 
 
-def _store(value: Any) -> Param:
+@dataclasses.dataclass(frozen=True)
+class Partly:
+    """A parameter with None for the entries that are to be estimated. As an array, it has NaN there."""
+
+    entries: tuple[float | None, ...]
+    shape: tuple[int, ...]
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.array(self.entries, float).reshape(self.shape)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def tolist(self) -> list[Any]:
+        return list(np.array(self.entries, object).reshape(self.shape).tolist())
+
+    def __repr__(self) -> str:
+        return repr(self.tolist())
+
+
+def stored(value: Any) -> Param:
     # `filter_grad` would skip a Python float, and `filter_jit` would retrace for each.
-    if value is None or isinstance(value, jax.Array):
+    if value is None or isinstance(value, jax.Array | Partly):
         return value
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
         return jax.numpy.asarray(value)
     array = np.asarray(value)
+    if array.dtype == object and array.ndim and any(entry is None for entry in array.flat):
+        given = [entry for entry in array.flat if entry is not None]
+        if all(isinstance(entry, numbers.Real) and math.isfinite(entry) for entry in given):
+            return Partly(tuple(None if entry is None else float(entry) for entry in array.flat), array.shape)
     # What is not a number is kept as it is, for `check_ranges` to refuse by name.
     return array.astype(np.float64)[()] if array.dtype.kind in "biuf" else value
 
@@ -50,7 +76,7 @@ def _store(value: Any) -> Param:
 def _field(declaration: Declaration, default: Any, **options: Any) -> Any:
     if not isinstance(declaration.constraint, Constraint):
         raise TypeError(f"param() takes a member of jaxew.constraints, not {declaration.constraint!r}")
-    return eqx.field(default=default, converter=_store, metadata={_KEY: declaration}, **options)
+    return eqx.field(default=default, converter=stored, metadata={_KEY: declaration}, **options)
 
 
 def param(
@@ -74,9 +100,11 @@ def param(
     """
     if needs not in (None, "n", "x"):
         raise ValueError(f"needs must be 'x', 'n' or None, but it is {needs!r}")
-    field = _field(Declaration(constraint, _store(start), True, searched, needs), default, kw_only=kw_only)
+    # False would override a class's own `KW_ONLY`.
+    options = {"kw_only": True} if kw_only else {}
+    field = _field(Declaration(constraint, stored(start), True, searched, needs), default, **options)
     if start is not None:
-        check_range("start", _store(start), constraint)
+        check_range("start", stored(start), constraint)
     return field
 
 
@@ -124,12 +152,21 @@ def slots(module: eqx.Module) -> dict[str, Slot]:
 
 def values_of(module: eqx.Module) -> Values:
     """The parameters that have a value."""
-    return {name: slot.value for name, slot in slots(module).items() if slot.value is not None}
+    return {name: slot.value for name, slot in slots(module).items() if not _is_open(slot.value)}
+
+
+def _is_open(value: Param) -> bool:
+    return value is None or isinstance(value, Partly)
+
+
+def pins_of(module: eqx.Module) -> Values:
+    """The parameters of which only some entries are given, with NaN for the rest."""
+    return {name: np.asarray(s.value) for name, s in slots(module).items() if isinstance(s.value, Partly)}
 
 
 def unset(module: eqx.Module) -> tuple[str, ...]:
     """The names of the parameters that are left to be estimated."""
-    return tuple(name for name, s in slots(module).items() if s.value is None and s.declaration.estimable)
+    return tuple(name for name, s in slots(module).items() if _is_open(s.value) and s.declaration.estimable)
 
 
 def replace(module: M, **fields: Any) -> M:
@@ -172,6 +209,11 @@ def check_range(name: str, value: Param, constraint: Constraint) -> None:
     if value is None or isinstance(value, jax.core.Tracer):
         return
     array = np.asarray(value)
+    if isinstance(value, Partly):
+        # The range of a whole vector can be checked only with the estimates.
+        if constraint.event_ndim or np.all(constraint.check(array[~np.isnan(array)])):
+            return
+        raise ValueError(f"{name} must be {constraint}, but it is {value!r}")
     if array.dtype.kind in "biuf" and array.ndim >= constraint.event_ndim:
         with np.errstate(all="ignore"):
             inside = constraint.check(array.astype(np.float64))

@@ -154,7 +154,7 @@ def _held(
         )
         own = slice(start, start := start + linear.shape[1])
         # Where each entry is a coordinate, those that are not on a bound keep their errors.
-        by_entry = isinstance(first.constraint(name), Interval)
+        by_entry = isinstance(first.constraint(name), Interval) or name in first.pins
         on_bound = (z < low + 1e-9) | (z > high - 1e-9)
         at_edge = on_bound | ~on_bound.any(axis=1, keepdims=True) if by_entry else True
         still = squares[:, own] <= np.where(linear, 0.0, _NO_INFORMATION)
@@ -163,7 +163,8 @@ def _held(
         # A parameter that the series has no use for may still move the range of one that it has.
         still |= np.reshape(every.idle.get(name, False), (-1, 1))
         lost = unknown[name][:, None] & (sizes[name] == 1 or not by_entry)
-        is_held = every.held.get(name, np.False_)
+        is_held = every.still.get(name, np.False_)
+        is_held = is_held.reshape(-1, sizes[name]) if name in first.pins else is_held
         held.append(still | is_held | (name in first.shared) | (lost & (name not in first.traded)))
         gone = lost | (still & ~is_held if by_entry else still.any(axis=1, keepdims=True))
         gone = gone | every.lacking.get(name, False)

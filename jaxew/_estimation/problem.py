@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from jaxew._distributions.parameters import Values, assign, replace, slots
+from jaxew._distributions.parameters import Values, assign, pins_of, replace, slots
 from jaxew._estimation.gauss_newton import GaussNewton
 from jaxew._estimation.objective import Objective
 from jaxew._estimation.outer_product import OuterProduct
@@ -41,7 +41,12 @@ class Problem:
             raise TypeError(f"model must be a model, such as EW(Poisson()), but it is {stated!r}")
         if method not in METHODS:
             raise ValueError(f"method must be 'mle' or 'two_step', but it is {method!r}")
-        model = stated._implementation()
+        pins = pins_of(stated)
+        if pins and selector_of(stated) is not None:
+            raise ValueError(
+                f"{stated._title} chooses a form, so {next(iter(pins))} must be all given or None"
+            )
+        model = assign(stated, dict.fromkeys(pins))._implementation()
         if isinstance(stated, Best):
             parts = tuple(
                 cls.of(one, method, taken_by(one._implementation(), inputs)) for _, one in stated.models
@@ -55,6 +60,10 @@ class Problem:
         model._family._check_estimable()
         names = model._parametrisation.free(inputs)
         moments = tuple(name for name in names if name in by_moments)
+        if both := pins.keys() & set(moments):
+            raise ValueError(
+                f"the two-step method finds the whole of {both.pop()}: use {option('method', 'mle')}"
+            )
         return cls(stated, model, tuple(name for name in names if name not in moments), moments)
 
     @cached_property
@@ -64,7 +73,12 @@ class Problem:
 
     @cached_property
     def parametrisation(self) -> Parametrisation:
-        own = replace(self.model._parametrisation, searched=self.searched, moments=self.moments)
+        own = replace(
+            self.model._parametrisation,
+            searched=self.searched,
+            moments=self.moments,
+            pins=pins_of(self.stated),
+        )
         pooling = self.pooling
         return own if pooling is None else replace(own, shared=pooling.shared, is_pooled=pooling.is_pooled)
 

@@ -96,6 +96,7 @@ def starts(parametrisation: Parametrisation, presets: Values, prior: Prior | Non
         steps = row.steps(parametrisation.model)
         y = jnp.where(along_time(steps.observed, steps.y), steps.y, jnp.nan)
         guesses = [presets | guess for guess in assign(parametrisation.model, presets).guess(y, steps.inputs)]
+        guesses = list(map(parametrisation.pinned, guesses))
         first, values = parametrisation.at(guesses[0]), dict(guesses[0])
         scales = first.data_scales(steps)
         stacked = jax.tree.map(lambda *each: jnp.stack(each), *guesses)

@@ -15,7 +15,7 @@ from jaxew._models import coordinates
 from jaxew._models.coordinates import Box
 from jaxew._models.steps import Inputs, Steps
 from jaxew._numerics.record import Record
-from jaxew._numerics.sets import Capped, Constraint, Interval, namespace
+from jaxew._numerics.sets import Capped, Constraint, Interval, Vector, namespace
 
 Shape = tuple[int, ...]
 #: By parameter, the entry that each of its coordinates alone decides.
@@ -61,6 +61,8 @@ class Parametrisation(Record):
     #: Those that have one value in a group of series, and whether the others are drawn toward the group's.
     shared: tuple[str, ...] = eqx.field(static=True, default=())
     is_pooled: bool = eqx.field(static=True, default=False)
+    #: By name, the entries that are given in a parameter that is searched, with NaN for the others.
+    pins: Values = eqx.field(default_factory=dict)
 
     #: The parameters that make the model move. If there are any, the first start is the static fit.
     dynamics: ClassVar[tuple[str, ...]] = ()
@@ -166,6 +168,25 @@ class Parametrisation(Record):
         """With these values in the model."""
         return replace(self, model=assign(self.model, values))
 
+    @property
+    def still(self) -> dict[str, Any]:
+        """`held`, with the entries that are given."""
+        held = self.held
+        return held | {name: (pin == pin) | held.get(name, False) for name, pin in self.pins.items()}
+
+    def _entry_axes(self, name: str) -> tuple[int, ...]:
+        return tuple(range(-self.pins[name].ndim if name in self.pins else -1, 0))
+
+    def pinned(self, values: Values) -> Values:
+        """One series' values, with the entries that are given."""
+        for name in self.pins.keys() & values.keys():
+            if (pin := self.pins[name]).shape != jnp.shape(values[name]):
+                raise ValueError(
+                    f"{name} must have the shape {jnp.shape(values[name])}, but it has {pin.shape}"
+                )
+            values = values | {name: jnp.where(jnp.isnan(pin), values[name], pin)}
+        return values
+
     def free(self, inputs: Inputs) -> tuple[str, ...]:
         """The parameters that need a value and have none."""
         return tuple(name for name in unset(self.model) if name not in self.unused(inputs) + self.plugged_in)
@@ -183,11 +204,14 @@ class Parametrisation(Record):
     def count(self, values: Values, leading: int = 1) -> Any:
         """How many numbers are estimated, from values with `leading` axes of series."""
         bound = self.at(values)
-        idle, held, names = bound.idle, bound.held, self.estimated + self.plugged_in
+        idle, held, names = bound.idle, bound.still, self.estimated + self.plugged_in
         return sum(
-            bound.constraint(name).free_count(values[name].shape[leading:]) * ~idle.get(name, np.False_)
+            (Interval() if name in self.pins else bound.constraint(name)).free_count(
+                values[name].shape[leading:]
+            )
+            * ~idle.get(name, np.False_)
             for name in names
-        ) - sum(held[name].sum(axis=-1) for name in names if name in held)
+        ) - sum(held[name].sum(axis=self._entry_axes(name)) for name in names if name in held)
 
     @property
     def frees_distribution(self) -> bool:
@@ -227,7 +251,8 @@ class Parametrisation(Record):
         constraint = self.constraint(name)
         if name in self.shared and name not in self.traded and isinstance(constraint, Capped):
             return constraints.nonnegative  # the cap is in units that differ by series
-        return Interval() if name in self.plain and not isinstance(constraint, Interval) else constraint
+        by_entry = name in self.plain or (name in self.pins and not isinstance(constraint, Vector))
+        return Interval() if by_entry and not isinstance(constraint, Interval) else constraint
 
     def _traded(self, values: Values, known: Values, *, to_search: bool) -> Values:
         """The shared parameters are traded among themselves, and then count as given for the others."""
@@ -250,13 +275,17 @@ class Parametrisation(Record):
         traded = traded | {
             name: traded[name] / unit for name, unit in bound._own_units(scales).items() if name in traded
         }
-        return {name: coordinates.encode(bound._range(name), traded[name]) for name in self.searched}
+        z = {name: coordinates.encode(bound._range(name), traded[name]) for name in self.searched}
+        # A given entry may lie beyond what is searched.
+        return z | {
+            name: jnp.where(jnp.isnan(self.pins[name]), z[name], 0.0) for name in self.pins.keys() & z
+        }
 
     def box(self, values: Values, z: dict[str, Array]) -> dict[str, Box]:
         """The bounds of a search that starts from `values`, whose coordinates are `z`."""
         bound = self.at(values)
         boxes = {name: coordinates.bounds(bound._range(name), z[name]) for name in self.searched}
-        still = bound.idle | bound.held
+        still = bound.idle | bound.still
         return {name: box.holding(still.get(name, False), z[name]) for name, box in boxes.items()}
 
     def decode(self, z: Array, base: Base) -> Values:
@@ -269,4 +298,4 @@ class Parametrisation(Record):
             traded[name] = coordinates.decode(self.at(base.values | traded)._range(name), parts[name])
         units = self.at(base.values | traded)._own_units(base.scales)
         traded |= {name: traded[name] * unit for name, unit in units.items() if name in traded}
-        return base.values | self._traded(traded, base.values, to_search=False)
+        return self.pinned(base.values | self._traded(traded, base.values, to_search=False))

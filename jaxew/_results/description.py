@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from jaxew._distributions.base import Distribution
-from jaxew._distributions.parameters import is_note, unchecked
+from jaxew._distributions.parameters import Partly, is_note, stored, unchecked
 from jaxew._models.model import Model
 from jaxew._models.selector import Selector
 from jaxew._objectives.loss import UserLoss, as_loss
@@ -54,6 +54,8 @@ def describe(value: Any) -> Any:
         return {"array": np.asarray(value).tolist(), "dtype": value.dtype.name}
     if value is None or isinstance(value, bool | int | float | str):
         return value
+    if isinstance(value, Partly):
+        return value.tolist()
     if isinstance(value, list):
         return [describe(item) for item in value]
     if isinstance(value, tuple):
@@ -86,7 +88,9 @@ def _module(cls: Any, fields: dict[str, Any]) -> Any:
             f"it has {cls.__name__} with the fields {[*fields]}, but that class has {[*declared]}"
         )
     for name, value in fields.items():
-        if (convert := declared[name].metadata.get("converter")) in (as_loss, as_penalty):
+        if (convert := declared[name].metadata.get("converter")) in (as_loss, as_penalty) or (
+            convert is stored and isinstance(value, list)
+        ):
             fields[name] = convert(value)
     return unchecked(cls, **fields)
 

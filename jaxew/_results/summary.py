@@ -108,11 +108,9 @@ def _estimate_rows(batch: Batch, errors: dict[str, np.ndarray]) -> list[list[str
         for (label, (value,)), error in zip(
             entries, np.ravel(errors.get(name, values * np.nan)), strict=True
         ):
-            spread = _number(error) if name in errors else "fixed"
+            spread = _number(error) if name in errors and error != 0 else "fixed"
             ends = (
-                ["", ""]
-                if np.isnan(error)
-                else [_number(value + side * z * error, error) for side in (-1, 1)]
+                ["", ""] if not error > 0 else [_number(value + side * z * error, error) for side in (-1, 1)]
             )
             rows.append([label, _number(value, error), spread, *ends])
     return rows
