@@ -243,6 +243,7 @@ def fit_many(
     value: Any = None,
     freq: Any = None,
     absent: str = "missing",
+    dt: Any = None,
     shared: Any = (),
     pool: bool = False,
     group: Any = None,
@@ -253,8 +254,8 @@ def fit_many(
     `dask.distributed.Client`, or else by threads. What groups share or pool is learnt at once.
     """
     shuffled, given = (
-        Shuffled.of(data, {"n": n, "x": x, "id": id, "time": time, "value": value, "group": group}),
-        Given(n, x),
+        Shuffled.of(data, {"n": n, "x": x, "id": id, "time": time, "value": value, "group": group, "dt": dt}),
+        Given(n, x, dt=dt),
     )
     problem = local_fit.problem_of(model, method, given, pooled.requested(shared, pool, group))
     if isinstance(problem.model, ReadsCategories) and x is not None:

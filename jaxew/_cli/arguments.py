@@ -44,6 +44,7 @@ FITTING = (
     "x",
     "freq",
     "absent",
+    "dt",
     "keep_ids",
     "method",
     "scheduler",
@@ -137,6 +138,7 @@ def _add_model(parser: argparse.ArgumentParser, *, on_cluster: bool) -> None:
     add("--x", action="append", metavar="COLUMN", help="a regressor, of numbers or text; repeatable")
     add("--freq", help="auto, a frequency such as D or MS, or a step; absent periods become missing values")
     add("--absent", choices=["missing", "zero"], help="zero reads a log that leaves out its zero rows")
+    add("--dt", metavar="STEP", help="discount by the time between rows, in steps such as 1D or 15min")
     add("--keep-ids", action="store_true", help="keep several id columns apart in the results")
     add("--method", choices=["mle", "two-step"], help="how to estimate (default: mle)")
     add("--best", action="store_true", help="for each series, the best of several --model on its last rows")

@@ -137,7 +137,7 @@ def for_fitting(
     n = names[0] if isinstance(given.n, str) else given.n
     x = regressors_of(given, parsed) or None
     keywords = {"n": n, "x": x, "method": (given.method or "mle").replace("-", "_"), "freq": freq_of(given)}
-    keywords["absent"] = given.absent or "missing"
+    keywords |= {"absent": given.absent or "missing", "dt": given.dt}
     if given.shared or given.pool or given.group:
         if given.group and parsed.id is None:
             raise UsageError("--group needs a table with a column of ids")

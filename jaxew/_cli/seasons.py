@@ -88,7 +88,7 @@ def has_season(model: Any) -> bool:
 
 def settle_gaps(given: argparse.Namespace, calendar: "Overview | None", is_seasonal: bool) -> None:
     """Warn of gaps. Holidays are not missing values, but a season needs them to keep its place."""
-    if calendar is None or given.freq not in (None, AUTO):
+    if calendar is None or given.dt or given.freq not in (None, AUTO):
         return
     rows = f"the rows are {calendar.adjective}"
     if not calendar.is_ever_closed:
@@ -122,7 +122,11 @@ def warn_of_new_gaps(old: Any, new: Any) -> None:
     from jaxew._tables.overview import overview
 
     before, after = overview(old.data), overview(new.data)
-    if after is None or (after.is_ever_closed and not has_season(new.problem.model)):
+    if (
+        after is None
+        or new.data.clock.dt_ticks
+        or (after.is_ever_closed and not has_season(new.problem.model))
+    ):
         return
     if not new.data.clock.fills_gaps and (gaps := after.gaps - (before.gaps if before else 0)) > 0:
         warn(

@@ -51,6 +51,10 @@ class Shuffled:
             frame = frame.reset_index()
         numbers = {"value": list(value) if isinstance(value, list | tuple) else [value]}
         numbers |= {"n": [n] if isinstance(n, str) else [], "x": regressors.column_names(x) or []}
+        dt: Any = keywords.get("dt")
+        if np.ndim(dt):
+            raise ValueError("rows are shuffled, so dt must be a column's name or the length of a step")
+        numbers["dt"] = [dt] * (isinstance(dt, str) and dt in frame.columns)
         empty = _utils.make_meta(frame)
         for keyword, names in ({"id": ids, "time": [time]} | numbers).items():
             for name in names:

@@ -50,7 +50,9 @@ class Estimate(NamedTuple):
     converged: Array
 
 
-def estimate(model: Model, y: Series, n: PerStep = None, x: PerStep = None) -> Estimate:
+def estimate(
+    model: Model, y: Series, n: PerStep = None, x: PerStep = None, *, dt: PerStep = None
+) -> Estimate:
     """Estimate whatever `model` leaves as None from one series, under `jit`, `vmap` and `grad`.
 
     It is the search of `fit`, in the caller's precision. Derivatives with respect to the data and the given
@@ -62,11 +64,12 @@ def estimate(model: Model, y: Series, n: PerStep = None, x: PerStep = None) -> E
         y: `[T]`, or `[T, d]` for vector observations. NaN is a missing value.
         n: How many units each y sums: a number, or a row a step.
         x: Regressors, `[T]` or `[T, k]`.
+        dt: The time since the row before, in steps.
     """
     if selector_of(model) is not None:
         raise TypeError(f"{model._title} chooses among models, which estimate cannot: use fit, or name one")
-    problem = Problem.of(model, "mle", Inputs(n, x))
-    sized, y, inputs = checked_series(problem.model, y, Inputs(n, x))
+    problem = Problem.of(model, "mle", Inputs(n, x, dt=dt))
+    sized, y, inputs = checked_series(problem.model, y, Inputs(n, x, dt=dt))
     values, log_likelihood, converged = _estimate(
         problem.with_model(sized).objective.concentrated(), y, inputs
     )

@@ -10,10 +10,9 @@ from jaxew._estimation.pooling import Pooling
 from jaxew._estimation.problem import Problem
 from jaxew._models.model import Model
 from jaxew._models.selector import Selector
-from jaxew._models.steps import Inputs
 from jaxew._results import choice, pooled, verdicts
 from jaxew._results.fit import Fit, Fits
-from jaxew._tables import reading
+from jaxew._tables import reading, spacing
 from jaxew._tables.arrays import Given
 from jaxew._tables.dataset import Columns, Dataset
 
@@ -23,7 +22,7 @@ def problem_of(model: Any, method: str, given: Given, pooling: Pooling | None = 
     copied = jax.tree.map(
         lambda leaf: np.array(leaf, np.float64)[()] if eqx.is_inexact_array(leaf) else leaf, model
     )
-    return Problem.of(copied, method, Inputs(given.n, given.x)).with_pooling(pooling)
+    return Problem.of(copied, method, given.inputs).with_pooling(pooling)
 
 
 def grouped(problem: Problem, data: Any, given: Given, columns: Columns, freq: Any, absent: Any) -> Dataset:
@@ -44,6 +43,7 @@ def fit(
     value: Any = None,
     freq: Any = None,
     absent: str = "missing",
+    dt: Any = None,
 ) -> Fit:
     """Estimate whatever `model` leaves as None from one series, in float64.
 
@@ -60,17 +60,21 @@ def fit(
         freq: A pandas frequency, a polars duration, a step for integer times, or "auto" for the calendar
             that the times show. Absent periods become missing values.
         absent: "zero" makes them zeros instead, as for a sales log that leaves those out.
+        dt: The time since the row before, in steps: a row a step, or the name of a column. Or the length of a
+            step, such as "1D", and the times supply it.
 
     Raises:
         DataError: The data are not valid for the model.
         ValueError: A method of your own model gives no finite log-likelihood. The message names it.
     """
-    problem = problem_of(model, method, Given(n, x))
-    data = reading.read(problem.model, y, Given(n, x), Columns(id, time, value), freq, absent, single=True)
+    problem = problem_of(model, method, Given(n, x, dt=dt))
+    data = reading.read(
+        problem.model, y, Given(n, x, dt=dt), Columns(id, time, value), freq, absent, single=True
+    )
     batch = choice.fitted(problem, data, single=True)
     if batch.faults:
         raise ValueError(batch.faults[0])
-    verdicts.warn(batch, single=True)
+    verdicts.warn(batch, notes=spacing.remarks(problem.model, data), single=True)
     return Fit(batch)
 
 
@@ -86,6 +90,7 @@ def fit_many(
     value: Any = None,
     freq: Any = None,
     absent: str = "missing",
+    dt: Any = None,
     shared: Any = (),
     pool: bool = False,
     group: Any = None,
@@ -107,13 +112,14 @@ def fit_many(
         value: The long frame's column of observations, or a list of columns for vectors.
         freq: As for `fit`.
         absent: As for `fit`. With "zero", each series runs from its first row to the last time of any.
+        dt: As for `fit`, with numbers laid out like `n`.
         shared: The names of parameters that are to have one value in each group.
         pool: Draw every other estimate toward its group's, as far as the series' differences allow.
         group: A long frame's column of groups, or a mapping from ids to them. By default there is one.
     """
-    problem = problem_of(model, method, Given(n, x), pooled.requested(shared, pool, group))
+    problem = problem_of(model, method, Given(n, x, dt=dt), pooled.requested(shared, pool, group))
     batch = choice.fitted(
-        problem, grouped(problem, data, Given(n, x), Columns(id, time, value), freq, absent)
+        problem, grouped(problem, data, Given(n, x, dt=dt), Columns(id, time, value), freq, absent)
     )
-    verdicts.warn(batch)
+    verdicts.warn(batch, notes=spacing.remarks(problem.model, batch.data))
     return Fits(batch)

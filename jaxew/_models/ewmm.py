@@ -109,7 +109,7 @@ class EWMM(BuiltIn, RowWindow, Described):
 
     @property
     def inputs(self) -> tuple[str, ...]:  # type: ignore[override]
-        return ("n", "x") if self.loss._allows_x else ("n",)
+        return ("n", "x", "dt") if self.loss._allows_x else ("n", "dt")
 
     def _check_shapes(self, event: tuple[int, ...], inputs: Inputs) -> None:
         super()._check_shapes(event, inputs)
@@ -165,7 +165,7 @@ class EWMM(BuiltIn, RowWindow, Described):
         return (
             state
             if state.weight is None
-            else state._replace(weight=state.weight * 0.5 ** (1 / self.halflife))
+            else state._replace(weight=state.weight * 0.5 ** ((1 if u.dt is None else u.dt) / self.halflife))
         )
 
     def absorb(self, state: Memory, y: Array, u: Inputs) -> Memory:

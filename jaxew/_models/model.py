@@ -22,7 +22,7 @@ from jaxew._models.path import Path, TracedPath, nan_unless
 from jaxew._models.steps import Inputs, State, Steps, is_present, prepare
 from jaxew._numerics.programs import filter_jit
 from jaxew._options import option
-from jaxew.constraints import Constraint
+from jaxew.constraints import Constraint, nonnegative
 
 Series = Real[ArrayLike, "time *event"]
 PerStep = Real[ArrayLike, "..."] | None
@@ -33,13 +33,13 @@ class Model(eqx.Module):
 
     A subclass declares its parameters with `jaxew.param` and its distribution as the field `dist`, and
     writes `init`, `law` and `absorb`. Each step runs `advance`, `law`, and then `absorb` unless y is missing.
-    A state is any pytree of arrays. `u` is the step's row of the inputs: `u.n` and `u.x`, or None for one
-    that was not given; `u.offset`, which is 0 unless the model is inside `Adjusted`; and `u.time`.
+    A state is any pytree of arrays. `u` is the step's row of the inputs: `u.n`, `u.x` and `u.dt`, or None
+    for one that was not given; `u.offset`, which is 0 unless the model is inside `Adjusted`; and `u.time`.
 
     `filter` and the other methods of a whole series work under `jit`, `vmap`, `grad` and `hessian`, in the
     caller's precision. NaN in `y` is a missing value. Any other bad value makes the whole result NaN, for
     that series alone. `n` is the number of units that each y sums. `x` holds regressors, `[T]` or `[T, k]`.
-    `anchor` is a centre for each step, in place of `center`.
+    `anchor` is a centre for each step, in place of `center`. `dt` is the time since the row before, in steps.
     """
 
     #: The names of the inputs that the model takes. It refuses any other.
@@ -77,33 +77,51 @@ class Model(eqx.Module):
         """Where y lies. By default, the support of `dist`."""
         return self._family.support
 
-    def filter(self, y: Series, *, n: PerStep = None, x: PerStep = None, anchor: PerStep = None) -> Path:
+    def filter(
+        self, y: Series, *, n: PerStep = None, x: PerStep = None, anchor: PerStep = None, dt: PerStep = None
+    ) -> Path:
         """The distribution at each step, from the observations up to and including it."""
-        return _path(*_arguments(self, y, Inputs(n, x, anchor)), "filter")
+        return _path(*_arguments(self, y, Inputs(n, x, anchor, dt=dt)), "filter")
 
     def predict(
-        self, y: Series, steps: int = 1, *, n: PerStep = None, x: PerStep = None, anchor: PerStep = None
+        self,
+        y: Series,
+        steps: int = 1,
+        *,
+        n: PerStep = None,
+        x: PerStep = None,
+        anchor: PerStep = None,
+        dt: PerStep = None,
     ) -> Path:
         """The distribution at each step, from the observations up to `steps` before it."""
-        return _path(*_arguments(self, y, Inputs(n, x, anchor)), whole_number("steps", steps))
+        return _path(*_arguments(self, y, Inputs(n, x, anchor, dt=dt)), whole_number("steps", steps))
 
-    def smooth(self, y: Series, *, n: PerStep = None, x: PerStep = None, anchor: PerStep = None) -> Path:
+    def smooth(
+        self, y: Series, *, n: PerStep = None, x: PerStep = None, anchor: PerStep = None, dt: PerStep = None
+    ) -> Path:
         """The distribution at each step, from all the observations."""
-        return _path(*_arguments(self, y, Inputs(n, x, anchor)), "smooth")
+        return _path(*_arguments(self, y, Inputs(n, x, anchor, dt=dt)), "smooth")
 
     def log_likelihood(
-        self, y: Series, *, n: PerStep = None, x: PerStep = None, anchor: PerStep = None
+        self, y: Series, *, n: PerStep = None, x: PerStep = None, anchor: PerStep = None, dt: PerStep = None
     ) -> Float[Array, ""]:
         """The one-step log densities, summed over the observed steps."""
-        return checked_log_likelihood(*_arguments(self, y, Inputs(n, x, anchor)))
+        return checked_log_likelihood(*_arguments(self, y, Inputs(n, x, anchor, dt=dt)))
 
     def simulate(
-        self, key: PRNGKeyArray, length: int, *, n: PerStep = None, x: PerStep = None, anchor: PerStep = None
+        self,
+        key: PRNGKeyArray,
+        length: int,
+        *,
+        n: PerStep = None,
+        x: PerStep = None,
+        anchor: PerStep = None,
+        dt: PerStep = None,
     ) -> Float[Array, "time ..."]:
         """A series in which each observation is drawn from its predictive distribution."""
         model = self._implementation()
         model._family._require_law("a simulation")
-        inputs = _checked_inputs(model, whole_number("length", length), Inputs(n, x, anchor))
+        inputs = _checked_inputs(model, whole_number("length", length), Inputs(n, x, anchor, dt=dt))
         _require_values(self, inputs)
         event = _simulated_shape(model, inputs)
         model._check_shapes(event, inputs)
@@ -176,14 +194,18 @@ def _checked_inputs(model: Model, length: int, given: Inputs) -> Inputs:
     model._check_inputs(inputs)
     if x is not None and (x.shape[:1] != (length,) or x.ndim > 2 or not x.size):
         raise ValueError(f"x must have the shape [{length}] or [{length}, k], but it has {x.shape}")
-    if n is not None and n.shape not in ((), (length,)):
-        raise ValueError(f"n must be a number or have the shape ({length},), but it has {n.shape}")
+    for name, rows in (("n", n), ("dt", inputs.dt)):
+        if rows is not None and rows.shape not in ((), (length,)):
+            raise ValueError(
+                f"{name} must be a number or have the shape ({length},), but it has {rows.shape}"
+            )
     if anchor is not None and anchor.shape[:1] != (length,):
         raise ValueError(f"anchor must have {length} rows, but its shape is {anchor.shape}")
     return Inputs(
         None if n is None else jnp.broadcast_to(n, (length,)),
         None if x is None else x.reshape(length, -1),
         anchor,
+        dt=None if inputs.dt is None else jnp.broadcast_to(inputs.dt, (length,)),
     )
 
 
@@ -262,6 +284,9 @@ def _simulate(model: Model, keys: Array, inputs: Inputs) -> Array:
     valid = model._parametrisation.is_feasible(inputs) & (inputs.x is None or jnp.isfinite(inputs.x).all())
     if inputs.n is not None:
         valid, first = valid & jnp.all(model._family._n_range.check(inputs.n)), jnp.argmax(inputs.n > 0)
+    if inputs.dt is not None:
+        inputs = inputs._replace(dt=jnp.where(jnp.arange(len(keys)) > first, inputs.dt, 1.0))
+        valid &= jnp.all(nonnegative.check(inputs.dt))
     start = model.init(jax.tree.map(lambda rows: rows[first], inputs))
 
     def one_step(state: State, row: tuple[Array, Array, Inputs]) -> tuple[State, Array]:

@@ -23,6 +23,8 @@ class Inputs(NamedTuple):
     offset: Any = None
     #: The step's number, which gives its phase in a season.
     time: Any = None
+    #: The time since the row before, in steps.
+    dt: Any = None
     #: The step's static effect, if a pass has worked that out for many steps at once.
     effect: Any = None
 
@@ -45,6 +47,13 @@ class Steps(NamedTuple):
     @property
     def first_inputs(self) -> Inputs:
         return jax.tree.map(lambda rows: rows[jnp.argmax(self.live)], self.inputs)
+
+
+def discounted(factor: Any, dt: Any) -> Any:
+    """A factor for one step, over `dt` of them. Its slope stays finite at 0."""
+    return (
+        factor if dt is None else jnp.where(factor == 0, dt == 0, jnp.where(factor == 0, 1.0, factor) ** dt)
+    )
 
 
 def along_time(flags: Any, like: Any) -> Any:
@@ -100,6 +109,10 @@ def prepare(model: Any, y: Array, inputs: Inputs) -> tuple[Steps, Array]:
     if inputs.x is not None:
         valid &= ~jnp.isinf(inputs.x).any() & ~(present & jnp.isnan(inputs.x).any(axis=1)).any()
         inputs = inputs._replace(x=jax.vmap(_filled, 1, 1)(inputs.x))
+    if inputs.dt is not None:
+        dt = jnp.where(time > first, inputs.dt, 1.0)
+        valid &= jnp.all(((dt >= 0) & (dt < jnp.inf)) | (jnp.isnan(dt) & ~present))
+        inputs = inputs._replace(dt=_filled(dt))
     if inputs.anchor is not None:
         inputs = inputs._replace(anchor=inputs.anchor[jnp.maximum(time, first)])
     return masked(model._support_given(inputs.n), y, inputs, observed.any() & (time >= first)), valid

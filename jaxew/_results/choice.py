@@ -16,7 +16,7 @@ from jaxew._models.selector import weights_of
 from jaxew._models.steps import along_time
 from jaxew._results import holdout, pooled, updating
 from jaxew._results.batch import Batch, unfitted
-from jaxew._tables import overview, phases
+from jaxew._tables import overview, phases, spacing
 from jaxew._tables.dataset import Dataset
 from jaxew._tables.errors import DataError
 from jaxew._tables.validation import withholding
@@ -180,6 +180,7 @@ def _extended(
     batch: Choice, read: Dataset, kept: np.ndarray, refit: Any = False, *, single: bool = False
 ) -> Batch:
     """The weights stay, unless new rows rule a candidate out. A series with no loss is tested again."""
+    read = spacing.from_times(read)
     parts = [
         updating.extended(part, pooled.narrowed(read, part.problem), kept, refit) for part in batch.parts
     ]

@@ -182,6 +182,7 @@ class _Result:
         seed: int = 0,
         *,
         after: Any = None,
+        dt: Any = None,
     ) -> Forecast:
         """The steps after the last row.
 
@@ -193,11 +194,13 @@ class _Result:
             draws: How many paths to simulate for a figure that has no formula.
             seed: The same seed gives the same numbers.
             after: A time to forecast every series from. The steps that one lacks before it are missing.
+            dt: For a fit with `dt`, the time before each step: a number, a row a step, or that for each
+                series. By default that of the times to come, if the times supplied it, and otherwise 1.
         """
         horizon = checked_horizon(horizon, len(self._batch))
         self._batch.problem.model._family._require_law("a forecast")
         batch = future.at_origin(self._batch, after)
-        inputs = future.future_inputs(batch, horizon, n, x, single=self._single)
+        inputs = future.future_inputs(batch, horizon, n, x, dt, single=self._single)
         return Forecast(batch, self._single, horizon, inputs, cumulative, draws, seed)
 
     def anomalies(self, level: float = 99) -> Any:
@@ -288,14 +291,21 @@ class Fit(_Result):
         return {"Log-likelihood": self.log_likelihood, "AIC": self.aic, "BIC": self.bic}
 
     def update(
-        self, y_new: Any, n: Any = None, x: Any = None, *, refit: bool | str = False, revise: bool = False
+        self,
+        y_new: Any,
+        n: Any = None,
+        x: Any = None,
+        *,
+        refit: bool | str = False,
+        revise: bool = False,
+        dt: Any = None,
     ) -> Self:
         """The fit with more rows and the same estimates. A bad row is an error.
 
         A static fit is made afresh, and from then on whenever the data have doubled. `refit` and `revise` are
         as for `Fits.update`.
         """
-        return self._updated(y_new, Given(n, x), Columns(), None, refit, revise)
+        return self._updated(y_new, Given(n, x, dt=dt), Columns(), None, refit, revise)
 
     def bootstrap(self, replicates: int = 200, seed: int = 0) -> "Fits":
         """Refits to the model's own simulations, which have the inputs and the gaps of the fitted rows."""
@@ -431,6 +441,7 @@ class Fits(_Result):
         group: Any = None,
         refit: bool | str = False,
         revise: bool = False,
+        dt: Any = None,
     ) -> Self:
         """The fits with more rows and the same estimates. A bad value is a missing step, with a warning.
 
@@ -444,7 +455,7 @@ class Fits(_Result):
             revise: Take rows at times that a series has reached, which are otherwise an error. One that is
                 the same is skipped, and any other replaces the past value or fills a gap.
         """
-        return self._updated(data, Given(n, x), Columns(id, time, value), group, refit, revise)
+        return self._updated(data, Given(n, x, dt=dt), Columns(id, time, value), group, refit, revise)
 
     def __repr__(self) -> str:
         counts = np.bincount(self._batch.estimates.status)

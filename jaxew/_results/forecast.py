@@ -22,7 +22,7 @@ from jaxew._results.drawn import Mixture
 from jaxew._results.figures import Figures
 from jaxew._results.paths import central_intervals, marks
 from jaxew._results.plausibility import Plausibility
-from jaxew._tables import frequency, grouping, writing
+from jaxew._tables import grouping, spacing, writing
 from jaxew._tables.dataset import Dataset
 from jaxew._tables.errors import MAX_HORIZON, MAX_OBSERVATIONS
 from jaxew._tables.frames import ID, TIME
@@ -180,7 +180,7 @@ class Forecast:
     @property
     def _ticks(self) -> np.ndarray:
         return (
-            frequency.following(self._batch.data, self._horizon)
+            spacing.times_ahead(self._batch.data, self._horizon, self._inputs.dt)
             if self._known_ticks is None
             else self._known_ticks
         )

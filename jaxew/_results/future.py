@@ -12,7 +12,7 @@ from jaxew._options import option
 from jaxew._results import updating
 from jaxew._results.batch import Batch
 from jaxew._results.new_rows import given_to, require_inputs
-from jaxew._tables import arrays, categories, ends, frequency, matching, regressors
+from jaxew._tables import arrays, categories, ends, frequency, matching, regressors, spacing
 from jaxew._tables.dataset import Dataset
 from jaxew._tables.errors import DataError
 from jaxew._tables.validation import show
@@ -35,14 +35,31 @@ def at_origin(batch: Batch, after: Any) -> Batch:
     return replace(updating.extended(batch, longer, data.panel.lengths, None), alone=batch.alone)
 
 
-def future_inputs(batch: Batch, horizon: int, n: Any, x: Any, *, single: bool) -> Inputs:
+def future_inputs(batch: Batch, horizon: int, n: Any, x: Any, dt: Any, *, single: bool) -> Inputs:
     """The inputs of a forecast, [series, horizon]."""
-    require_inputs(batch, given_to(batch, n, x))
+    require_inputs(batch, given_to(batch, n, x, dt))
+    data, dt = batch.data, _future_spacing(batch.data, horizon, dt, single)
+    times = partial(spacing.times_ahead, data, horizon, dt)
     return Inputs(
-        None if n is None else _future_exposure(batch, horizon, n, single),
-        None if x is None else _future_regressors(batch.data, horizon, x, single),
-        time=batch.times_ahead(horizon),
+        None if n is None else _future_exposure(batch, horizon, n, times, single),
+        None if x is None else _future_regressors(data, horizon, x, times, single),
+        time=batch.times_ahead(horizon, times() if data.clock.dt_ticks else None),
+        dt=dt,
     )
+
+
+def _future_spacing(data: Dataset, horizon: int, dt: Any, single: bool) -> Any:
+    """By default, that of the times to come if the times supply it, and otherwise 1."""
+    if data.panel.inputs.dt is None:
+        return None
+    if dt is None and data.clock.dt_ticks:
+        return (
+            np.diff(frequency.following(data, horizon), prepend=data.last_ticks[:, None])
+            / data.clock.dt_ticks
+        )
+    rows: Any = arrays.per_step(1.0 if dt is None else dt, "dt", np.full(len(data), horizon), single=single)
+    _refuse(~(np.isfinite(rows) & (rows >= 0)), rows, "dt", "finite, and at least 0", data, single)
+    return rows.reshape(len(data), horizon)
 
 
 def _refuse(wrong: np.ndarray, rows: np.ndarray, name: str, need: Any, data: Dataset, single: bool) -> None:
@@ -56,11 +73,10 @@ def _refuse(wrong: np.ndarray, rows: np.ndarray, name: str, need: Any, data: Dat
         )
 
 
-def _future_regressors(old: Dataset, horizon: int, x: Any, single: bool) -> np.ndarray:
+def _future_regressors(old: Dataset, horizon: int, x: Any, times: Any, single: bool) -> np.ndarray:
     lengths, width = np.full(len(old), horizon), old.panel.inputs.x.shape[1]
     x, stranger = categories.as_indicators(x, old.names.categories)
     if matching.is_labelled(x):
-        times = partial(frequency.following, old, horizon)
         rows = matching.matched_regressors(old, x, lengths, times, single=single)
     else:
         rows = regressors.per_step(x, lengths, single=single, width=width)
@@ -72,15 +88,13 @@ def _future_regressors(old: Dataset, horizon: int, x: Any, single: bool) -> np.n
     return rows.reshape(len(old), horizon, width)
 
 
-def _future_exposure(batch: Batch, horizon: int, n: Any, single: bool) -> np.ndarray:
+def _future_exposure(batch: Batch, horizon: int, n: Any, times: Any, single: bool) -> np.ndarray:
     model, old = batch.problem.model, batch.data
     lengths = np.full(len(old), horizon)
     rows: Any
     if matching.is_labelled(n):
         column = old.names.columns.n or "n"
-        rows = matching.matched(
-            old, n, "n", column, lengths, lambda: frequency.following(old, horizon), single=single
-        )
+        rows = matching.matched(old, n, "n", column, lengths, times, single=single)
     else:
         rows = arrays.per_step(n, "n", lengths, single=single)
     with float64():

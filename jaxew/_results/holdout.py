@@ -23,7 +23,7 @@ from jaxew._results.totals import id_hashes
 from jaxew._tables import phases
 from jaxew._tables.dataset import Dataset
 from jaxew._tables.errors import DataError
-from jaxew._tables.validation import filled_inputs, wrong_exposure, wrong_regressors
+from jaxew._tables.validation import filled_inputs, wrong_exposure, wrong_regressors, wrong_spacing
 
 DRAWS = 2000
 
@@ -65,7 +65,9 @@ class Windows(NamedTuple):
         if inputs.n is not None:
             with float64():
                 wrong |= wrong_exposure(problem.model, panel)[self.rows]
-        inputs = Inputs(take(inputs.n, self.rows), take(inputs.x, self.x_rows))
+        if inputs.dt is not None:
+            wrong |= wrong_spacing(panel)[self.rows]
+        inputs = Inputs(take(inputs.n, self.rows), take(inputs.x, self.x_rows), dt=take(inputs.dt, self.rows))
         inputs = jax.tree.map(lambda rows: np.where(along_time(wrong, rows), np.nan, rows), inputs)
         return inputs, wrong.cumsum(axis=1) > 0
 

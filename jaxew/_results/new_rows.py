@@ -8,7 +8,6 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxew._models.steps import Inputs
 from jaxew._options import option
 from jaxew._results import pooled
 from jaxew._results.batch import Batch
@@ -26,14 +25,15 @@ def require_inputs(batch: Batch, given: Given) -> None:
     for name, old, new in (("n", had.n, given.n), ("x", had.x, given.x)):
         if new is None and old is not None:
             raise ValueError(f"the fit was made with {option(name)}, so new steps need {option(name)} too")
-    batch.problem.model._check_inputs(Inputs(given.n, given.x))
-    if given.x is not None and had.x is None:
-        raise ValueError(f"the fit was made without {option('x')}, so it has no use for x")
+    batch.problem.model._check_inputs(given.inputs)
+    for name in ("x", "dt"):
+        if getattr(given, name) is not None and getattr(had, name) is None:
+            raise ValueError(f"the fit was made without {option(name)}, so it has no use for {name}")
 
 
-def given_to(batch: Batch, n: Any, x: Any) -> Given:
+def given_to(batch: Batch, n: Any, x: Any, dt: Any = None) -> Given:
     had = batch.data.panel.inputs.x
-    return Given(n, x, None if had is None else had.shape[1], batch.data.names.categories)
+    return Given(n, x, None if had is None else had.shape[1], batch.data.names.categories, dt)
 
 
 def _targets(old: Dataset, new: Dataset, single: bool) -> np.ndarray:
@@ -123,11 +123,21 @@ def _taken_out(batch: Batch, data: Any, columns: Columns, single: bool) -> Datas
 
 
 def _read(batch: Batch, data: Any, given: Given, columns: Columns, revise: bool, single: bool) -> Dataset:
-    old, has_inputs = batch.data, given.n is not None or given.x is not None
+    old, has_inputs = batch.data, any(rows is not None for rows in given.inputs)
     new = _taken_out(batch, data, columns, single) if revise and not has_inputs else None
     if new is None:
         require_inputs(batch, given)
-        new = reading.read(batch.problem.model, data, given, columns, single=single)
+        is_timed = old.clock.dt_ticks is not None
+        if old.panel.inputs.dt is not None and is_timed == (given.dt is not None):
+            raise ValueError(
+                "the fit takes dt from the times, so leave it out"
+                if is_timed
+                else f"the fit was made with {option('dt')}, so new steps need {option('dt')} too"
+            )
+        # The times supply it once the rows are in their places.
+        new = reading.read(
+            batch.problem.model, data, given._replace(dt=1.0) if is_timed else given, columns, single=single
+        )
     new = matching.in_regressor_order(old, matching.in_component_order(old, new))
     if len(new.panel.y) and new.panel.y.shape[1:] != old.panel.y.shape[1:]:
         raise DataError(
@@ -169,12 +179,15 @@ def merged(
 ) -> tuple[Merged, Refused]:
     """The batch's rows, which are `old`, with the caller's. For a `single` series a bad row is an error."""
     n, x, refused = inputs.n, inputs.x, Refused()
-    data, given = frames.with_key_columns(data, given_to(batch, n, x), old.names.columns.overridden(columns))
+    data, given = frames.with_key_columns(
+        data, given_to(batch, n, x, inputs.dt), old.names.columns.overridden(columns)
+    )
     if is_frame(data):
         if not len(data):
             return Merged(old, old.panel.lengths), refused
         columns = _columns_for(old, data, columns, single)
         given = given._replace(n=columns.n if n is None else given.n, x=columns.x if x is None else given.x)
+        given = given._replace(dt=columns.dt if inputs.dt is None else given.dt)
     new = _read(batch, data, given, columns, revise, single)
     if given.n is not None and old.panel.inputs.n is None:
         old = replace(
@@ -192,6 +205,8 @@ def merged(
         old = merging.without_resent(old, new, targets)
     else:
         merging.refuse_reached(old, new, targets)
+    if (dt := new.panel.inputs.dt) is not None:  # nothing comes before the first row of a new series
+        dt[new.panel.offsets[:-1][(targets >= len(old)) & (new.panel.lengths > 0)]] = 1.0
     if not single:
         new, has_bad_value = _screened(batch, new, targets, refused)
         is_bad |= has_bad_value

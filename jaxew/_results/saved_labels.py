@@ -79,8 +79,7 @@ def describe_clock(clock: Clock) -> dict[str, Any]:
         "step": clock.step,
         "fills_gaps": clock.fills_gaps,
     }
-    if clock.fills_zeros:
-        described["fills_zeros"] = True
+    described |= {key: value for key in ("fills_zeros", "dt_ticks") if (value := getattr(clock, key))}
     if clock.kind != "dates":
         return described | {"dtype": str(clock.dtype)}
     return described | {
@@ -125,6 +124,7 @@ def _describe_step(step: Any) -> Any:
 
 def rebuild_clock(described: dict[str, Any]) -> Clock:
     step, fills = described["step"], {key: described.get(key, False) for key in ("fills_gaps", "fills_zeros")}
+    fills["dt_ticks"] = described.get("dt_ticks")
     if described["kind"] != "dates":
         return Clock(pd.api.types.pandas_dtype(described["dtype"]), False, step, **fills)
     unit, zone = described["unit"], described["zone"]

@@ -66,6 +66,8 @@ def _contents(batch: Batch) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "errors": [[int(member), error] for member, error in data.errors.items()],
         "ids": describe_ids(data.ids),
     }
+    if names.columns.dt is None:
+        del header["columns"]["dt"]
     if not names.categories:
         del header["names"]["categories"]
     arrays = {"y": data.panel.y, "lengths": data.panel.lengths, "status": estimates.status}

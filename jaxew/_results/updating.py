@@ -17,7 +17,7 @@ from jaxew._models.abilities import StaticEffects, needs_positive
 from jaxew._options import option
 from jaxew._results import pooled
 from jaxew._results.batch import Batch
-from jaxew._tables import phases
+from jaxew._tables import phases, spacing
 from jaxew._tables.dataset import Dataset
 from jaxew._tables.errors import check_size
 from jaxew._tables.validation import validated, with_withheld, withholding
@@ -134,6 +134,7 @@ def extended(
 
     With `refit` None, no series is estimated again.
     """
+    read = spacing.from_times(read) if batch.data.panel.inputs.dt is not None else read
     longest = read.panel.lengths.max()
     check_size(len(read), longest, len(read.panel.y))
     batch = batch.with_room(longest)

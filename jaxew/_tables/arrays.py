@@ -23,10 +23,17 @@ class Given(NamedTuple):
     width: int | None = None
     #: Those of x's text columns, if they are settled.
     categories: Categories | None = None
+    dt: Any = None
+
+    @property
+    def inputs(self) -> Inputs:
+        """For what asks only which of them there are."""
+        return Inputs(self.n, self.x, dt=self.dt)
 
     def rows(self, lengths: np.ndarray, *, single: bool = False) -> Inputs:
         x = regressors.per_step(self.x, lengths, single=single, width=self.width)
-        return Inputs(per_step(self.n, "n", lengths, single=single), x)
+        n, dt = (per_step(getattr(self, name), name, lengths, single=single) for name in ("n", "dt"))
+        return Inputs(n, x, dt=dt)
 
 
 def _shape_of(values: Any) -> tuple[int, ...]:

@@ -36,6 +36,8 @@ class Clock:
     usual: Usual | None = None
     #: Whether the steps that it fills are zeros instead, up to the last time of any series.
     fills_zeros: bool = False
+    #: How many ticks make a `dt` of 1, if the times supply that.
+    dt_ticks: int | None = None
 
     @property
     def kind(self) -> str:

@@ -27,6 +27,7 @@ class Columns:
     value: Any = None
     n: Any = None
     x: Any = None
+    dt: Any = None
 
     def overridden(self, given: "Columns", available: Iterable[Any] | None = None) -> "Columns":
         """The given names, and for the rest these, where a frame with the `available` columns has them."""
@@ -74,7 +75,7 @@ class Dataset:
     groups: Any = None
     #: The y as it was read, of the invalid series that other rows could mend. The rest have no rows here.
     withheld: Panel | None = None
-    #: For `n` and `x`, if they had any: the entries that were unknown, and so repeat an earlier one.
+    #: For `n`, `x` and `dt`, if they had any: the entries that were unknown, and so repeat an earlier one.
     unknown: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __len__(self) -> int:

@@ -90,11 +90,13 @@ def with_key_columns(data: Any, given: Given, columns: Columns) -> tuple[Any, Gi
         return data, given
     if isinstance(data, pd.Series):
         data = data.to_frame(VALUE if columns.value is None else columns.value)
-    n, x = (
-        rows.reset_index(drop=True) if isinstance(rows, pd.Series | pd.DataFrame) else rows
-        for rows in (_aligned(given.n, data, "n"), _aligned(given.x, data, "x"))
-    )
-    return data.reset_index(keys).reset_index(drop=True), given._replace(n=n, x=x)
+    each = {name: _aligned(getattr(given, name), data, name) for name in ("n", "x", "dt")}
+    each |= {
+        name: rows.reset_index(drop=True)
+        for name, rows in each.items()
+        if isinstance(rows, pd.Series | pd.DataFrame)
+    }
+    return data.reset_index(keys).reset_index(drop=True), given._replace(**each)
 
 
 def _index_times(index: pd.Index) -> tuple[np.ndarray | None, Clock]:
@@ -163,8 +165,11 @@ def regressors_in(data: Any, x: Any) -> Any:
 
 def _looked_up(frame: Any, given: Given) -> Given:
     """The inputs with a row for each of the frame's, where they name its columns or have its labels."""
-    n = _column(frame, given.n, "n") if isinstance(given.n, str) else _aligned(given.n, frame, "n")
-    return given._replace(n=n, x=_aligned(regressors_in(frame, given.x), frame, "x"))
+    n, dt = (
+        _column(frame, own, name) if isinstance(own, str) else _aligned(own, frame, name)
+        for name, own in (("n", given.n), ("dt", given.dt))
+    )
+    return given._replace(n=n, x=_aligned(regressors_in(frame, given.x), frame, "x"), dt=dt)
 
 
 def _by_row(frame: Any, given: Given) -> Given:
@@ -268,7 +273,9 @@ def from_long(frame: Any, ndim: int, given: Given, columns: Columns) -> Dataset:
 
 def _value_columns(frame: Any, columns: Columns, time: Any) -> list[Any]:
     if columns.value is None:
-        return [name for name in frame.columns if name not in (time, columns.n, *(columns.x or ()))]
+        return [
+            name for name in frame.columns if name not in (time, columns.n, columns.dt, *(columns.x or ()))
+        ]
     return list(columns.value) if isinstance(columns.value, list | tuple) else [columns.value]
 
 
@@ -313,7 +320,8 @@ def from_wide(frame: Any, ndim: int, given: Given, columns: Columns) -> Dataset:
         y = to_floats(selected, "data").T
     except DataError as error:
         raise DataError(f"{error}; if it holds ids or times, name it with id= or time=") from None
-    n, x, *_ = _looked_up(frame, given)
+    given = _looked_up(frame, given)
+    n, x = given.n, given.x
     if is_per_series(x, values):
         x = to_floats(x[values], "x").T[..., None]
     elif not is_frame(x) and np.ndim(x) == 2:

@@ -9,9 +9,8 @@ from narwhals.dependencies import is_polars_series
 
 from jaxew._models.abilities import ReadsCategories
 from jaxew._models.model import Model
-from jaxew._models.steps import Inputs
 from jaxew._options import option
-from jaxew._tables import arrays, categories, ends, frames, regressors
+from jaxew._tables import arrays, categories, ends, frames, regressors, spacing
 from jaxew._tables.arrays import Given
 from jaxew._tables.clock import AUTO
 from jaxew._tables.dataset import Columns, Dataset
@@ -34,7 +33,11 @@ def read(
 
     With `single` None, the data's shape says which it is.
     """
-    model._check_inputs(Inputs(given.n, given.x))
+    model._check_inputs(given.inputs)
+    duration = given.dt if spacing.is_duration(given.dt, data) else None
+    given = given if duration is None else given._replace(dt=None)
+    if given.dt is not None and (freq is not None or ends.is_log(absent)):
+        raise ValueError("dt says how far apart the rows are, so no absent rows can be put between them")
     if isinstance(model, ReadsCategories) and given.x is not None:
         found = _with_categories(data, given, columns, single)
     else:
@@ -42,7 +45,7 @@ def read(
     whole = filled(found, freq, absent)
     if whole.clock.fills_zeros and given.x is not None and (zeros := len(whole.panel.y) - len(found.panel.y)):
         WARN.get()(ends.carried_x(zeros), stacklevel=4)
-    return whole
+    return whole if duration is None else spacing.from_times(spacing.with_step(whole, duration))
 
 
 def filled(data: Dataset, freq: Any, absent: Any) -> Dataset:
@@ -98,9 +101,9 @@ def dataset(
 ) -> Dataset:
     """`read`, for observations with `ndim` axes. `x_from` names the columns that `x` was made from."""
     data, given = frames.with_key_columns(data, given, columns)
-    n = given.n if isinstance(given.n, str) else None
+    n, dt = (own if isinstance(own, str) else None for own in (given.n, given.dt))
     found = _dataset(
-        data, ndim, given, replace(columns, n=n, x=x_from or regressors.column_names(given.x)), single
+        data, ndim, given, replace(columns, n=n, dt=dt, x=x_from or regressors.column_names(given.x)), single
     )
     if found.names.layout == "wide" and frames.is_per_series(given.x, found.ids):
         return found

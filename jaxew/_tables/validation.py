@@ -57,12 +57,25 @@ def wrong_exposure(model: Model, panel: Panel) -> np.ndarray:
     )
 
 
+def _has_begun(panel: Panel) -> np.ndarray:
+    """The rows after each series' first observation."""
+    return np.arange(len(panel.y)) > (panel.offsets[:-1] + panel.first_observed).repeat(panel.lengths)
+
+
+def wrong_spacing(panel: Panel) -> np.ndarray:
+    """The rows whose dt is out of range, or is unknown beside an observation."""
+    dt = panel.inputs.dt
+    return np.asarray((dt < 0) | np.isinf(dt) | (np.isnan(dt) & is_present(panel.y, panel.y.ndim - 1)))
+
+
 def tidied(model: Model, panel: Panel) -> Panel:
     """With the inputs filled in, and values as the support keeps them."""
     if not len(panel.y):
         return panel
     model._check_shapes(panel.y.shape[1:], panel.inputs)
     inputs = filled_inputs(panel)
+    if inputs.dt is not None:  # time starts at a series' first observation
+        inputs = inputs._replace(dt=np.where(_has_begun(panel), inputs.dt, 1.0))
     return Panel(np.asarray(model._support_given(inputs.n).tidy(panel.y)), panel.offsets, inputs)
 
 
@@ -88,6 +101,9 @@ def faults(model: Model, panel: Panel, tidy: Panel, is_whole: bool) -> Iterator[
                 f"it must be known where y is, and below {_LARGEST:g} in size (0 is a flag that is off)"
             ),
         )
+    if panel.inputs.dt is not None:
+        wrong = wrong_spacing(panel) & (_has_begun(panel) | (not is_whole))
+        yield wrong, "dt", lambda _: "it must be finite, and at least 0"
     if n is not None:
         yield wrong_exposure(model, panel), "n", lambda _: f"it must be {dist._n_range_for(y.shape[1:])}"
         yield (
@@ -144,7 +160,9 @@ def withholding(checked: Dataset, read: Dataset) -> Dataset:
     everyone, values = np.arange(len(read)), replace(read.panel, inputs=Inputs())
     is_held = np.isin(everyone, list(checked.errors.keys() - read.errors.keys()))
     held = values.take(everyone, 0, is_held * values.lengths) if is_held.any() else None
-    given = {name: rows for name in ("n", "x") if (rows := getattr(read.panel.inputs, name)) is not None}
+    given = {
+        name: rows for name in ("n", "x", "dt") if (rows := getattr(read.panel.inputs, name)) is not None
+    }
     unknown = {name: flags for name, rows in given.items() if (flags := np.isnan(rows)).any()}
     return replace(checked, withheld=held, unknown=unknown)
 

@@ -86,7 +86,7 @@ class Around(Fields, StaticEffects, LinearMean, MissingAware, NonSmooth, Positiv
 
     @property
     def inputs(self) -> tuple[str, ...]:  # type: ignore[override]
-        passed = tuple(name for name in ("n", "anchor") if name in self.model.inputs)
+        passed = tuple(name for name in ("n", "anchor", "dt") if name in self.model.inputs)
         return ("x", *passed) + ("time",) * bool(self.periods)
 
     @property
@@ -127,7 +127,7 @@ class Around(Fields, StaticEffects, LinearMean, MissingAware, NonSmooth, Positiv
 
     def _check_inputs(self, inputs: Inputs) -> None:
         super()._check_inputs(inputs)
-        self.model._check_inputs(Inputs(n=inputs.n, anchor=inputs.anchor))
+        self.model._check_inputs(Inputs(n=inputs.n, anchor=inputs.anchor, dt=inputs.dt))
         if inputs.x is None and self.coef is not None:
             raise ValueError(f"coef is given, so {option('x')} is needed too")
         if inputs.x is None and not self.periods:
@@ -165,10 +165,10 @@ class Around(Fields, StaticEffects, LinearMean, MissingAware, NonSmooth, Positiv
     def _inner(self, u: Inputs) -> Inputs:
         time = u.time if "time" in self.model.inputs else None
         if not self._is_offset:
-            return Inputs(n=u.n, anchor=u.anchor, time=time)
+            return Inputs(n=u.n, anchor=u.anchor, dt=u.dt, time=time)
         value, is_open = self._effect(u)
         offset = value if is_open is None else jnp.where(is_open, value, _CLOSED_OFFSET)
-        return Inputs(n=u.n, anchor=u.anchor, time=time, offset=offset)
+        return Inputs(n=u.n, anchor=u.anchor, dt=u.dt, time=time, offset=offset)
 
     def _inner_steps(self, steps: Steps) -> Steps:
         """One step, or all of a series. A closed one is missing."""

@@ -47,7 +47,7 @@ class Effects(Composite):
         return [(part, self.model._names)]
 
     def _taken(self, part: Parametrisation, inputs: Inputs) -> Inputs:
-        return Inputs(n=inputs.n, anchor=inputs.anchor)
+        return Inputs(n=inputs.n, anchor=inputs.anchor, dt=inputs.dt)
 
     def _steps_of(self, part: Parametrisation, steps: Steps) -> Steps:
         return self.model._inner_steps(steps)

@@ -37,7 +37,7 @@ class Fields(BuiltIn):
 
     @property
     def inputs(self) -> tuple[str, ...]:  # type: ignore[override]
-        return ("n", "anchor", "x" if self.dist._needs_x else "offset")
+        return ("n", "anchor", "x") if self.dist._needs_x else ("n", "anchor", "offset", "dt")
 
 
 def _statistic_shape(shapes: tuple[Shape, ...], rest: Any, event: Shape, row: Shape | None) -> Shape:

@@ -15,7 +15,7 @@ from jaxew._distributions.parameters import Values, assign, replace
 from jaxew._models import scan, static_fit
 from jaxew._models.abilities import AffineRecursion, LinearMean, Smoother
 from jaxew._models.ew.base import Weighted
-from jaxew._models.steps import Inputs, Steps, along_time, select
+from jaxew._models.steps import Inputs, Steps, along_time, discounted, select
 from jaxew._numerics.precision import floats
 from jaxew._numerics.sets import is_unbounded_count
 from jaxew._numerics.special import ratio, reciprocal
@@ -60,19 +60,28 @@ class DiscountedSums(Weighted, AffineRecursion, LinearMean, Smoother):
             total = weight * self._anchor(u)
         return Sums(weight, None if u.anchor is None else total, weight, total)
 
+    def _anchor_share(self, u: Inputs) -> Array:
+        """The weight that the anchor gains over `dt` steps: (1 − λ^dt)/(1 − λ) times that of one."""
+        if u.dt is None:
+            return _exposure(u)
+        is_inner = (self.lam > 0) & (self.lam < 1)
+        log = jnp.log(jnp.where(is_inner, self.lam, 0.5))
+        at_end = jnp.where(self.lam > 0, u.dt, u.dt > 0)
+        return _exposure(u) * jnp.where(is_inner, jnp.expm1(u.dt * log) / jnp.expm1(log), at_end)
+
     def advance(self, state: Sums, u: Inputs) -> Sums:
         # A negligible weight stops shrinking. Were it to underflow, its sum's ratio to it would be lost,
         # and that ratio is the whole answer when alpha is 1 or the exposure stays 0.
         negligible = floats().tiny ** 0.25
-        decay = self.lam
+        decay, added = discounted(self.lam, u.dt), self._anchor_share(u)
         if u.n is not None:
             decay = jnp.where((u.n == 0) & (state.anchor_weight < negligible), 1.0, decay)
         faded = (state.data_weight > 0) & (state.data_weight < negligible * state.anchor_weight)
         # Without gaps the two weights are one array, and nothing fades.
         data_decay = decay if state.data_weight is state.anchor_weight else jnp.where(faded, 1.0, decay)
         return Sums(
-            decay * state.anchor_weight + _exposure(u),
-            None if u.anchor is None else decay * state.anchor_sum + _exposure(u) * u.anchor,
+            decay * state.anchor_weight + added,
+            None if u.anchor is None else decay * state.anchor_sum + added * u.anchor,
             data_decay * state.data_weight,
             data_decay * state.data_sum,
         )
@@ -131,6 +140,8 @@ class DiscountedSums(Weighted, AffineRecursion, LinearMean, Smoother):
     def _smoothed_states(self, steps: Steps) -> Sums:
         """The backward recursion of Remark 2."""
         backward = jax.tree.map(lambda rows: rows[::-1], steps._replace(live=jnp.ones_like(steps.live)))
+        if steps.inputs.dt is not None:
+            return self._smoothed_over_gaps(steps, backward)
         later = scan.filtered_states(replace(self, start="exact"), backward)
         # Row t of `later` is to sum the steps after t.
         later = jax.tree.map(
@@ -138,6 +149,21 @@ class DiscountedSums(Weighted, AffineRecursion, LinearMean, Smoother):
         )
         filtered = scan.filtered_states(self, steps)
         return select(steps.live, jax.tree.map(lambda a, b: a + self.lam * b, filtered, later), filtered)
+
+    def _smoothed_over_gaps(self, steps: Steps, backward: Steps) -> Sums:
+        """The sums up to each step and those from it on, which both hold the step itself."""
+        plain, one = replace(self, start="exact"), jnp.ones(1)
+        inputs = backward.inputs._replace(dt=jnp.concatenate([one, backward.inputs.dt[:-1]]))
+        later = scan.filtered_states(plain, backward._replace(inputs=inputs))
+
+        def alone(step: Steps) -> Sums:
+            return scan.after(
+                plain, plain.advance(plain.init(step.inputs), step.inputs._replace(dt=None)), step
+            )
+
+        filtered = scan.filtered_states(self, steps)
+        both = jax.tree.map(lambda a, b, own: a + (b[::-1] - own), filtered, later, jax.vmap(alone)(steps))
+        return select(steps.live, both, filtered)
 
     def _moments(self, steps: Steps) -> Values:
         return {"center": average(jax.vmap(self.dist.h)(steps.y), steps.observed, _exposure(steps.inputs))}

@@ -20,7 +20,7 @@ from jaxew._models.abilities import Described, LinearMean
 from jaxew._models.built_in import BuiltIn
 from jaxew._models.half_life import half_life
 from jaxew._models.parametrisation import Parametrisation, Shape
-from jaxew._models.steps import Inputs, Steps
+from jaxew._models.steps import Inputs, Steps, discounted
 from jaxew._numerics.precision import floats
 from jaxew._numerics.sets import Capped
 from jaxew._options import option
@@ -105,7 +105,7 @@ class ScoreDriven(BuiltIn, LinearMean, Described):
     coef: Param = param(constraints.real)
     leverage: Param = param(constraints.real, default=0.0)
 
-    inputs = ("n", "x", "offset")
+    inputs = ("n", "x", "offset", "dt")
     #: Where a search stops, in the rate's unit. A memory of one step sends phi to 0 and the rate to infinity.
     _highest_rate: ClassVar[float]
     _advice = "check the data for outliers, and try a lower rate or a fatter-tailed distribution"
@@ -168,12 +168,13 @@ class ScoreDriven(BuiltIn, LinearMean, Described):
     def advance(self, state: Moving, u: Inputs) -> Moving:
         """The prediction (4), with regressors as in (30)."""
         center = self._center
-        level = center + times(self.phi, state.level - center)
+        level = center + times(discounted(self.phi, u.dt), state.level - center)
         if u.x is not None and not self.dist._needs_x:
             level += jnp.sum(self.coef * u.x, axis=-1)
         if state.kick is None:
             return Moving(self._bounded(level), None)
-        return Moving(self._bounded(level + state.kick), jnp.zeros_like(state.kick))
+        kick = state.kick if u.dt is None else state.kick * discounted(self.phi, jnp.maximum(u.dt - 1, 0))
+        return Moving(self._bounded(level + kick), jnp.zeros_like(state.kick))
 
     def absorb(self, state: Moving, y: Array, u: Inputs) -> Moving:
         level, score = self._implementation()._update(_with_offset(state, u), y, u._replace(offset=None))
@@ -205,6 +206,10 @@ class ScoreDriven(BuiltIn, LinearMean, Described):
         super()._check_inputs(inputs)
         if inputs.x is None and self.coef is not None:
             raise ValueError(f"coef is given, so {option('x')} is needed too")
+        if inputs.dt is not None and self.phi is not None:
+            is_known = not isinstance(self.phi, jax.core.Tracer)
+            if np.ndim(self.phi) == 2 or (is_known and (np.asarray(self.phi) < 0).any()):
+                raise ValueError("with dt, phi must be a number or a vector, and at least 0")
         if inputs.offset is not None and self.dist._with_placeholders()._state_shape((), None):
             raise ValueError(f"{self._title} takes no offset, as more than one of its parameters moves")
 
