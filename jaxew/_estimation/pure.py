@@ -51,7 +51,13 @@ class Estimate(NamedTuple):
 
 
 def estimate(
-    model: Model, y: Series, n: PerStep = None, x: PerStep = None, *, dt: PerStep = None
+    model: Model,
+    y: Series,
+    n: PerStep = None,
+    x: PerStep = None,
+    *,
+    dt: PerStep = None,
+    anchor: PerStep = None,
 ) -> Estimate:
     """Estimate whatever `model` leaves as None from one series, under `jit`, `vmap` and `grad`.
 
@@ -65,11 +71,12 @@ def estimate(
         n: How many units each y sums: a number, or a row a step.
         x: Regressors, `[T]` or `[T, k]`.
         dt: The time since the row before, in steps.
+        anchor: For `EW`, a centre for each step.
     """
     if selector_of(model) is not None:
         raise TypeError(f"{model._title} chooses among models, which estimate cannot: use fit, or name one")
-    problem = Problem.of(model, "mle", Inputs(n, x, dt=dt))
-    sized, y, inputs = checked_series(problem.model, y, Inputs(n, x, dt=dt))
+    problem = Problem.of(model, "mle", Inputs(n, x, anchor, dt=dt))
+    sized, y, inputs = checked_series(problem.model, y, Inputs(n, x, anchor, dt=dt))
     values, log_likelihood, converged = _estimate(
         problem.with_model(sized).objective.concentrated(), y, inputs
     )

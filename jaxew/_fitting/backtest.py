@@ -12,7 +12,6 @@ from jaxew._estimation.status import CODE, Status
 from jaxew._fitting.fit import problem_of
 from jaxew._models.arguments import percentages, whole_number
 from jaxew._models.model import Model
-from jaxew._models.steps import Inputs
 from jaxew._options import option
 from jaxew._results import choice, holdout, pooled
 from jaxew._results.forecast import Forecast, checked_horizon
@@ -80,6 +79,7 @@ def backtest(
     freq: Any = None,
     absent: str = "missing",
     dt: Any = None,
+    anchor: Any = None,
     draws: int = 2000,
     seed: int = 0,
     hold_x: bool = False,
@@ -113,8 +113,8 @@ def backtest(
         raise ValueError(
             f"model needs names that are text and that no other column has, but they are {[*models]}"
         )
-    pooling = pooled.requested(shared, pool, group)
-    problems = {name: problem_of(one, method, Given(n, x, dt=dt), pooling) for name, one in models.items()}
+    given, pooling = Given(n, x, dt=dt, anchor=anchor), pooled.requested(shared, pool, group)
+    problems = {name: problem_of(one, method, given, pooling) for name, one in models.items()}
     horizon, windows = checked_horizon(horizon), whole_number("windows", windows)
     step = horizon if step is None else whole_number("step", step)
     refit = int(refit) if isinstance(refit, bool | np.bool_) else whole_number("refit", refit)
@@ -122,15 +122,13 @@ def backtest(
     if hold_x and x is None:
         raise ValueError(f"{option('hold_x').rstrip('=')} has no use without {option('x')}")
     for problem in problems.values():
-        problem.model._check_inputs(Inputs(n, x, dt=dt))
+        problem.model._check_inputs(given.inputs)
         problem.model._family._require_law("a backtest")
     first = next(iter(problems.values())).model
     ndim = first.support.event_ndim
     if any(problem.model.support.event_ndim != ndim for problem in problems.values()):
         raise ValueError("the models must all be for scalars, all for vectors or all for matrices")
-    series = reading.read(
-        first, data, Given(n, x, dt=dt), Columns(id, time, value), freq, absent, single=None
-    )
+    series = reading.read(first, data, given, Columns(id, time, value), freq, absent, single=None)
     series = pooled.with_groups(pooling, series, data, Columns(id, time, value))
     panel = series.panel
     checked_horizon(horizon, len(series) * windows)

@@ -44,6 +44,7 @@ def fit(
     freq: Any = None,
     absent: str = "missing",
     dt: Any = None,
+    anchor: Any = None,
 ) -> Fit:
     """Estimate whatever `model` leaves as None from one series, in float64.
 
@@ -62,15 +63,15 @@ def fit(
         absent: "zero" makes them zeros instead, as for a sales log that leaves those out.
         dt: The time since the row before, in steps: a row a step, or the name of a column. Or the length of a
             step, such as "1D", and the times supply it.
+        anchor: For `EW`, a centre for each step in place of `center`: a row a step, or the name of a column.
 
     Raises:
         DataError: The data are not valid for the model.
         ValueError: A method of your own model gives no finite log-likelihood. The message names it.
     """
-    problem = problem_of(model, method, Given(n, x, dt=dt))
-    data = reading.read(
-        problem.model, y, Given(n, x, dt=dt), Columns(id, time, value), freq, absent, single=True
-    )
+    given = Given(n, x, dt=dt, anchor=anchor)
+    problem = problem_of(model, method, given)
+    data = reading.read(problem.model, y, given, Columns(id, time, value), freq, absent, single=True)
     batch = choice.fitted(problem, data, single=True)
     if batch.faults:
         raise ValueError(batch.faults[0])
@@ -91,6 +92,7 @@ def fit_many(
     freq: Any = None,
     absent: str = "missing",
     dt: Any = None,
+    anchor: Any = None,
     shared: Any = (),
     pool: bool = False,
     group: Any = None,
@@ -113,13 +115,13 @@ def fit_many(
         freq: As for `fit`.
         absent: As for `fit`. With "zero", each series runs from its first row to the last time of any.
         dt: As for `fit`, with numbers laid out like `n`.
+        anchor: As for `fit`, laid out like `n`.
         shared: The names of parameters that are to have one value in each group.
         pool: Draw every other estimate toward its group's, as far as the series' differences allow.
         group: A long frame's column of groups, or a mapping from ids to them. By default there is one.
     """
-    problem = problem_of(model, method, Given(n, x, dt=dt), pooled.requested(shared, pool, group))
-    batch = choice.fitted(
-        problem, grouped(problem, data, Given(n, x, dt=dt), Columns(id, time, value), freq, absent)
-    )
+    given = Given(n, x, dt=dt, anchor=anchor)
+    problem = problem_of(model, method, given, pooled.requested(shared, pool, group))
+    batch = choice.fitted(problem, grouped(problem, data, given, Columns(id, time, value), freq, absent))
     verdicts.warn(batch, notes=spacing.remarks(problem.model, batch.data))
     return Fits(batch)

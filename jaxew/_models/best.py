@@ -47,10 +47,12 @@ class AnyNumbers(BuiltIn, ReadsCategories):
 
 
 def taken_by(model: Model, inputs: Inputs) -> Inputs:
-    """The `n`, `x` and `dt` that a candidate has a use for."""
+    """The inputs that a candidate has a use for."""
     has_n = "n" in model.inputs and model._family._takes_n
-    x, dt = (getattr(inputs, name) if name in model.inputs else None for name in ("x", "dt"))
-    return Inputs(inputs.n if has_n else None, x, dt=dt)
+    x, anchor, dt = (
+        getattr(inputs, name) if name in model.inputs else None for name in ("x", "anchor", "dt")
+    )
+    return Inputs(inputs.n if has_n else None, x, anchor, dt=dt)
 
 
 def _checked_models(models: Any) -> tuple[tuple[str, Any], ...]:
@@ -100,7 +102,10 @@ class Best(Selector):
         return f"Best({', '.join(self._names)})"
 
     def _implementation(self) -> Model:
-        each = [taken_by(model._implementation(), Inputs(True, True, dt=True)) for _, model in self.models]
+        each = [
+            taken_by(model._implementation(), Inputs(True, True, True, dt=True)) for _, model in self.models
+        ]
         return AnyNumbers(
-            self._title, tuple(name for name in ("n", "x", "dt") if any(getattr(own, name) for own in each))
+            self._title,
+            tuple(name for name in ("n", "x", "anchor", "dt") if any(getattr(own, name) for own in each)),
         )

@@ -38,6 +38,9 @@ class BuiltIn(Model):
         """Starting values for whatever is left None. The first are those of the static fit."""
         model: Any = self._implementation()
         steps, given = steps_of(model, as_float(y), Inputs() if u is None else u), values_of(model)
+        given |= dict.fromkeys(
+            model._parametrisation.unused(steps.inputs) if steps.inputs.anchor is not None else ()
+        )
         return [
             {name: as_float(value) for name, value in values_of(start).items() if name not in given}
             for start in model._starts(steps)

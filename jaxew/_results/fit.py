@@ -183,6 +183,7 @@ class _Result:
         *,
         after: Any = None,
         dt: Any = None,
+        anchor: Any = None,
     ) -> Forecast:
         """The steps after the last row.
 
@@ -196,11 +197,12 @@ class _Result:
             after: A time to forecast every series from. The steps that one lacks before it are missing.
             dt: For a fit with `dt`, the time before each step: a number, a row a step, or that for each
                 series. By default that of the times to come, if the times supplied it, and otherwise 1.
+            anchor: Their centres, if the fit has an anchor.
         """
         horizon = checked_horizon(horizon, len(self._batch))
         self._batch.problem.model._family._require_law("a forecast")
         batch = future.at_origin(self._batch, after)
-        inputs = future.future_inputs(batch, horizon, n, x, dt, single=self._single)
+        inputs = future.future_inputs(batch, horizon, Given(n, x, dt=dt, anchor=anchor), single=self._single)
         return Forecast(batch, self._single, horizon, inputs, cumulative, draws, seed)
 
     def anomalies(self, level: float = 99) -> Any:
@@ -299,13 +301,14 @@ class Fit(_Result):
         refit: bool | str = False,
         revise: bool = False,
         dt: Any = None,
+        anchor: Any = None,
     ) -> Self:
         """The fit with more rows and the same estimates. A bad row is an error.
 
         A static fit is made afresh, and from then on whenever the data have doubled. `refit` and `revise` are
         as for `Fits.update`.
         """
-        return self._updated(y_new, Given(n, x, dt=dt), Columns(), None, refit, revise)
+        return self._updated(y_new, Given(n, x, dt=dt, anchor=anchor), Columns(), None, refit, revise)
 
     def bootstrap(self, replicates: int = 200, seed: int = 0) -> "Fits":
         """Refits to the model's own simulations, which have the inputs and the gaps of the fitted rows."""
@@ -442,6 +445,7 @@ class Fits(_Result):
         refit: bool | str = False,
         revise: bool = False,
         dt: Any = None,
+        anchor: Any = None,
     ) -> Self:
         """The fits with more rows and the same estimates. A bad value is a missing step, with a warning.
 
@@ -455,7 +459,9 @@ class Fits(_Result):
             revise: Take rows at times that a series has reached, which are otherwise an error. One that is
                 the same is skipped, and any other replaces the past value or fills a gap.
         """
-        return self._updated(data, Given(n, x, dt=dt), Columns(id, time, value), group, refit, revise)
+        return self._updated(
+            data, Given(n, x, dt=dt, anchor=anchor), Columns(id, time, value), group, refit, revise
+        )
 
     def __repr__(self) -> str:
         counts = np.bincount(self._batch.estimates.status)

@@ -11,11 +11,12 @@ from jaxew._models.steps import Inputs
 from jaxew._options import option
 from jaxew._results import updating
 from jaxew._results.batch import Batch
-from jaxew._results.new_rows import given_to, require_inputs
+from jaxew._results.new_rows import given_to, like_anchors, require_inputs
 from jaxew._tables import arrays, categories, ends, frequency, matching, regressors, spacing
+from jaxew._tables.arrays import Given
 from jaxew._tables.dataset import Dataset
 from jaxew._tables.errors import DataError
-from jaxew._tables.validation import show
+from jaxew._tables.validation import outside_anchors, show
 
 
 def at_origin(batch: Batch, after: Any) -> Batch:
@@ -35,14 +36,16 @@ def at_origin(batch: Batch, after: Any) -> Batch:
     return replace(updating.extended(batch, longer, data.panel.lengths, None), alone=batch.alone)
 
 
-def future_inputs(batch: Batch, horizon: int, n: Any, x: Any, dt: Any, *, single: bool) -> Inputs:
+def future_inputs(batch: Batch, horizon: int, given: Given, *, single: bool) -> Inputs:
     """The inputs of a forecast, [series, horizon]."""
-    require_inputs(batch, given_to(batch, n, x, dt))
-    data, dt = batch.data, _future_spacing(batch.data, horizon, dt, single)
+    require_inputs(batch, given_to(batch, given))
+    n, x = given.n, given.x
+    data, dt = batch.data, _future_spacing(batch.data, horizon, given.dt, single)
     times = partial(spacing.times_ahead, data, horizon, dt)
     return Inputs(
         None if n is None else _future_exposure(batch, horizon, n, times, single),
         None if x is None else _future_regressors(data, horizon, x, times, single),
+        None if given.anchor is None else _future_anchors(batch, horizon, given.anchor, times, single),
         time=batch.times_ahead(horizon, times() if data.clock.dt_ticks else None),
         dt=dt,
     )
@@ -86,6 +89,24 @@ def _future_regressors(old: Dataset, horizon: int, x: Any, times: Any, single: b
         raise DataError(stranger)
     _refuse(~np.isfinite(rows).all(axis=1), rows, "x", "known and finite", old, single)
     return rows.reshape(len(old), horizon, width)
+
+
+def _future_anchors(batch: Batch, horizon: int, anchor: Any, times: Any, single: bool) -> np.ndarray:
+    old, lengths = batch.data, np.full(len(batch), horizon)
+    rows: Any
+    if matching.is_labelled(anchor) and old.panel.inputs.anchor.ndim == 1:
+        rows = matching.matched(
+            old, anchor, "anchor", old.names.columns.anchor or "anchor", lengths, times, single=single
+        )
+    else:
+        rows = like_anchors(old.panel.inputs.anchor, arrays.anchors(anchor, lengths, single=single))
+    for model in (
+        part.problem.model for part in batch.parts or [batch] if "anchor" in part.problem.model.inputs
+    ):
+        with float64():
+            wrong, allowed = outside_anchors(model, rows)
+        _refuse(wrong, rows, "anchor", allowed, old, single)
+    return rows.reshape(len(old), horizon, *rows.shape[1:])
 
 
 def _future_exposure(batch: Batch, horizon: int, n: Any, times: Any, single: bool) -> np.ndarray:

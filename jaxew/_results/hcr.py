@@ -1,6 +1,7 @@
 """Hierarchical Correlation Reconstruction (Duda 2020): a correction to predictive distributions."""
 
 import numbers
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from jaxew._distributions.law import Law
-from jaxew._models.arguments import whole_number
+from jaxew._models.arguments import probabilities, whole_number
 from jaxew._results.diagnostics import randomised
 from jaxew._results.fit import Fit, Fits
 from jaxew._results.paths import FittedPath
@@ -54,6 +55,29 @@ class HCR:
                 rows are then held out. By default all are used, which flatters the correction.
             seed: For the randomised PIT values that counts need as a past.
         """
+        path, (lower, upper), each = self._series(fit, train, seed)
+        panel = fit._batch.data.panel
+        result = np.where(panel.observed, path._rows(Law.log_prob, y=panel.y), np.nan)
+        for rows, polynomials in each:
+            is_known = ~np.isnan(upper[rows])
+            rows = rows[is_known]
+            result[rows] += _log_correction(polynomials[is_known], lower[rows], upper[rows])
+        return path._shaped(result)
+
+    def quantile(self, fit: Fit | Fits, q: Any, *, train: int | None = None, seed: int = 0) -> Any:
+        """Each step's corrected one-step quantiles, with several levels on the last axis.
+
+        The other arguments are those of `log_prob`. For the step to come, first update the fit with a NaN.
+        """
+        q, (path, _, each) = probabilities(q), self._series(fit, train, seed)
+        levels = np.tile(q.ravel(), (len(fit._batch.data.panel.y), 1))
+        for rows, polynomials in each:
+            levels[rows] = _corrected_levels(polynomials, q.ravel())
+        found = np.stack([path._rows(Law.quantile, y=own) for own in levels.T], axis=-1)
+        return path._shaped(found.reshape(-1, *q.shape))
+
+    def _series(self, fit: Any, train: int | None, seed: int) -> tuple[FittedPath, Any, Iterator[Any]]:
+        """The path, the jumps of its cdf, and the rows and densities of each series with PIT values."""
         if not isinstance(fit, Fit | Fits):
             raise TypeError(
                 f"HCR takes the result of fit or fit_many, but it was given a {type(fit).__name__}"
@@ -62,15 +86,10 @@ class HCR:
             raise ValueError("train is for static coefficients, but eta is given")
         train = None if train is None else whole_number("train", train)
         batch, path = fit._batch, FittedPath(fit._batch, 1, isinstance(fit, Fit))
-        panel, (lower, upper) = batch.data.panel, path._jumps()
-        pit = randomised(lower, upper, batch, whole_number("seed", seed, 0))
-        result = np.where(panel.observed, path._rows(Law.log_prob, y=panel.y), np.nan)
-        for start, stop in zip(panel.offsets[:-1], panel.offsets[1:], strict=True):
-            rows = start + np.flatnonzero(~np.isnan(pit[start:stop]))
-            if len(rows):
-                polynomials = self._conditional(pit[start:stop], train)[rows - start]
-                result[rows] += _log_correction(polynomials, lower[rows], upper[rows])
-        return path._shaped(result)
+        offsets, jumps = batch.data.panel.offsets, path._jumps()
+        pit = randomised(*jumps, batch, whole_number("seed", seed, 0))
+        each = (rows for rows in map(np.arange, offsets[:-1], offsets[1:]) if not np.isnan(pit[rows]).all())
+        return path, jumps, ((rows, self._conditional(pit[rows], train)) for rows in each)
 
     def _conditional(self, pit: np.ndarray, train: int | None) -> np.ndarray:
         """For each step, the Legendre series of the PIT's density given its past."""
@@ -119,4 +138,16 @@ def _log_correction(series: np.ndarray, lower: np.ndarray, upper: np.ndarray) ->
         points = lower[rows] + width * (nodes[:, None] if width.any() else np.zeros((1, 1)))
         heights = np.maximum(legendre.legval(2 * points - 1, series[rows].T, tensor=False), _FLOOR)
         result[rows] = np.log(heights.mean(axis=0) / np.maximum(series[rows] @ grid.T, _FLOOR).mean(axis=1))
+    return result
+
+
+def _corrected_levels(series: np.ndarray, q: np.ndarray) -> np.ndarray:
+    """[row, level]: where the cdf of each floored and normalised density reaches `q`."""
+    count = 4 * _PANELS
+    grid = legendre.legvander((2 * np.arange(count) + 1) / count - 1, series.shape[1] - 1)
+    result = np.empty((len(series), len(q)))
+    for rows in np.array_split(np.arange(len(series)), 1 + len(series) * count * len(q) // _CELLS):
+        masses = np.maximum(series[rows] @ grid.T, _FLOOR)[:, None]
+        masses /= masses.sum(axis=-1, keepdims=True)
+        result[rows] = np.clip((q[:, None] - masses.cumsum(axis=-1)) / masses + 1, 0, 1).mean(axis=-1)
     return result

@@ -67,7 +67,12 @@ class Windows(NamedTuple):
                 wrong |= wrong_exposure(problem.model, panel)[self.rows]
         if inputs.dt is not None:
             wrong |= wrong_spacing(panel)[self.rows]
-        inputs = Inputs(take(inputs.n, self.rows), take(inputs.x, self.x_rows), dt=take(inputs.dt, self.rows))
+        inputs = Inputs(
+            take(inputs.n, self.rows),
+            take(inputs.x, self.x_rows),
+            take(inputs.anchor, self.rows),
+            dt=take(inputs.dt, self.rows),
+        )
         inputs = jax.tree.map(lambda rows: np.where(along_time(wrong, rows), np.nan, rows), inputs)
         return inputs, wrong.cumsum(axis=1) > 0
 

@@ -22,18 +22,28 @@ from jaxew._tables.screening import Refused
 
 def require_inputs(batch: Batch, given: Given) -> None:
     had = batch.data.panel.inputs
-    for name, old, new in (("n", had.n, given.n), ("x", had.x, given.x)):
+    for name, old, new in (
+        ("n", had.n, given.n),
+        ("x", had.x, given.x),
+        ("anchor", had.anchor, given.anchor),
+    ):
         if new is None and old is not None:
             raise ValueError(f"the fit was made with {option(name)}, so new steps need {option(name)} too")
     batch.problem.model._check_inputs(given.inputs)
-    for name in ("x", "dt"):
+    for name in ("x", "dt", "anchor"):
         if getattr(given, name) is not None and getattr(had, name) is None:
             raise ValueError(f"the fit was made without {option(name)}, so it has no use for {name}")
 
 
-def given_to(batch: Batch, n: Any, x: Any, dt: Any = None) -> Given:
+def given_to(batch: Batch, given: Given) -> Given:
     had = batch.data.panel.inputs.x
-    return Given(n, x, None if had is None else had.shape[1], batch.data.names.categories, dt)
+    return given._replace(width=None if had is None else had.shape[1], categories=batch.data.names.categories)
+
+
+def like_anchors(had: np.ndarray, rows: Any) -> np.ndarray:
+    if len(rows) and rows.shape[1:] != had.shape[1:]:
+        raise DataError(f"each row of anchor must have the shape {had.shape[1:]}, not {rows.shape[1:]}")
+    return np.asarray(rows).reshape(-1, *had.shape[1:])
 
 
 def _targets(old: Dataset, new: Dataset, single: bool) -> np.ndarray:
@@ -143,6 +153,13 @@ def _read(batch: Batch, data: Any, given: Given, columns: Columns, revise: bool,
         raise DataError(
             f"observations had the shape {old.panel.y.shape[1:]}, but the new have {new.panel.y.shape[1:]}"
         )
+    if (had := old.panel.inputs.anchor) is not None:
+        new = replace(
+            new,
+            panel=replace(
+                new.panel, inputs=new.panel.inputs._replace(anchor=like_anchors(had, new.panel.inputs.anchor))
+            ),
+        )
     return replace(new, panel=replace(new.panel, y=new.panel.y.reshape(-1, *old.panel.y.shape[1:])))
 
 
@@ -178,16 +195,16 @@ def merged(
     single: bool,
 ) -> tuple[Merged, Refused]:
     """The batch's rows, which are `old`, with the caller's. For a `single` series a bad row is an error."""
-    n, x, refused = inputs.n, inputs.x, Refused()
+    refused = Refused()
     data, given = frames.with_key_columns(
-        data, given_to(batch, n, x, inputs.dt), old.names.columns.overridden(columns)
+        data, given_to(batch, inputs), old.names.columns.overridden(columns)
     )
     if is_frame(data):
         if not len(data):
             return Merged(old, old.panel.lengths), refused
         columns = _columns_for(old, data, columns, single)
-        given = given._replace(n=columns.n if n is None else given.n, x=columns.x if x is None else given.x)
-        given = given._replace(dt=columns.dt if inputs.dt is None else given.dt)
+        names = [name for name in ("n", "x", "dt", "anchor") if getattr(given, name) is None]
+        given = given._replace(**{name: getattr(columns, name) for name in names})
     new = _read(batch, data, given, columns, revise, single)
     if given.n is not None and old.panel.inputs.n is None:
         old = replace(

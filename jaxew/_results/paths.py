@@ -277,13 +277,13 @@ class FittedPath(Path):
         if batch.parts:
             return self._of_parts(quantity, shared, y)
         values, (rows, points) = _law_rows(batch, self._kind, quantity, *shared, y=y), self._points()
-        if quantity in (Law.mean, quantiles_of, shortfalls_of):
+        if quantity in (Law.mean, Law.quantile, quantiles_of, shortfalls_of):
             values[rows] = along_time(points, values)
         elif quantity is Law.cdf:
             values[rows] = np.where(np.isnan(y[rows]), np.nan, y[rows] >= points)
         elif quantity is Law.log_prob and not batch.problem.model.support.discrete:
             values[rows] = np.nan
-        if quantity in (Law.cdf, quantiles_of, shortfalls_of):
+        if quantity in (Law.cdf, Law.quantile, quantiles_of, shortfalls_of):
             values[batch.data.panel.rows_of(np.flatnonzero(unknown_spread(batch)))[0]] = np.nan
         return values
 
@@ -294,7 +294,9 @@ class FittedPath(Path):
             return FittedPath(batch.parts[whole[0]], self._kind, self._single)._rows(quantity, *shared, y=y)
         if batch.is_combined and quantity is quantiles_of:
             return self._quantiles_of_mixture(*shared)
-        allowed = (Law.mean, Law.cdf) + (quantiles_of, shortfalls_of, Law.log_prob) * (not batch.is_combined)
+        allowed = (Law.mean, Law.cdf) + (Law.quantile, quantiles_of, shortfalls_of, Law.log_prob) * (
+            not batch.is_combined
+        )
         if quantity not in allowed:
             raise ValueError("paths of several models have only a mean, a cdf and quantiles")
         for part, own in zip(batch.parts, weights.T, strict=True):

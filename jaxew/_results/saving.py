@@ -66,8 +66,9 @@ def _contents(batch: Batch) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "errors": [[int(member), error] for member, error in data.errors.items()],
         "ids": describe_ids(data.ids),
     }
-    if names.columns.dt is None:
-        del header["columns"]["dt"]
+    for name in ("dt", "anchor"):
+        if header["columns"][name] is None:
+            del header["columns"][name]
     if not names.categories:
         del header["names"]["categories"]
     arrays = {"y": data.panel.y, "lengths": data.panel.lengths, "status": estimates.status}

@@ -24,16 +24,17 @@ class Given(NamedTuple):
     #: Those of x's text columns, if they are settled.
     categories: Categories | None = None
     dt: Any = None
+    anchor: Any = None
 
     @property
     def inputs(self) -> Inputs:
         """For what asks only which of them there are."""
-        return Inputs(self.n, self.x, dt=self.dt)
+        return Inputs(self.n, self.x, self.anchor, dt=self.dt)
 
     def rows(self, lengths: np.ndarray, *, single: bool = False) -> Inputs:
         x = regressors.per_step(self.x, lengths, single=single, width=self.width)
         n, dt = (per_step(getattr(self, name), name, lengths, single=single) for name in ("n", "dt"))
-        return Inputs(n, x, dt=dt)
+        return Inputs(n, x, anchors(self.anchor, lengths, single=single), dt=dt)
 
 
 def _shape_of(values: Any) -> tuple[int, ...]:
@@ -88,6 +89,23 @@ def per_step(values: Any, name: str, lengths: np.ndarray, *, single: bool = Fals
     raise DataError(
         f"{name} must have a row for each step, but its shape is {rows.shape} and there are {steps}"
     )
+
+
+def anchors(values: Any, lengths: np.ndarray, *, single: bool = False) -> np.ndarray | None:
+    """`per_step`, for rows that may be vectors or matrices."""
+    is_listed = not single and isinstance(values, list | tuple) and len(values) == len(lengths)
+    if is_listed and np.ndim(values[0]) > 1 and [len(part) for part in values] == lengths.tolist():
+        return np.concatenate([to_floats(part, "anchor") for part in values])
+    shape: tuple[int, ...] = () if is_listed else np.shape(values)
+    both = len(lengths), lengths[0]
+    if len(shape) > 1 and (lengths == lengths[0]).all() and (single or shape != both):
+        rows = to_floats(values, "anchor")
+        event = (
+            shape[2:] if shape[:2] == both and not single else shape[1:] if shape[0] == lengths[0] else None
+        )
+        if event is not None:
+            return np.broadcast_to(rows, both + event).reshape(-1, *event).copy()
+    return per_step(values, "anchor", lengths, single=single)
 
 
 def from_stack(y: np.ndarray, given: Given, *, single: bool = False) -> Dataset:

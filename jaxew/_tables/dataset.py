@@ -28,6 +28,7 @@ class Columns:
     n: Any = None
     x: Any = None
     dt: Any = None
+    anchor: Any = None
 
     def overridden(self, given: "Columns", available: Iterable[Any] | None = None) -> "Columns":
         """The given names, and for the rest these, where a frame with the `available` columns has them."""
@@ -75,7 +76,7 @@ class Dataset:
     groups: Any = None
     #: The y as it was read, of the invalid series that other rows could mend. The rest have no rows here.
     withheld: Panel | None = None
-    #: For `n`, `x` and `dt`, if they had any: the entries that were unknown, and so repeat an earlier one.
+    #: For each input that had any: the entries that were unknown, and so repeat an earlier one.
     unknown: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __len__(self) -> int:

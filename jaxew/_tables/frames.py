@@ -90,7 +90,7 @@ def with_key_columns(data: Any, given: Given, columns: Columns) -> tuple[Any, Gi
         return data, given
     if isinstance(data, pd.Series):
         data = data.to_frame(VALUE if columns.value is None else columns.value)
-    each = {name: _aligned(getattr(given, name), data, name) for name in ("n", "x", "dt")}
+    each = {name: _aligned(getattr(given, name), data, name) for name in ("n", "x", "dt", "anchor")}
     each |= {
         name: rows.reset_index(drop=True)
         for name, rows in each.items()
@@ -165,11 +165,11 @@ def regressors_in(data: Any, x: Any) -> Any:
 
 def _looked_up(frame: Any, given: Given) -> Given:
     """The inputs with a row for each of the frame's, where they name its columns or have its labels."""
-    n, dt = (
+    n, dt, anchor = (
         _column(frame, own, name) if isinstance(own, str) else _aligned(own, frame, name)
-        for name, own in (("n", given.n), ("dt", given.dt))
+        for name, own in (("n", given.n), ("dt", given.dt), ("anchor", given.anchor))
     )
-    return given._replace(n=n, x=_aligned(regressors_in(frame, given.x), frame, "x"), dt=dt)
+    return given._replace(n=n, x=_aligned(regressors_in(frame, given.x), frame, "x"), dt=dt, anchor=anchor)
 
 
 def _by_row(frame: Any, given: Given) -> Given:
@@ -274,7 +274,9 @@ def from_long(frame: Any, ndim: int, given: Given, columns: Columns) -> Dataset:
 def _value_columns(frame: Any, columns: Columns, time: Any) -> list[Any]:
     if columns.value is None:
         return [
-            name for name in frame.columns if name not in (time, columns.n, columns.dt, *(columns.x or ()))
+            name
+            for name in frame.columns
+            if name not in (time, columns.n, columns.dt, columns.anchor, *(columns.x or ()))
         ]
     return list(columns.value) if isinstance(columns.value, list | tuple) else [columns.value]
 

@@ -101,9 +101,13 @@ def dataset(
 ) -> Dataset:
     """`read`, for observations with `ndim` axes. `x_from` names the columns that `x` was made from."""
     data, given = frames.with_key_columns(data, given, columns)
-    n, dt = (own if isinstance(own, str) else None for own in (given.n, given.dt))
+    n, dt, anchor = (own if isinstance(own, str) else None for own in (given.n, given.dt, given.anchor))
     found = _dataset(
-        data, ndim, given, replace(columns, n=n, dt=dt, x=x_from or regressors.column_names(given.x)), single
+        data,
+        ndim,
+        given,
+        replace(columns, n=n, dt=dt, anchor=anchor, x=x_from or regressors.column_names(given.x)),
+        single,
     )
     if found.names.layout == "wide" and frames.is_per_series(given.x, found.ids):
         return found

@@ -4,8 +4,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
+from jaxew._distributions.exponential_family import Means
+from jaxew._distributions.parameters import unset
 from jaxew._estimation.hardware import float64
 from jaxew._estimation.panel import Panel
 from jaxew._models.abilities import needs_positive
@@ -30,7 +33,8 @@ def _filled(panel: Panel, rows: np.ndarray) -> np.ndarray:
     if not unknown.any():
         return rows
     if rows.ndim > 1:
-        return np.stack([_filled(panel, column) for column in rows.T], axis=1)
+        columns = rows.reshape(len(rows), -1).T
+        return np.stack([_filled(panel, column) for column in columns], axis=1).reshape(rows.shape)
     last_known = np.maximum.accumulate(np.where(unknown, -1, np.arange(len(rows))))
     first_known = panel.offsets[:-1] + np.minimum(panel.first(~unknown), panel.lengths - 1)
     return rows[np.maximum(last_known, np.repeat(first_known, panel.lengths))]
@@ -68,6 +72,15 @@ def wrong_spacing(panel: Panel) -> np.ndarray:
     return np.asarray((dt < 0) | np.isinf(dt) | (np.isnan(dt) & is_present(panel.y, panel.y.ndim - 1)))
 
 
+def outside_anchors(model: Model, rows: np.ndarray) -> tuple[Any, Any]:
+    """Which rows are no centre of the model, and the range of one."""
+    allowed = model._parametrisation.constraint("center")
+    # A range that depends on estimates is left to the fit.
+    allowed = Interval() if unset(model._family) and isinstance(allowed, Means) else allowed
+    inside = np.asarray(jax.vmap(allowed.check)(rows) if isinstance(allowed, Means) else allowed.check(rows))
+    return ~inside.all(axis=tuple(range(1, inside.ndim))), allowed
+
+
 def tidied(model: Model, panel: Panel) -> Panel:
     """With the inputs filled in, and values as the support keeps them."""
     if not len(panel.y):
@@ -101,6 +114,10 @@ def faults(model: Model, panel: Panel, tidy: Panel, is_whole: bool) -> Iterator[
                 f"it must be known where y is, and below {_LARGEST:g} in size (0 is a flag that is off)"
             ),
         )
+    if (anchor := panel.inputs.anchor) is not None:
+        is_outside, allowed = outside_anchors(model, anchor)
+        is_known = is_present(anchor, anchor.ndim - 1)
+        yield is_outside & (is_known | is_present(y, y.ndim - 1)), "anchor", lambda _: f"it must be {allowed}"
     if panel.inputs.dt is not None:
         wrong = wrong_spacing(panel) & (_has_begun(panel) | (not is_whole))
         yield wrong, "dt", lambda _: "it must be finite, and at least 0"
@@ -161,7 +178,9 @@ def withholding(checked: Dataset, read: Dataset) -> Dataset:
     is_held = np.isin(everyone, list(checked.errors.keys() - read.errors.keys()))
     held = values.take(everyone, 0, is_held * values.lengths) if is_held.any() else None
     given = {
-        name: rows for name in ("n", "x", "dt") if (rows := getattr(read.panel.inputs, name)) is not None
+        name: rows
+        for name in ("n", "x", "dt", "anchor")
+        if (rows := getattr(read.panel.inputs, name)) is not None
     }
     unknown = {name: flags for name, rows in given.items() if (flags := np.isnan(rows)).any()}
     return replace(checked, withheld=held, unknown=unknown)

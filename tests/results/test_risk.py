@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import integrate, stats
 
 import jaxew as jx
 from tests.samples import nan, put, r, w, z
@@ -63,3 +63,14 @@ def test_a_portfolio_of_a_moving_covariance(dist):
         forecast.total(weights={"a": 1, "b": 1})
     with pytest.raises(jx.DataError, match="3 finite numbers, one for each component"):
         forecast.total(weights=[1, 1])
+
+
+def test_hcr_moves_quantiles_to_those_of_the_corrected_density():
+    y = stats.skewnorm(6, -1.2, 1.5).rvs(3000, random_state=0)
+    fit, hcr = jx.fit(STATIC, y).update([nan]), jx.HCR(degree=6, window=1)
+    found = hcr.quantile(fit, [0.1, 0.5, 0.9])
+    assert found.shape == (3001, 3)
+    assert_allclose(found[-1], np.quantile(y, [0.1, 0.5, 0.9]), atol=0.06)
+    order = np.argsort(y)
+    cdf = integrate.cumulative_trapezoid(np.exp(hcr.log_prob(fit)[:-1][order]), y[order], initial=0)
+    assert_allclose(np.diff(np.interp(found[-1], y[order], cdf)), 0.4, atol=2e-3)

@@ -175,17 +175,16 @@ class DiscountedSums(Weighted, AffineRecursion, LinearMean, Smoother):
         return jnp.where(along_time(steps.observed, innovations), innovations, 0.0) / exposure
 
     def _static(self, steps: Steps) -> Self:
-        dist = self.dist._started(
-            *static_fit.rows_to_guess_from(self.dist, steps), in_range=self.center is not None
-        )
-        if self.center is not None:
+        has_center = self.center is not None or steps.inputs.anchor is not None
+        dist = self.dist._started(*static_fit.rows_to_guess_from(self.dist, steps), in_range=has_center)
+        if has_center:
             return replace(self, dist=dist)
         model = replace(self, dist=dist._with_origin(steps.y, steps.observed))
         return assign(model, model._moments(steps))
 
     def _starts(self, steps: Steps) -> list[Self]:
         static, *others = super()._starts(steps)
-        if self.center is None and self.alpha is None:
+        if self.center is self.alpha is steps.inputs.anchor is None:
             # With no pull the centre only predicts the first observation, which makes a local maximum.
             early = static.dist.h(steps.y[jnp.argmax(steps.observed)]) / _exposure(steps.first_inputs)
             center = static.center + 0.9 * (early - static.center)
