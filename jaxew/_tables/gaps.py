@@ -107,9 +107,26 @@ def _places_on_grid(data: Dataset, ticks: np.ndarray) -> tuple[np.ndarray, Calla
     return places, lambda lengths: ticks[starts].repeat(lengths) + step * ranges(0 * starts, lengths)
 
 
-def _filled_on_grid(data: Dataset, ticks: np.ndarray) -> Dataset:
-    places, times = _places_on_grid(data, ticks)
+def _all_on_grid(data: Dataset) -> Dataset:
+    places, times = _places_on_grid(data, data.all_ticks())
     return spread_out(_off_freq(data, places < 0), places, times)
+
+
+def _filled_on_grid(data: Dataset, ticks: np.ndarray) -> Dataset:
+    """After an update few series have a gap, and the others are spared the work."""
+    if (step := data.clock.fixed_ticks) is None:
+        return _all_on_grid(data)
+    jumps, offsets = np.flatnonzero(np.diff(ticks) != step) + 1, data.panel.offsets
+    owners = np.searchsorted(offsets, jumps, "right") - 1
+    members = np.unique(owners[jumps > offsets[owners]])
+    if not len(members) or 4 * len(members) > len(data):
+        return _all_on_grid(data) if len(members) else data
+    filled = _all_on_grid(data.take(members))
+    owners, times = members[filled.owners()], filled.all_ticks()
+    before = data.rows_until(owners, times)
+    is_new = data.ticks_at(owners, before - 1) != times
+    errors = {int(members[i]): error for i, error in filled.errors.items()}
+    return data.with_rows(filled.only(is_new), members, before[is_new]).with_errors(errors)
 
 
 def is_off_freq(data: Dataset) -> np.ndarray:

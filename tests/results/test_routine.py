@@ -479,3 +479,14 @@ def test_an_invalid_series_needs_no_future_inputs_and_a_far_origin_is_refused():
     assert np.isnan(mean[:, 0]).tolist() == [False, False, True]
     with pytest.raises(jx.DataError, match="steps in a series, and the limit is"):
         jx.fit(GIVEN, c).forecast(1, after=10**12)
+
+
+@pytest.mark.parametrize("absent", ["missing", "zero"])
+def test_a_few_series_with_gaps_are_filled_as_they_are_alone(absent):
+    data = pd.concat([df[:20].assign(unique_id=i, n=1.0 + i + c[:20]) for i in range(12)], ignore_index=True)
+    data.loc[105, "ds"] += pd.Timedelta("1h")
+    data, options = data.drop(index=[43, 44, 50, 221]), {"n": "n", "freq": "D", "absent": absent}
+    with pytest.warns(UserWarning, match="1 of 12 .*series 5: the time 2021-03-06 01:00:00 is not on"):
+        fits = jx.fit_many(GIVEN, data, **options)
+    for id in (2, 3, 11):
+        assert_same_future(fits[id], jx.fit(GIVEN, data[data.unique_id == id], **options), n=1)
