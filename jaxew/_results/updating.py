@@ -1,5 +1,6 @@
 """A batch with more rows: each series is carried on, filtered again, or estimated again."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import singledispatch
 from typing import Any
@@ -121,9 +122,32 @@ def _put_rows(data: Dataset, members: np.ndarray, own: Dataset) -> None:
     put(old, data.panel.rows_of(members)[0], new)
 
 
-def _unlearnt(problem: Problem) -> Problem:
-    pooling = problem.pooling
-    return problem if pooling is None else replace(problem, pooling=replace(pooling, labels=(), learnt=None))
+def _relearnt(problem: Problem, read: Dataset) -> Problem:
+    """With every group learnt anew."""
+    if problem.pooling is None:
+        return problem
+    unlearnt = replace(problem, pooling=replace(problem.pooling, labels=(), learnt=None))
+    return pooled.learnt(unlearnt, Parts([read]))
+
+
+def _cannot_go_on(problem: Problem, estimates: Estimates, data: Dataset) -> np.ndarray:
+    """Whether each series has no estimates that later rows can be run through."""
+    found = np.isin(estimates.status, _FITTED_AFRESH)
+    if problem.selector is not None:  # the new rows may rule out what was chosen
+        found |= needs_positive(assign(problem.model, estimates.values)) & (data.panel.ends[:, 0] <= 0)
+    return found
+
+
+def _refits(
+    problem: Problem, estimates: Estimates, read: Dataset, afresh: np.ndarray, again: np.ndarray, single: bool
+) -> Iterator[tuple[np.ndarray, Batch]]:
+    """Some series and their new fits: first those with nothing to start from, and then the others."""
+    is_warm = again & ~afresh & has_converged(estimates.status)
+    for flags, start in (((afresh | again) & ~is_warm, None), (is_warm, estimates.values)):
+        if len(members := np.flatnonzero(flags)):
+            fresh = Batch.fitted(problem, read.take(members), single=single, start=take(start, members))
+            problem = replace(problem, pooling=fresh.problem.pooling)
+            yield members, fresh
 
 
 @singledispatch
@@ -138,48 +162,33 @@ def extended(
     longest = read.panel.lengths.max()
     check_size(len(read), longest, len(read.panel.y))
     batch = batch.with_room(longest)
-    problem, estimates, is_touched = (
-        batch.problem,
-        carried_over(batch, read, kept),
-        touched(batch, read, kept),
-    )
-    data, afresh, opened = _with_phases(batch, read, kept)
+    problem = _relearnt(batch.problem, read) if refit is True else batch.problem
+    estimates, is_touched = carried_over(batch, read, kept), touched(batch, read, kept)
+    data, changed, opened = _with_phases(batch, read, kept)
     data = validated(problem.model, data)
-    is_valid = ~np.isin(np.arange(len(data)), list(data.errors))
+
     had_fit = estimates.status != CODE[Status.invalid_data]
-    afresh |= np.isin(estimates.status, _FITTED_AFRESH) | ~is_valid
-    if problem.selector is not None:  # the new rows may rule out what was chosen
-        afresh |= needs_positive(assign(problem.model, estimates.values)) & (data.panel.ends[:, 0] <= 0)
-    afresh = (afresh & is_touched & (refit is not None)) | (had_fit & ~is_valid)
+    is_valid = ~np.isin(np.arange(len(data)), list(data.errors))
+    afresh = (changed | _cannot_go_on(problem, estimates, data)) & is_touched & (refit is not None)
+    afresh |= had_fit & ~is_valid
     again = is_due(estimates, data.panel.nobs, refit) & problem.has_estimates
-    is_warm = again & ~afresh & has_converged(estimates.status)
-    problem = _unlearnt(problem) if refit is True else problem
-    if refit is True and problem.pooling:
-        problem = pooled.learnt(problem, Parts([read]))
-    errors, is_done = batch.data.errors | data.errors, ~had_fit
-    data, setbacks = (
-        replace(data, panel=data.panel.rearranged(np.array, data.panel.lengths)),
-        dict[int, str](),
-    )
-    for flags, is_started in (((afresh | again) & ~is_warm, False), (is_warm, True)):
-        if not len(members := np.flatnonzero(flags)):
-            continue
-        start = take(estimates.values, members) if is_started else None
-        fresh = Batch.fitted(problem, read.take(members), single=single, start=start)
-        problem = replace(problem, pooling=fresh.problem.pooling)
+
+    errors, setbacks, is_done = batch.data.errors | data.errors, dict[int, str](), ~had_fit
+    data = replace(data, panel=data.panel.rearranged(np.array, data.panel.lengths))  # a copy, to write to
+    for members, fresh in list(_refits(problem, estimates, read, afresh, again, single)):
         # Sound data that cannot be fitted now keep the estimates that they have.
         stays = np.isin(np.arange(len(members)), list(fresh.data.errors)) & (had_fit & is_valid)[members]
         setbacks |= {int(members[i]): fresh.data.errors[i] for i in np.flatnonzero(stays).tolist()}
         fresh, members = fresh.take(np.flatnonzero(~stays)), members[~stays]
         fresh.estimates.is_provisional[:] = (estimates.is_provisional | afresh)[members]
+        problem = replace(problem, pooling=fresh.problem.pooling)
         problem, estimates = estimator.merged(problem, estimates, members, fresh.estimates, longest)
         _put_rows(data, members, fresh.data)
         is_done[members] = True
         errors = {i: errors[i] for i in errors.keys() - set(members.tolist())}
         errors |= {int(members[i]): error for i, error in fresh.data.errors.items()}
-    data = phases.without_closed_values(
-        problem.model, estimates.values, data, setbacks.keys() & opened.keys()
-    )
+
+    data = phases.without_closed_values(problem.model, estimates.values, data, setbacks.keys() & opened)
     invalid = np.flatnonzero(estimates.status == CODE[Status.invalid_data])
     data.panel.y[data.panel.rows_of(invalid)[0]] = np.nan
     data = withholding(replace(data, panel=replace(data.panel), errors=errors), read)
