@@ -13,10 +13,11 @@ from jaxew._estimation.panel import Panel
 from jaxew._models.best import taken_by
 from jaxew._models.model import Model
 from jaxew._models.steps import along_time
-from jaxew._tables import validation
+from jaxew._tables import codes, validation
 from jaxew._tables.calendars import MIN_TIMES
 from jaxew._tables.dataset import Dataset
 from jaxew._tables.frames import TIME_IS_MISSING
+from jaxew._tables.rules import DAY
 
 _SHOWN, _FAR_STEPS = 5, 20
 
@@ -95,13 +96,26 @@ def far_ahead(old: Dataset, new: Dataset, refused: Refused) -> np.ndarray:
 
     Only a log does so, as they would give every series zeros, and only if they are at most half of the rows.
     """
-    ticks, times = new.all_ticks(), np.unique(np.append(new.all_ticks(), old.last_ticks.max()))
-    longest = old.take(old.panel.lengths.argmax(0, keepdims=True)).all_ticks()
+    ticks, end = new.all_ticks(), old.last_ticks.max()
+    longest, none = (
+        old.take(old.panel.lengths.argmax(0, keepdims=True)).all_ticks(),
+        np.zeros(len(ticks), bool),
+    )
     if old.ticks is None or len(longest) < MIN_TIMES:
-        return np.zeros(len(ticks), bool)
-    steps, times = np.diff(longest), times[times >= old.last_ticks.max()]
-    jumps = times[1:][np.diff(times) > max(_FAR_STEPS * np.median(steps), 2 * steps.max())]
-    is_far = ticks >= jumps[0] if len(jumps) else np.zeros(len(ticks), bool)
+        return none
+    coded, times = (
+        codes.coding(old.clock, np.append(longest, ticks)),
+        np.unique(np.append(ticks[ticks > end], end)),
+    )
+    if coded.clock.kind == "integers" and codes.is_year_and(54, longest).all():
+        return none  # months or weeks, whose numbers jump at each new year
+    steps = np.diff(coded.decode(longest))
+    # A young series may not yet have shown its nights, weekends and holidays.
+    closure = _FAR_STEPS * DAY * coded.clock.per_second if coded.clock.kind == "dates" else 0
+    jumps = times[1:][
+        np.diff(coded.decode(times)) > max(_FAR_STEPS * np.median(steps), 2 * steps.max(), closure)
+    ]
+    is_far = ticks >= jumps[0] if len(jumps) else none
     rows, owners, is_few = np.flatnonzero(is_far), new.owners(), 2 * is_far.sum() <= len(ticks)
 
     def fault(row: int) -> str:
@@ -113,7 +127,7 @@ def far_ahead(old: Dataset, new: Dataset, refused: Refused) -> np.ndarray:
         return is_far
     if len(rows) and (is_few or old.clock.fills_zeros):
         refused.notes.append(f"check series {new.label(owners[rows[0]])!r}: {fault(rows[0])}")
-    return np.zeros(len(ticks), bool)
+    return none
 
 
 def _found(model: Model, new: Dataset) -> list[tuple[np.ndarray, str, object]]:

@@ -490,3 +490,17 @@ def test_a_few_series_with_gaps_are_filled_as_they_are_alone(absent):
         fits = jx.fit_many(GIVEN, data, **options)
     for id in (2, 3, 11):
         assert_same_future(fits[id], jx.fit(GIVEN, data[data.unique_id == id], **options), n=1)
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        [*range(202105, 202113), 202201],
+        [*range(20211224, 20211232), 20220101],
+        [*pd.date_range("2024-01-05 09:00", periods=8, freq="h"), pd.Timestamp("2024-01-08 09:00")],
+    ],
+)
+def test_a_new_year_or_a_first_weekend_is_no_break(times):
+    data = pd.DataFrame({"unique_id": "a", "ds": times, "y": c[:9]})
+    fits = jx.fit_many(GIVEN, data[:7])
+    assert fits.update(data[7:]).nobs.tolist() == [9]
