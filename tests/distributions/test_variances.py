@@ -11,7 +11,7 @@ from tests.distributions.catalogue import CATALOGUE
 from tests.distributions.test_catalogue import WITH_N, given
 from tests.samples import c, r
 
-variance = jax.jit(jx.Law._variance)
+variance = jax.jit(jx.Law.variance)
 
 
 @pytest.mark.parametrize(("name", "n"), [pair for pair in WITH_N if pair[0] != "VonMises"])

@@ -198,7 +198,7 @@ def test_other_spellings_of_good_values():
         (lambda fit: fit.predict(0), "steps must be"),
         (lambda fit: fit.predict().to_frame("variance"), "what must be one of.*'rate'"),
         (lambda fit: fit.conf_int(0.95), "write 95"),
-        (lambda fit: fit.conf_int(method="bootstrap"), "method must be"),
+        (lambda fit: fit.conf_int(method="jackknife"), "method must be"),
         (lambda fit: jx.fit(POISSON, c, method="moments"), "method must be"),
         (lambda fit: jx.fit(POISSON, c, x=z), "no use for x"),
         (lambda fit: jx.fit(VARIANCE, r, n=1 + c), "no use for n"),
