@@ -199,7 +199,7 @@ def _zoned(times: np.ndarray, zones: np.ndarray) -> pd.DatetimeIndex:
     shifts = pd.to_datetime(epochs, format="ISO8601", utc=True, errors="coerce")
     if shifts.hasnans:
         raise BadDate(shifts.isna()[which].argmax(), "is not a date")
-    instants = pd.DatetimeIndex(times + shifts.as_unit("us").asi8[which], tz="UTC")
+    instants = pd.DatetimeIndex(times + shifts.as_unit("us").asi8[which].astype("m8[us]"), tz="UTC")
     return in_local_time(instants, -shifts.as_unit("s").asi8[which])
 
 
