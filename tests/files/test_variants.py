@@ -250,3 +250,11 @@ def test_downloads_with_several_tables_and_with_flags(paper_folder):
     plain = pd.read_csv(path, skiprows=1)
     np.testing.assert_array_equal(weather, plain.select_dtypes("number"))
     assert (weather.index == pd.date_range("1988-01-01 01:00", periods=len(plain), freq="h")).all()
+
+
+@pytest.mark.parametrize("fraction", ["", ".5", ".000001", ".000000001"])
+@pytest.mark.parametrize("offset", ["+02:00", "-05:30"])
+def test_an_offset_holds_at_any_precision(fraction, offset):
+    times = [f"2024-01-01T0{hour}:00:00{fraction}{offset}" for hour in (5, 6)]
+    found = read("t,y\n" + "".join(f"{time},1\n" for time in times))
+    assert found.index.tolist() == [pd.Timestamp(time) for time in times]
