@@ -41,7 +41,7 @@ def _forecasts(
     """One model's columns, with a row for each window that is kept, and what went wrong."""
     panel, troubles = data.panel, []
     if errors := {i: e for i, e in validated(problem.model, data).errors.items() if e != NOTHING_OBSERVED}:
-        label = data.ids[[min(errors)]].tolist()[0]
+        label = data.label(min(errors))
         troubles.append(
             f"{len(errors):,} series have invalid data for {name!r} (series {label!r}: {errors[min(errors)]})"
         )

@@ -11,7 +11,7 @@ from jaxew._models.steps import Inputs
 from jaxew._options import option
 from jaxew._results import updating
 from jaxew._results.batch import Batch
-from jaxew._results.new_rows import given_to, like_anchors, require_inputs
+from jaxew._results.new_rows import like_anchors, require_inputs
 from jaxew._tables import arrays, categories, ends, frequency, matching, regressors, spacing
 from jaxew._tables.arrays import Given
 from jaxew._tables.dataset import Dataset
@@ -38,7 +38,7 @@ def at_origin(batch: Batch, after: Any) -> Batch:
 
 def future_inputs(batch: Batch, horizon: int, given: Given, *, single: bool) -> Inputs:
     """The inputs of a forecast, [series, horizon]."""
-    require_inputs(batch, given_to(batch, given))
+    require_inputs(batch, given)
     n, x = given.n, given.x
     data, dt = batch.data, _future_spacing(batch.data, horizon, given.dt, single)
     times = partial(spacing.times_ahead, data, horizon, dt)
@@ -70,7 +70,7 @@ def _refuse(wrong: np.ndarray, rows: np.ndarray, name: str, need: Any, data: Dat
     wrong = wrong & ~np.isin(np.arange(len(wrong)) // (len(wrong) // len(data)), list(data.errors))
     if wrong.any():
         member, step = divmod(wrong.argmax(), len(wrong) // len(data))
-        of_series = "" if single else f" of series {data.ids[[member]].tolist()[0]!r}"
+        of_series = "" if single else f" of series {data.label(member)!r}"
         raise DataError(
             f"{name} is {show(rows[wrong][0])} at step {step + 1}{of_series}, but it must be {need}"
         )

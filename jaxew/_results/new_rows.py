@@ -35,7 +35,7 @@ def require_inputs(batch: Batch, given: Given) -> None:
             raise ValueError(f"the fit was made without {option(name)}, so it has no use for {name}")
 
 
-def given_to(batch: Batch, given: Given) -> Given:
+def _given_to(batch: Batch, given: Given) -> Given:
     had = batch.data.panel.inputs.x
     return given._replace(width=None if had is None else had.shape[1], categories=batch.data.names.categories)
 
@@ -154,12 +154,7 @@ def _read(batch: Batch, data: Any, given: Given, columns: Columns, revise: bool,
             f"observations had the shape {old.panel.y.shape[1:]}, but the new have {new.panel.y.shape[1:]}"
         )
     if (had := old.panel.inputs.anchor) is not None:
-        new = replace(
-            new,
-            panel=replace(
-                new.panel, inputs=new.panel.inputs._replace(anchor=like_anchors(had, new.panel.inputs.anchor))
-            ),
-        )
+        new = new.with_inputs(anchor=like_anchors(had, new.panel.inputs.anchor))
     return replace(new, panel=replace(new.panel, y=new.panel.y.reshape(-1, *old.panel.y.shape[1:])))
 
 
@@ -197,7 +192,7 @@ def merged(
     """The batch's rows, which are `old`, with the caller's. For a `single` series a bad row is an error."""
     refused = Refused()
     data, given = frames.with_key_columns(
-        data, given_to(batch, inputs), old.names.columns.overridden(columns)
+        data, _given_to(batch, inputs), old.names.columns.overridden(columns)
     )
     if is_frame(data):
         if not len(data):
@@ -207,9 +202,7 @@ def merged(
         given = given._replace(**{name: getattr(columns, name) for name in names})
     new = _read(batch, data, given, columns, revise, single)
     if given.n is not None and old.panel.inputs.n is None:
-        old = replace(
-            old, panel=replace(old.panel, inputs=old.panel.inputs._replace(n=np.ones(len(old.panel.y))))
-        )
+        old = old.with_inputs(n=np.ones(len(old.panel.y)))
     targets = _targets(old, new, single)
     new, targets = new.take(np.argsort(targets)), np.sort(targets)
     if revise and new.ticks is None and len(new.panel.y):

@@ -199,7 +199,7 @@ def warn(
         if len(flagged):
             is_plain = kind == _DOUBTED and has_converged(status[flagged[0]])
             message = doubts[flagged[0]] if is_plain else messages(batch.take(flagged[:1]))[0]
-            label = batch.data.ids[flagged[:1]].tolist()[0]
+            label = batch.data.label(flagged[0])
             counted = f"{len(flagged):,} of {len(batch):,} series are {kind} (series {label!r}: {message})"
             parts.append(
                 counted if not single else message if is_plain else f"{STATUSES[status[0]]}: {message}"

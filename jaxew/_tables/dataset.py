@@ -151,6 +151,9 @@ class Dataset:
         """A series keeps the first cause that was found."""
         return replace(self, errors=errors | self.errors)
 
+    def with_inputs(self, **rows: np.ndarray) -> "Dataset":
+        return replace(self, panel=replace(self.panel, inputs=self.panel.inputs._replace(**rows)))
+
     def take(self, members: np.ndarray, start: Any = 0, stop: Any = None) -> "Dataset":
         """Some series, each cut to the positions `start:stop`."""
         rows, lengths = self.panel.rows_of(members, start, stop)

@@ -48,7 +48,7 @@ def in_regressor_order(data: Dataset, new: Dataset) -> Dataset:
         x = x[:, [given.index(name) for name in wanted]]
     if len(x) and x.shape[1] != width:
         raise DataError(f"the fit has {width} regressors, but x has {x.shape[1]}")
-    return replace(new, panel=replace(new.panel, inputs=new.panel.inputs._replace(x=x.reshape(-1, width))))
+    return new.with_inputs(x=x.reshape(-1, width))
 
 
 def matched_regressors(data: Dataset, x: Any, lengths: np.ndarray, times: Any, *, single: bool) -> np.ndarray:

@@ -51,7 +51,7 @@ def from_times(data: Dataset) -> Dataset:
     ticks, panel = data.all_ticks(), data.panel
     dt = np.diff(ticks, prepend=ticks[:1]) / data.clock.dt_ticks
     dt[panel.offsets[:-1][panel.lengths > 0]] = 1.0
-    return replace(data, panel=replace(panel, inputs=panel.inputs._replace(dt=dt)))
+    return data.with_inputs(dt=dt)
 
 
 def times_ahead(data: Dataset, horizon: int, dt: np.ndarray | None) -> np.ndarray:
