@@ -34,25 +34,27 @@ exclude_docs: |
 nav:
   - index.md
   - coming-from.md
-  - Models:
-      - choosing.md
-      - adjusted.md
-      - model.md
-      - score-driven.md
-      - ets.md
-      - moving-models.md
-      - families.md
-      - new-family.md
-      - new-model.md
-  - Using them:
+  - choosing.md
+  - Using jaxew:
       - data.md
       - fitting.md
       - forecasting.md
       - routine.md
       - panels.md
-      - risk.md
       - files.md
       - command-line.md
+  - Models:
+      - families.md
+      - model.md
+      - score-driven.md
+      - risk.md
+      - ets.md
+      - adjusted.md
+      - moving-models.md
+  - Going further:
+      - new-family.md
+      - new-model.md
+      - jax.md
       - speed.md
       - cluster.md
   - Reference:
