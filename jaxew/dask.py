@@ -93,7 +93,7 @@ def _partial(batch: Batch, options: dict[str, Any], by: Any, weights: Any, n: An
         np.flatnonzero(~frequency.needs_panel_step(batch.data)),
         np.full((len(batch), options["horizon"]), MISSING),
     )
-    ticks[ready] = frequency.following(batch.data.take(ready), options["horizon"])
+    ticks[ready] = future.times_ahead(batch.data.take(ready), options["horizon"], options["dt"])
     return local.Fits(batch).forecast(n=n, x=x, **options)._partial(by, weights, ticks)
 
 
@@ -220,13 +220,18 @@ class Fits:
         seed: int = 0,
         *,
         after: Any = None,
+        dt: Any = None,
     ) -> Forecast:
-        """As `jaxew.Fits.forecast`. `n` and `x` are shared by all series, or are Dask or pandas frames."""
+        """As `jaxew.Fits.forecast`. `dt` is shared by all series, as are `n` and `x` unless in frames."""
+        if dt is not None and self._job.given.dt is None:
+            raise ValueError("the fit was made without dt=, so it has no use for dt")
+        if np.ndim(dt) > 1:
+            raise ValueError("series have no order here, so dt must be a number or have a row a step")
         self._problem.model._family._require_law("a forecast")
         for name, coming in (("n", n), ("x", x)):
             if coming is None and getattr(self._job.given, name) is not None:
                 raise ValueError(f"the fit was made with {name}=, so the new steps need {name}= too")
-        options = {"horizon": checked_horizon(horizon), "cumulative": cumulative, "after": after}
+        options = {"horizon": checked_horizon(horizon), "cumulative": cumulative, "after": after, "dt": dt}
         options |= {"draws": whole_number("draws", draws), "seed": whole_number("seed", seed, 0)}
         return Forecast(self, options, n, x)
 

@@ -17,7 +17,7 @@ Param = Any
 #: Parameters by name.
 Values = dict[str, Param]
 M = TypeVar("M")
-_KEY, _NOTE = "jaxew.param", "jaxew.note"
+_KEY, _NOTE, _RARE = "jaxew.param", "jaxew.note", "jaxew.rare"
 
 
 class Declaration(NamedTuple):
@@ -28,6 +28,8 @@ class Declaration(NamedTuple):
     searched: bool = True
     #: The input without which it plays no part.
     needs: str | None = None
+    #: The module's flag without which None means that there is no such parameter.
+    asked_by: str | None = None
 
 
 class Slot(NamedTuple):
@@ -113,6 +115,21 @@ def constant(constraint: Constraint, default: Any, *, kw_only: bool = False) -> 
     return _field(Declaration(constraint, None, estimable=False), default, kw_only=kw_only)
 
 
+def optional(constraint: Constraint, asked_by: str) -> Any:
+    """Declare a parameter that a module has only if it is given, or if the flag `asked_by` is set."""
+    declared = {_KEY: Declaration(constraint, None, True, asked_by=asked_by), _RARE: True}
+    return eqx.field(default=None, converter=stored, metadata=declared, kw_only=True)
+
+
+def rare_option(default: Any, **options: Any) -> Any:
+    """Declare a static keyword that is saved only where it is used."""
+    return eqx.field(default=default, static=True, kw_only=True, metadata={_RARE: True}, **options)
+
+
+def is_unused(field: dataclasses.Field, value: Any) -> bool:
+    return _RARE in field.metadata and value is field.default
+
+
 def finding(constraint: Constraint) -> Any:
     """Declare an array that a fit finds in each series. It is saved, but no constructor takes it."""
     declared = {_KEY: Declaration(constraint, None, estimable=False)}
@@ -134,8 +151,10 @@ def _walk(module: eqx.Module, path: tuple[str, ...]) -> Iterator[Slot]:
     # A module's own `getattr` is slow, and every fit walks its model many times.
     fields = [(field, object.__getattribute__(module, field.name)) for field in dataclasses.fields(module)]
     for field, value in fields:
-        if _KEY in field.metadata:
-            yield Slot((*path, field.name), field.metadata[_KEY], value)
+        if (declared := field.metadata.get(_KEY)) is None:
+            continue
+        if value is not None or declared.asked_by is None or getattr(module, declared.asked_by):
+            yield Slot((*path, field.name), declared, value)
     for field, child in fields:
         if isinstance(child, eqx.Module):
             yield from _walk(child, (*path, field.name))

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxew import constraints
 from jaxew._distributions.base import as_float
 from jaxew._distributions.law import Law
-from jaxew._distributions.parameters import Param, Values, check_range, constant, note, replace
+from jaxew._distributions.parameters import Param, Values, check_range, constant, note, rare_option, replace
 from jaxew._models import windows
 from jaxew._models.abilities import Described, RowWindow
 from jaxew._models.arguments import whole_number
@@ -45,14 +45,12 @@ class Memory(NamedTuple):
     means: tuple[Array, ...] | None = None
     rows: Rows | None = None
     tail: Tail | None = None
+    #: For a tail that is fitted to random points, how many steps have been observed.
+    draws: Array | None = None
 
 
 def _whole_steps(halflife: Any) -> int:
     return math.ceil(min(np.max(1 if halflife is None else halflife), 2.0**50))
-
-
-def _depth(memory: Any, halflife: int) -> int:
-    return max(memory, _HALFLIVES * halflife) + 1
 
 
 class _Given(Parametrisation):
@@ -75,12 +73,21 @@ class EWMM(BuiltIn, RowWindow, Described):
             `prox(theta, step)`, which minimises the penalty plus the squared distance over 2·step.
         memory: For a loss that sums cannot stand for, how many earlier observations are used exactly. A
             quadratic stands for older ones. By default, the half-life.
+        tail_length: How many observations before those the quadratic is fitted to. By default the two reach
+            back eight half-lives. With this or either of the next two, a smooth loss has a fitted tail too.
+        tail_samples: Fit it by least squares to the loss at this many normal draws about the last estimate.
+            By default it is fitted to the loss's slopes.
+        tail_spread: How far from that estimate the points lie: a number, or a function of the estimate. By
+            default, the spread of the data.
     """
 
     loss: Loss = eqx.field(converter=as_loss)
     halflife: Param = constant(constraints.positive, dataclasses.MISSING)
     penalty: Penalty | None = eqx.field(default=None, converter=as_penalty)
     memory: int | None = eqx.field(static=True, default=None)
+    tail_length: int | None = rare_option(None)
+    tail_samples: int | None = rare_option(None)
+    tail_spread: Any = rare_option(None)
     _window: int = note(1)  # type: ignore[misc]
     #: How many rows a fitted tail reaches back over, the memory included. A loaded model has 0.
     _depth: int = note(0)
@@ -96,11 +103,30 @@ class EWMM(BuiltIn, RowWindow, Described):
             if halflife is None:
                 raise ValueError("memory sets the size of the state, so give it where halflife is traced")
             self.memory = memory or halflife
-            self._window = self._depth = _depth(self.memory, halflife)
+            if self.tail_length is not None:
+                self.tail_length = whole_number("tail_length", self.tail_length, 0)
+            if self.tail_samples is not None:
+                self.tail_samples = whole_number("tail_samples", self.tail_samples)
+            if not (self.tail_spread is None or callable(self.tail_spread)):
+                check_range("tail_spread", self.tail_spread, constraints.positive)
+                if np.ndim(self.tail_spread):
+                    raise ValueError(f"tail_spread must be a number or a function, not {self.tail_spread!r}")
+                self.tail_spread = float(self.tail_spread)
+            self._window = self._depth = self._depth_for(halflife)
+        elif self._asks_for_fitted_tail:
+            raise ValueError(f"{self.loss._title} keeps the whole past exactly, so it has no tail to fit")
 
     def __check_init__(self) -> None:
         if self.halflife is None:
             raise ValueError("halflife must be given: EWMM has no likelihood to estimate it by")
+
+    @property
+    def _asks_for_fitted_tail(self) -> bool:
+        return any(option is not None for option in (self.tail_length, self.tail_samples, self.tail_spread))
+
+    def _depth_for(self, halflife: int) -> int:
+        near = (self.memory or 0) + 1
+        return max(near, _HALFLIVES * halflife + 1) if self.tail_length is None else near + self.tail_length
 
     @property
     def dist(self) -> Loss:
@@ -113,9 +139,13 @@ class EWMM(BuiltIn, RowWindow, Described):
 
     def _check_shapes(self, event: tuple[int, ...], inputs: Inputs) -> None:
         super()._check_shapes(event, inputs)
+        if self.penalty is None and self.tail_samples is None:
+            return
+        shape = self.loss._layout(event, None if inputs.x is None else np.zeros(inputs.x.shape[1:])).shape
         if self.penalty is not None:
-            row = None if inputs.x is None else np.zeros(inputs.x.shape[1:])
-            self.penalty._check_shape(self.loss._layout(event, row).shape)
+            self.penalty._check_shape(shape)
+        if (self.tail_samples or math.inf) < (terms := math.comb(math.prod(shape) + 2, 2)):
+            raise ValueError(f"tail_samples must be at least {terms}, the number of terms in the quadratic")
 
     @property
     def _parametrisation(self) -> Parametrisation:
@@ -127,7 +157,7 @@ class EWMM(BuiltIn, RowWindow, Described):
     def _sized(self, length: int, event: tuple[int, ...], values: Values | None) -> Self:
         if self.loss._is_exact:
             return replace(self, _event=event)
-        depth = self._depth or _depth(self.memory, _whole_steps(self.halflife))
+        depth = self._depth or self._depth_for(_whole_steps(self.halflife))
         return replace(self, _window=min(depth, windows.room_for(length)), _event=event)
 
     def _resized(self, states: Memory) -> Memory:
@@ -148,10 +178,13 @@ class EWMM(BuiltIn, RowWindow, Described):
             means = tuple(map(jnp.zeros_like, self.loss._statistics(y, u.n, u.x)))
             return state._replace(means=means, point=layout.pack(self.loss._task(means, layout, True)[1]))
         is_smooth, size = self.loss._is_smooth(jnp.zeros(layout.shape), u.x), len(state.point)
+        is_smooth &= not self._asks_for_fitted_tail
         count = self._near if is_smooth else self._window
         rows = jax.tree.map(lambda a: jnp.zeros((count, *jnp.shape(a))), Rows(zero, y, u.n, u.x))
         return state._replace(
-            rows=rows, tail=Tail(jnp.zeros(size), jnp.zeros((size, size))) if is_smooth else None
+            rows=rows,
+            tail=Tail(jnp.zeros(size), jnp.zeros((size, size))) if is_smooth else None,
+            draws=None if self.tail_samples is None else zero,
         )
 
     def _visible(self, state: Memory) -> Memory:
@@ -221,7 +254,7 @@ class EWMM(BuiltIn, RowWindow, Described):
             is_sound = jnp.isfinite(leaving.curvature).all() | (old.weight[0] > 0)
             tail = jax.tree.map(lambda a, b: kept * a + jnp.where(is_sound, b, 0.0), state.tail, leaving)
         elif self._window > self._near:
-            tail = select(rows.weight[-self._near - 1] > 0, now.fitted_tail(origin), tail)
+            tail = select(rows.weight[-self._near - 1] > 0, self._fitted_tail(now, state), tail)
         start = lax.stop_gradient(lax.cond(state.standing == 1, lambda last: last, now.first_guess, origin))
         solution = now.solve(
             tail,
@@ -234,7 +267,20 @@ class EWMM(BuiltIn, RowWindow, Described):
             # A tail that was expanded about no answer would make a minimum where there is none.
             is_false = (state.standing < 1) & self.loss._lacks_minimum(now.rows.y)
             solution = solution._replace(found=solution.found & ~is_false)
-        return state._replace(rows=rows, tail=None if state.tail is None else tail), solution
+        draws = None if state.draws is None else state.draws + 1
+        return state._replace(rows=rows, tail=None if state.tail is None else tail, draws=draws), solution
+
+    def _fitted_tail(self, problem: Windowed, state: Any) -> Tail:
+        spread, noise = self.tail_spread, None
+        if callable(spread):
+            spread = lax.stop_gradient(as_float(spread(problem.layout.unpack(state.point))))
+            if spread.shape not in ((), state.point.shape):
+                raise ValueError(f"tail_spread must return a number or theta's shape, not {spread.shape}")
+        if self.tail_samples is not None:
+            # The draws follow from the step alone, so that an update in pieces equals one pass.
+            key = jax.random.fold_in(jax.random.key(0), state.draws.astype(int))
+            noise = jax.random.normal(key, (self.tail_samples, len(state.point)))
+        return problem.fitted_tail(state.point, spread, noise)
 
     def law(self, state: Memory, u: Inputs) -> Law:
         law = Law(LossAt(self.loss, u.x), self._layout(u).unpack(state.point), u.n)

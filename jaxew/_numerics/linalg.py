@@ -121,3 +121,8 @@ class Layout:
             return entries
         square = entries[-self.shape[1] :]
         return entries.at[-self.shape[1] :].set((square + square.T) / 2)
+
+
+def times(matrix: Any, vector: Array) -> Array:
+    """The product with a matrix, or with the number or diagonal that stands for one."""
+    return (matrix * vector).sum(axis=-1) if jnp.ndim(matrix) == 2 else matrix * vector

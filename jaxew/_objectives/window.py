@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxew._numerics import convex, quadratic
@@ -32,6 +33,28 @@ class Tail(NamedTuple):
 
     slope: Array
     curvature: Array
+
+
+def _curvature_of_slopes(total: Callable[[Array], Array], origin: Array, moves: Array) -> Array:
+    """In units of the `moves`, from the slopes at each side of `origin`."""
+    # The spread of clustered data is far too long, and too little curvature makes the estimates swing.
+    # So shorter moves are tried too, and the most curvature is kept.
+    lengths = jnp.array([1.0, 1 / 4, 1 / 16])[:, None, None]
+    points = origin + jnp.stack([lengths * moves, -lengths * moves])
+    above, below = jax.vmap(jax.grad(total))(points.reshape(-1, len(origin))).reshape(points.shape)
+    bends = (above - below) @ moves.T / (2 * lengths)
+    bend = bends[jnp.argmax(jnp.nan_to_num(jnp.trace(bends, axis1=1, axis2=2), nan=-1.0, posinf=-1.0))]
+    return (bend + bend.T) / 2
+
+
+def _least_squares(points: Array, values: Array) -> tuple[Array, Array]:
+    """The slope at 0 and the curvature of the quadratic that best fits the finite values."""
+    size, inside = points.shape[1], jnp.isfinite(values)
+    i, j = np.triu_indices(size)
+    design = jnp.hstack([jnp.ones((len(points), 1)), points, points[:, i] * points[:, j]]) * inside[:, None]
+    terms = jnp.linalg.pinv(design) @ jnp.where(inside, values, 0.0)
+    upper = jnp.zeros((size, size)).at[i, j].set(terms[1 + size :])
+    return terms[1 : 1 + size], upper + upper.T
 
 
 @dataclass(frozen=True)
@@ -90,31 +113,36 @@ class Windowed:
         """The expansion of all the rows about `point` (section 4.2)."""
         return Tail(*convex.expanded(Task(self._total(self.rows)), point)[1:])
 
-    def fitted_tail(self, origin: Array) -> Tail:
-        """Section 4.3: the older rows' slope at `origin`, and the curvature that fits their slopes nearby."""
-        total, size = self._total(self._part(slice(None, -self.near))), len(origin)
-        # The trial moves are one spread long in x·theta, and at right angles in that sense.
-        scaled, factors = quadratic.unit_diagonal(lax.stop_gradient(self._gram))
-        if size == 1:
-            moves = (self._typical_change(origin) * factors)[None]
-            back = 1 / moves
+    def _trial_moves(self, origin: Array, spread: Any) -> tuple[Array, Array]:
+        """A row for each direction, and that matrix's inverse.
+
+        By default they are one spread of the data long in x·theta, and at right angles in that sense.
+        """
+        (scaled, factors), size = quadratic.unit_diagonal(lax.stop_gradient(self._gram)), len(origin)
+        lengths = self._typical_change(origin) * factors
+        if spread is not None:
+            lengths = jnp.where(spread > 0, spread, lengths)
+        if size == 1 or spread is not None:
+            return jnp.diag(lengths), jnp.diag(1 / lengths)
+        back = jnp.linalg.cholesky(scaled + floats().eps ** 0.5 * jnp.eye(size)) / lengths[:, None]
+        return jnp.linalg.inv(back), back
+
+    def fitted_tail(self, origin: Array, spread: Any = None, noise: Array | None = None) -> Tail:
+        """Section 4.3: a quadratic for the older rows, from their slopes or their values at random points."""
+        total = self._total(self._part(slice(None, -self.near)))
+        moves, back = self._trial_moves(origin, spread)
+        value, slope = jax.value_and_grad(total)(origin)
+        if noise is None:
+            bend = _curvature_of_slopes(total, origin, moves)
         else:
-            root = jnp.linalg.cholesky(scaled + floats().eps ** 0.5 * jnp.eye(size))
-            back = root / (self._typical_change(origin) * factors[:, None])
-            moves = jnp.linalg.inv(back)
-        # The spread of clustered data is far too long, and too little curvature makes the estimates swing.
-        # So shorter moves are tried too, and the most curvature is kept.
-        lengths = jnp.array([1.0, 1 / 4, 1 / 16])[:, None, None]
-        points = origin + jnp.stack([lengths * moves, -lengths * moves])
-        above, below = jax.vmap(jax.grad(total))(points.reshape(-1, size)).reshape(points.shape)
-        bends = (above - below) @ moves.T / (2 * lengths)
-        bend = bends[jnp.argmax(jnp.nan_to_num(jnp.trace(bends, axis1=1, axis2=2), nan=-1.0, posinf=-1.0))]
-        bend = (bend + bend.T) / 2
-        if size > 1:
+            along, bend = _least_squares(noise, jax.vmap(total)(origin + noise @ moves) - value)
+            slope = back @ along
+        if len(origin) > 1:
             sizes, axes = jnp.linalg.eigh(lax.stop_gradient(bend))
             bend -= (axes * jnp.minimum(sizes, 0.0)) @ axes.T
+        elif noise is not None:
+            bend = jnp.maximum(bend, 0.0)
         # After a jump all the old rows may lie to one side, out of reach. This keeps their pull finite.
-        value, slope = jax.value_and_grad(total)(origin)
         floor = jnp.outer(slope, slope) / jnp.where(value > 0, value, jnp.inf)
         return Tail(slope, back @ bend @ back.T + floor)
 

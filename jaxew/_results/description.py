@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from jaxew._distributions.base import Distribution
-from jaxew._distributions.parameters import Partly, is_note, stored, unchecked
+from jaxew._distributions.parameters import Partly, is_note, is_unused, stored, unchecked
 from jaxew._models.model import Model
 from jaxew._models.selector import Selector
 from jaxew._objectives.loss import UserLoss, as_loss
@@ -65,7 +65,8 @@ def describe(value: Any) -> Any:
     if isinstance(value, UserLoss | UserPenalty):
         return describe(value.function)
     if isinstance(value, eqx.Module):
-        fields = {name: describe(getattr(value, name)) for name in _saved_fields(type(value))}
+        held = {field: getattr(value, name) for name, field in _saved_fields(type(value)).items()}
+        fields = {field.name: describe(own) for field, own in held.items() if not is_unused(field, own)}
         return {"class" if _is_ours(type(value)) else "user_class": _name(type(value)), "fields": fields}
     for tag, (kind, to_text, _) in _TEXTS.items():
         if isinstance(value, kind):

@@ -51,6 +51,11 @@ def future_inputs(batch: Batch, horizon: int, given: Given, *, single: bool) -> 
     )
 
 
+def times_ahead(data: Dataset, horizon: int, dt: Any) -> np.ndarray:
+    """The ticks of a forecast's steps, for the caller's `dt`."""
+    return spacing.times_ahead(data, horizon, _future_spacing(data, horizon, dt, single=False))
+
+
 def _future_spacing(data: Dataset, horizon: int, dt: Any, single: bool) -> Any:
     """By default, that of the times to come if the times supply it, and otherwise 1."""
     if data.panel.inputs.dt is None:

@@ -164,16 +164,66 @@ def test_ten_industries_equal_the_graphical_lasso(paper_data):
         assert_array_equal(path[t] == 0, exact == 0)
 
 
-@pytest.mark.parametrize("shift", [0, 100, 1e9])
-@pytest.mark.parametrize("q", [0.15, 0.5, 0.85])
-def test_the_papers_quantiles(q, shift):
+def lognormals():
+    """The data of the paper's section 5.2."""
     t = np.arange(1, 2001)
     mean = -0.17 * np.sin(2 * np.pi * t / 2100) + 0.23 * np.cos(2 * np.pi * t / 1500)
     spread = np.abs(-0.12 * np.sin(2 * np.pi * t / 1100) + 0.13 * np.cos(2 * np.pi * t / 1700))
-    y = np.exp(np.random.default_rng(0).normal(mean, spread)) + shift
-    exact = [np.quantile(y[: i + 1], q, weights=weights(i, 100), method="inverted_cdf") for i in t[::5]]
-    error = thetas(jx.EWMM(losses.Pinball(q), 100), y)[t[::5]] - exact
-    assert np.sqrt(np.mean(error**2)) < 0.02
+    return np.exp(np.random.default_rng(0).normal(mean, spread))
+
+
+def quantile_error(path, y, q):
+    steps = np.arange(1, len(y), 5)
+    exact = [np.quantile(y[: i + 1], q, weights=weights(i, 100), method="inverted_cdf") for i in steps]
+    return np.sqrt(np.mean((path[steps] - exact) ** 2))
+
+
+@pytest.mark.parametrize("shift", [0, 100, 1e9])
+@pytest.mark.parametrize("q", [0.15, 0.5, 0.85])
+def test_the_papers_quantiles(q, shift):
+    y = lognormals() + shift
+    assert quantile_error(thetas(jx.EWMM(losses.Pinball(q), 100), y), y, q) < 0.02
+
+
+def test_the_papers_own_sampling_errs_as_it_does_in_numpy():
+    y, q, g = lognormals(), 0.15, np.random.default_rng(1)
+    path = [y[0]]
+
+    def loss(theta, rows, weight):
+        return np.maximum(q * (y[rows] - theta), (q - 1) * (y[rows] - theta)) @ weight[rows]
+
+    for i in range(1, len(y)):
+        last, weight, edge = path[-1], weights(i, 100), max(0, i - 100)
+        moves = fifth(last) * g.normal(size=10)
+        a, b, _ = np.polyfit(moves, loss(last + moves[:, None], slice(max(0, i - 400), edge), weight), 2)
+        grid = np.linspace(-0.3, 0.3, 601)
+        totals = loss(last + grid[:, None], slice(edge, i + 1), weight) + max(a, 0) * grid**2 + b * grid
+        path.append(last + grid[totals.argmin()])
+    model = jx.EWMM(losses.Pinball(q), 100, tail_length=300, tail_samples=10, tail_spread=fifth)
+    expected = quantile_error(np.array(path), y, q)
+    assert quantile_error(thetas(model, y), y, q) == pytest.approx(expected, rel=0.25)
+    # That rule depends on the origin of the data, and the default spread does not.
+    assert quantile_error(thetas(model, y + 100), y + 100, q) > 2 * expected
+    model = jx.EWMM(losses.Pinball(q), 100, tail_length=300, tail_samples=10)
+    assert_allclose(thetas(model, y + 100)[20:] - 100, thetas(model, y)[20:], atol=1e-6)
+
+
+def fifth(theta):
+    return abs(theta) / 5
+
+
+@pytest.mark.parametrize(
+    "tail",
+    [{}, {"tail_samples": 20}, {"tail_spread": 0.3}, {"tail_samples": 15, "tail_spread": fifth}],
+    ids=range(4),
+)
+@pytest.mark.parametrize("length", [0, 12])
+def test_a_fitted_tail_of_a_quadratic_loss_is_exact_over_its_length(tail, length):
+    model = jx.EWMM(lambda theta, y, x: (y - x @ theta) ** 2, HALFLIFE, memory=9, tail_length=length, **tail)
+    found = thetas(model, Y, X)
+    root = np.sqrt(weights(9 + length))
+    exact = np.linalg.lstsq(X[-len(root) :] * root[:, None], Y[-len(root) :] * root)[0]
+    assert_allclose(found[-1], exact, atol=0.03 if length else 1e-8)
 
 
 def test_the_papers_logistic_regression():
@@ -270,7 +320,14 @@ def test_steps_without_an_answer_are_reported_and_do_not_last():
 
 
 @pytest.mark.parametrize(
-    "model", [LASSO, jx.EWMM(losses.Huber(0.5), 20), jx.EWMM(logistic, 70, ridge)], ids=range(3)
+    "model",
+    [
+        LASSO,
+        jx.EWMM(losses.Huber(0.5), 20),
+        jx.EWMM(logistic, 70, ridge),
+        jx.EWMM(losses.Huber(0.5), 20, tail_length=50, tail_samples=30, tail_spread=0.2),
+    ],
+    ids=range(4),
 )
 def test_batches_updates_and_files_equal_one_pass(model, tmp_path):
     x, y = np.r_[X, X], np.where(np.arange(2 * T) % 9 == 4, nan, np.r_[SIGNS, -SIGNS])
@@ -319,6 +376,10 @@ def test_what_needs_a_law_says_so():
         (lambda: jx.EWMM(losses.Square(), 0), "halflife must be greater than 0"),
         (lambda: jx.EWMM(losses.Huber(1), None), "halflife must be given"),
         (lambda: jx.EWMM(losses.Huber(1), 5, memory=0), "memory must be"),
+        (lambda: jx.EWMM(losses.Square(), 5, tail_length=9), "no tail to fit"),
+        (lambda: jx.EWMM(losses.Huber(1), 5, tail_length=-1), "tail_length must be"),
+        (lambda: jx.EWMM(losses.Huber(1), 5, tail_spread=0), "tail_spread must be greater than 0"),
+        (lambda: jx.fit(jx.EWMM(losses.Huber(1), 5, tail_samples=14), Y, x=X), "at least 15"),
         (lambda: jx.EWMM(losses.Square, 5), "loss must be one such as"),
         (lambda: jx.EWMM(jx.Poisson(), 5), r"losses\.Likelihood"),
         (lambda: losses.Likelihood(jx.NegativeBinomial()), "no value for dispersion"),

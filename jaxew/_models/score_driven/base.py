@@ -1,10 +1,9 @@
 """What `ProPar` and `GAS` share: all but the update."""
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,17 +13,29 @@ from jaxew._distributions.base import Distribution, as_float
 from jaxew._distributions.frames import Regression
 from jaxew._distributions.gaussian import GaussianMean
 from jaxew._distributions.law import Law
-from jaxew._distributions.parameters import Param, Values, assign, check_range, param, replace, slots
+from jaxew._distributions.parameters import (
+    Param,
+    assign,
+    check_range,
+    optional,
+    param,
+    rare_option,
+    replace,
+    slots,
+)
 from jaxew._models import static_fit
-from jaxew._models.abilities import Described, LinearMean
+from jaxew._models.abilities import Described, LinearMean, NonSmooth
 from jaxew._models.built_in import BuiltIn
 from jaxew._models.half_life import half_life
-from jaxew._models.parametrisation import Parametrisation, Shape
+from jaxew._models.parametrisation import Shape
+from jaxew._models.score_driven import checks
+from jaxew._models.score_driven.matrices import FullMatrices
+from jaxew._models.score_driven.rates import Rates
+from jaxew._models.score_driven.region import Region, as_within, region_of
 from jaxew._models.steps import Inputs, Steps, discounted
+from jaxew._numerics.linalg import times
 from jaxew._numerics.precision import floats
-from jaxew._numerics.sets import Capped
 from jaxew._options import option
-from jaxew.constraints import Constraint
 
 # Starting values, as (the share of a prediction error that an update takes up, phi).
 _STARTS = ((0.08, 0.97), (0.01, 0.99), (0.25, 0.9), (0.15, 0.4), (0.7, 0.98))
@@ -37,73 +48,21 @@ class Moving(NamedTuple):
     kick: Array | None
 
 
-def _with_offset(state: Moving, u: Inputs) -> Array:
-    return state.level if u.offset is None else state.level + u.offset
+def _with_offset(level: Array, u: Inputs) -> Array:
+    return level if u.offset is None else level + u.offset
 
 
-def times(matrix: Any, vector: Array) -> Array:
-    """The product with a matrix, or with the number or diagonal that stands for one."""
-    return (matrix * vector).sum(axis=-1) if jnp.ndim(matrix) == 2 else matrix * vector
-
-
-class Rates(Parametrisation):
-    """The rate is searched as a multiple of the one at which an update takes up a whole prediction error."""
-
-    dynamics = ("rate", "phi", "coef", "leverage")
-    has_units = True
-
-    def constraint(self, name: str) -> Constraint:
-        searched = {"rate": Capped(0.0, self.model._highest_rate), "phi": constraints.unit_interval}
-        return searched.get(name) or super().constraint(name)
-
-    def allowed_shapes(self, name: str, event: Shape, inputs: Inputs) -> list[Shape]:
-        if name not in ("rate", "phi", "center", "coef"):
-            return super().allowed_shapes(name, event, inputs)
-        dist, row = self.model.dist, None if inputs.x is None else np.zeros(inputs.x.shape[1:])
-        state = dist._with_placeholders(event)._state_shape(event, row)
-        if len(state) > 1:
-            raise ValueError(f"the state must be a number or a vector, but its shape is {state}")
-        if name == "coef":
-            return [] if row is None else [state + row.shape] + [()] * (row.size == 1)
-        return (
-            [state] + [()] * (state == (1,) and dist._needs_x) if name == "center" else [state, (), state * 2]
-        )
-
-    def is_feasible(self, inputs: Inputs) -> Array:
-        """Given values may lie beyond what is searched."""
-        phi, rate = self.model.phi, self.model.rate
-        feasible = jnp.all(jnp.abs(phi) <= 1 if jnp.ndim(phi) < 2 else jnp.isfinite(phi))
-        feasible &= jnp.all(
-            constraints.nonnegative.check(jnp.diagonal(rate) if jnp.ndim(rate) == 2 else rate)
-        )
-        return feasible & Parametrisation.is_feasible(self.at({"phi": None, "rate": None}), inputs)
-
-    def unused(self, inputs: Inputs) -> tuple[str, ...]:
-        return ("coef",) if inputs.x is None or self.model.dist._needs_x else ()
-
-    def data_scales(self, steps: Steps) -> Values:
-        dist, state, power = self.model.dist, self.model._center, self.model._scaling
-        curvature = -jax.hessian(static_fit.mean_kernel, 1)(dist, state, steps)
-        information = jnp.diagonal(curvature) if state.ndim else curvature
-        whole = information.sum() if isinstance(dist, Regression) else information
-        unit = whole**power / (information * state.size) / dist._state_variance ** (1 - power)
-        return {"rate": jnp.where(constraints.positive.check(unit), unit, 1.0)}
-
-    def units(self, scales: Values) -> Values:
-        return {"rate": scales["rate"] * self.model.dist._state_variance ** (1 - self.model._scaling)}
-
-    def unidentified(self, low: Mapping[str, Any], high: Mapping[str, Any]) -> dict[str, Any]:
-        is_driven = "coef" in low or np.any(self.model.leverage != 0)
-        return {} if is_driven else {"phi": low["rate"] | np.all(self.model.rate == 0)}
-
-
-class ScoreDriven(BuiltIn, LinearMean, Described):
+class ScoreDriven(BuiltIn, LinearMean, NonSmooth, Described):
     dist: Distribution
     rate: Param = param(constraints.real)
     phi: Param = param(constraints.real)
     center: Param = param(constraints.real)
     coef: Param = param(constraints.real)
     leverage: Param = param(constraints.real, default=0.0)
+    state0: Param = optional(constraints.real, asked_by="estimate_state0")
+    estimate_state0: bool = rare_option(False)
+    full: bool | str = rare_option(False)
+    within: Any = rare_option(None, converter=as_within)
 
     inputs = ("n", "x", "offset", "dt")
     #: Where a search stops, in the rate's unit. A memory of one step sends phi to 0 and the rate to infinity.
@@ -114,15 +73,7 @@ class ScoreDriven(BuiltIn, LinearMean, Described):
         if not isinstance(self.dist, Distribution):
             name = type(self).__name__
             raise TypeError(f"{name} needs a distribution, such as Poisson(), but dist is {self.dist!r}")
-        if np.ndim(self.rate) < 2:
-            check_range("rate", self.rate, constraints.nonnegative)
-        else:
-            check_range("rate", self.rate, constraints.positive_definite)
-        has_leverage = not isinstance(self.leverage, jax.core.Tracer) and np.any(self.leverage != 0)
-        if has_leverage and not self._takes_leverage:
-            raise ValueError(f"leverage is for a scale that moves about a loc, unlike {self.dist._title}")
-        if self.dist._needs_x and self.coef is not None:
-            raise ValueError(f"x goes to {self.dist._title}, so coef has no use")
+        checks.check_arguments(self)
         self._implementation()._check_values()
 
     def _implementation(self) -> "ScoreDriven":
@@ -135,6 +86,23 @@ class ScoreDriven(BuiltIn, LinearMean, Described):
     @abc.abstractmethod
     def _update(self, prediction: Array, y: Array, u: Inputs) -> tuple[Array, Array]:
         """The update, and the score that it used."""
+
+    def _kernel(self, prediction: Array, y: Array, u: Inputs) -> Callable[[Array], Array] | None:
+        """What the update of a vector maximises, less its penalty. None if its entries do not interact."""
+        return None
+
+    def _score_within(self, level: Array, score: Array, y: Array, u: Inputs) -> Array:
+        """The score that leverage uses, where the update has been stopped at `level`."""
+        return score
+
+    def _updated(self, prediction: Array, y: Array, u: Inputs) -> tuple[Array, Array]:
+        """`_update` within the region, with the offset taken out again."""
+        region = self._region
+        if region is not None and prediction.size > 1 and (kernel := self._kernel(prediction, y, u)):
+            return region.update(kernel, prediction, as_float(self.rate)), jnp.zeros_like(prediction)
+        level, score = self._update(_with_offset(prediction, u), y, u._replace(offset=None))
+        level = self._projected(level if u.offset is None else level - u.offset)
+        return level, score if region is None else self._score_within(level, score, y, u)
 
     def _rate_for(self, gain: float) -> float:
         """The rate, in its unit, at which an update takes up that share of a prediction error."""
@@ -149,10 +117,28 @@ class ScoreDriven(BuiltIn, LinearMean, Described):
         return "loc" in slots(self.dist) and not (self.dist._needs_x or self.dist.support.event_ndim)
 
     @property
+    def _matrices(self) -> tuple[str, ...]:
+        return checks.MATRICES[self.full]
+
+    @property
+    def _region(self) -> Region | None:
+        return region_of(self.within)
+
+    @property
+    def _has_kinks(self) -> bool:
+        return self.within is not None
+
+    def _as_state(self, value: Param) -> Array:
+        """One number may stand for a vector of one."""
+        state = as_float(value)
+        return jnp.atleast_1d(state) if self.dist._needs_x or self.dist.domain.event_ndim else state
+
+    @property
     def _center(self) -> Array:
-        """`center`, where one number may stand for a vector of one."""
-        center = as_float(self.center)
-        return jnp.atleast_1d(center) if self.dist._needs_x or self.dist.domain.event_ndim else center
+        return self._as_state(self.center)
+
+    def _projected(self, state: Array) -> Array:
+        return state if (region := self._region) is None else region.project(state)
 
     def _bounded(self, state: Array) -> Array:
         """A logarithm or a logit stops where floats would overflow, so that the filter can recover."""
@@ -163,7 +149,8 @@ class ScoreDriven(BuiltIn, LinearMean, Described):
         return jnp.clip(state, -bound, bound) if is_log.any() else state
 
     def init(self, u: Inputs) -> Moving:
-        return Moving(self._center, jnp.zeros(()) if self._takes_leverage else None)
+        level = self._as_state(self.center if self.state0 is None else self.state0)
+        return Moving(level, jnp.zeros(()) if self._takes_leverage else None)
 
     def advance(self, state: Moving, u: Inputs) -> Moving:
         """The prediction (4), with regressors as in (30)."""
@@ -172,50 +159,49 @@ class ScoreDriven(BuiltIn, LinearMean, Described):
         if u.x is not None and not self.dist._needs_x:
             level += jnp.sum(self.coef * u.x, axis=-1)
         if state.kick is None:
-            return Moving(self._bounded(level), None)
+            return Moving(self._projected(self._bounded(level)), None)
         kick = state.kick if u.dt is None else state.kick * discounted(self.phi, jnp.maximum(u.dt - 1, 0))
-        return Moving(self._bounded(level + kick), jnp.zeros_like(state.kick))
+        return Moving(self._projected(self._bounded(level + kick)), jnp.zeros_like(state.kick))
 
     def absorb(self, state: Moving, y: Array, u: Inputs) -> Moving:
-        level, score = self._implementation()._update(_with_offset(state, u), y, u._replace(offset=None))
-        level = level if u.offset is None else level - u.offset
+        level, score = self._implementation()._updated(state.level, y, u)
         if state.kick is None:
             return Moving(level, None)
         side = jnp.sign(y - self.dist.loc)  # type: ignore[attr-defined]
         return Moving(level, self.leverage * side * jnp.sum(score + 1))
 
     def law(self, state: Moving, u: Inputs) -> Law:
-        law = Law._given_x(self.dist, self.dist.link(self._bounded(_with_offset(state, u))), u.n, u.x)
+        law = Law._given_x(self.dist, self.dist.link(self._bounded(_with_offset(state.level, u))), u.n, u.x)
         if not self._is_linear_gaussian:
             return law
-        dist, level = self.dist, _with_offset(state, u)
+        dist, level = self.dist, _with_offset(state.level, u)
         return replace(law, _unit_mu=dist._predictor(level, u.x) if isinstance(dist, Regression) else level)
 
     @property
     def _is_linear_gaussian(self) -> bool:
-        return type(self.dist.dist if isinstance(self.dist, Regression) else self.dist) is GaussianMean
+        dist = self.dist.dist if isinstance(self.dist, Regression) else self.dist
+        return type(dist) is GaussianMean and self.within is None
 
     def _expected(self, state: Moving, u: Inputs) -> Moving | None:
         return state if self._is_linear_gaussian else None
 
     @property
     def _parametrisation(self) -> Rates:
-        return Rates(self)
+        return (FullMatrices if self.full else Rates)(self)
 
     def _check_inputs(self, inputs: Inputs) -> None:
         super()._check_inputs(inputs)
         if inputs.x is None and self.coef is not None:
             raise ValueError(f"coef is given, so {option('x')} is needed too")
-        if inputs.dt is not None and self.phi is not None:
-            is_known = not isinstance(self.phi, jax.core.Tracer)
-            if np.ndim(self.phi) == 2 or (is_known and (np.asarray(self.phi) < 0).any()):
-                raise ValueError("with dt, phi must be a number or a vector, and at least 0")
+        if inputs.dt is not None:
+            checks.check_takes_dt(self)
         if inputs.offset is not None and self.dist._with_placeholders()._state_shape((), None):
             raise ValueError(f"{self._title} takes no offset, as more than one of its parameters moves")
 
     def _check_shapes(self, event: Shape, inputs: Inputs) -> None:
         super()._check_shapes(event, inputs)
-        self._parametrisation.allowed_shapes("center", event, inputs)  # which refuses a matrix
+        for name in ("center", *self._matrices):  # which refuses a state of the wrong kind
+            self._parametrisation.allowed_shapes(name, event, inputs)
 
     def _labels(self, name: str, usual: Any, regressors: Any) -> tuple[Any, Any]:
         return usual, regressors if name == "coef" else None
@@ -231,19 +217,23 @@ class ScoreDriven(BuiltIn, LinearMean, Described):
         shapes = {
             name: parametrisation.allowed_shapes(name, steps.y.shape[1:], steps.inputs)[0] for name in free
         }
-        dist, _, center = static_fit.started(self.dist, given, steps)
-        model = replace(self, dist=dist)
+        # A state that the caller has given or bounded must keep its meaning.
+        is_stated = self.state0 is not None or self.within is not None
+        dist, _, center = static_fit.started(self.dist, given, steps, with_origin=not is_stated)
+        model, center = replace(self, dist=dist), self._projected(center)
         static = model._parametrisation.at({"center": center})
         unit = static.units(static.data_scales(steps))["rate"]
 
         def start(rate: float, phi: float) -> Any:
-            values = {"rate": rate * unit, "phi": phi, "center": center}
-            return assign(model, {name: jnp.full(shapes[name], values.get(name, 0), float) for name in free})
+            values = {"rate": rate * unit, "phi": phi, "center": center, "state0": center}
+            values = {name: jnp.full(shapes[name], values.get(name, 0), float) for name in free}
+            if matrices := [name for name in self._matrices if name in free]:
+                values |= {name: values[name] * jnp.eye(len(center)) for name in matrices}
+                values = model._parametrisation.from_search(values)
+            return assign(model, values)
 
         moving = self._start_pairs if set(free) - {"center"} else []
         return [start(0.0, 0.5 if self.rate is None else 0.0), *(start(*pair) for pair in moving)]
 
     def _remarks(self, nobs: int, estimated: tuple[str, ...]) -> tuple[dict[str, str], list[str]]:
-        phi = np.asarray(self.phi)
-        slowest = np.abs(np.linalg.eigvals(phi) if phi.ndim == 2 else phi).max()
-        return {"Half-life of phi": half_life(1 - float(slowest))}, []
+        return {"Half-life of phi": half_life(1 - checks.spectral_radius(np.asarray(self.phi)))}, []

@@ -1,5 +1,7 @@
 """The explicit score-driven update (6)."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,11 +10,11 @@ from jax import Array
 from jaxew._distributions.frames import Regression
 from jaxew._distributions.parameters import recast
 from jaxew._distributions.quantiles import Quantiles
-from jaxew._models.score_driven.base import ScoreDriven, times
+from jaxew._models.score_driven.base import ScoreDriven
 from jaxew._models.score_driven.quantiles import MovingQuantiles
 from jaxew._models.static_fit import log_kernel
 from jaxew._models.steps import Inputs
-from jaxew._numerics.linalg import symmetric_root
+from jaxew._numerics.linalg import symmetric_root, times
 
 
 class GAS(ScoreDriven):
@@ -57,7 +59,16 @@ class GAS(ScoreDriven):
             return score / (information if self.scaling == 1 else jnp.sqrt(information))
         return jnp.linalg.solve(information if self.scaling == 1 else symmetric_root(information), score)
 
-    def _update(self, prediction: Array, y: Array, u: Inputs) -> tuple[Array, Array]:
+    def _scores(self, prediction: Array, y: Array, u: Inputs) -> tuple[Array, Array]:
+        """Scaled, and as it is."""
         score = jax.grad(log_kernel, 2)(self.dist, y, prediction, u)
-        step = self._scaled(score, prediction, u) if self.scaling else score
+        return self._scaled(score, prediction, u) if self.scaling else score, score
+
+    def _update(self, prediction: Array, y: Array, u: Inputs) -> tuple[Array, Array]:
+        step, score = self._scores(prediction, y, u)
         return prediction + times(self.rate, step), score
+
+    def _kernel(self, prediction: Array, y: Array, u: Inputs) -> Callable[[Array], Array]:
+        """The log density made linear, as in (5)."""
+        step = self._scores(prediction, y, u)[0]
+        return lambda state: step @ (state - prediction)

@@ -31,9 +31,16 @@ def _is_concave(dist: Distribution) -> bool:
     return all(isinstance(side, Logits) or (isinstance(side, Interval) and side.linear(())) for side in sides)
 
 
+def _projection_is_harmless(model: Any, rate: np.ndarray) -> bool:
+    """Whether a prediction never leaves the set, or its nearest point is that in the norm of P too."""
+    if model.coef is None and np.ndim(model.phi) == 0 and model.phi >= 0 and not callable(model.within):
+        return True
+    return np.array_equal(rate, np.eye(len(rate)) * (rate[0, 0] if callable(model.within) else rate))
+
+
 def obstacle(model: Any) -> str | None:
     """The part of the condition that fails, or None."""
-    require_values(model, ("coef", "center"))
+    require_values(model, ("coef", "center", "state0"))
     if not _is_concave(model.dist):
         return "the log density is not known to be concave in the state"
     if np.any(model.leverage != 0):
@@ -41,6 +48,8 @@ def obstacle(model: Any) -> str | None:
     rate, phi = np.asarray(model.rate), np.asarray(model.phi)
     size = max([1, *rate.shape, *phi.shape])
     rate, phi = (value if value.ndim == 2 else value * np.eye(size) for value in (rate, phi))
+    if model.within is not None and not _projection_is_harmless(model, rate):
+        return "the projection of a prediction may stretch it in the norm of 1/rate"
     # P ≻ ΦᵀPΦ, with P = rate⁻¹, says that Φ shrinks every vector in the norm of P.
     root = np.linalg.cholesky(rate + np.finfo(float).tiny * np.eye(size))
     stretch = np.linalg.norm(np.linalg.solve(root, phi @ root), 2)

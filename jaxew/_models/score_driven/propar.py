@@ -1,5 +1,8 @@
 """The implicit, or proximal-parameter, update (3)."""
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -8,9 +11,11 @@ from jaxew._distributions.frames import Regression
 from jaxew._distributions.parameters import recast
 from jaxew._distributions.quantiles import Quantiles
 from jaxew._models.score_driven import invertibility, proximal
-from jaxew._models.score_driven.base import ScoreDriven, times
+from jaxew._models.score_driven.base import ScoreDriven
 from jaxew._models.score_driven.quantiles import MovingQuantiles
+from jaxew._models.static_fit import log_kernel
 from jaxew._models.steps import Inputs
+from jaxew._numerics.linalg import times
 
 
 class ProPar(ScoreDriven):
@@ -27,9 +32,14 @@ class ProPar(ScoreDriven):
         rate: The learning rate, at least 0. For a vector state: one for each coordinate, or a given number
             or positive definite matrix.
         phi: The persistence, in [−1, 1], and in [0, 1] where it is estimated. It has the shapes of `rate`.
-        center: The long-run state, which is also the one before the first step.
+        center: The long-run state, which by default is also the one before the first step.
         coef: One coefficient for each column of `x`, and a row of them for each coordinate of a vector state.
         leverage: For a scale, the next prediction also gains leverage·sign(y − loc)·(score + 1).
+        state0: The state before the first step, if that is not `center`.
+        estimate_state0: Whether `state0=None` is estimated, and does not stand for `center`.
+        full: "rate", "phi", or True for both: what is estimated as a matrix, under Theorem 1's condition.
+        within: A convex set that the state stays in: a pair `(low, high)` of numbers or lists, with None for
+            no bound; or a function that gives the set's nearest point to a state.
     """
 
     _highest_rate = 1e6
@@ -53,6 +63,12 @@ class ProPar(ScoreDriven):
         if not prediction.ndim:
             return proximal.scalar_update(dist, y, prediction, rate, u.n)
         return proximal.update(dist, y, prediction, rate, u.n), jnp.zeros_like(prediction)
+
+    def _kernel(self, prediction: Array, y: Array, u: Inputs) -> Callable[[Array], Array]:
+        return lambda state: log_kernel(self.dist, y, state, u)
+
+    def _score_within(self, level: Array, score: Array, y: Array, u: Inputs) -> Array:
+        return jax.grad(self._kernel(level, y, u))(level)
 
     @property
     def invertible(self) -> bool:

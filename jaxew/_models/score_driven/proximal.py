@@ -15,14 +15,12 @@ from jaxew._distributions.gaussian import GaussianMean, GaussianVariance
 from jaxew._distributions.positive import Exponential
 from jaxew._distributions.scales import ExponentialPowerScale, LaplaceScale
 from jaxew._distributions.student import StudentTScale
-from jaxew._models.score_driven.base import times
+from jaxew._models.score_driven.region import EVALUATIONS
 from jaxew._numerics import convex, newton
+from jaxew._numerics.linalg import times
 from jaxew._numerics.logarithm import log
 from jaxew._numerics.precision import floats
 from jaxew._numerics.special import reciprocal
-
-# Each evaluation may only undo one e-folding of a huge prediction error.
-_EVALUATIONS = 1000
 
 
 def _bounded_exp(x: Array) -> Array:
@@ -161,7 +159,7 @@ def _local_maximum(kernel: Callable[[Array], Array], prediction: Array, rate: Ar
         return prediction + times(root, point)
 
     task = convex.Task(
-        lambda point: jnp.sum(point**2) / 2 - kernel(state(point)), is_convex=False, evaluations=_EVALUATIONS
+        lambda point: jnp.sum(point**2) / 2 - kernel(state(point)), is_convex=False, evaluations=EVALUATIONS
     )
     point, found, _ = convex.search(task, jnp.zeros(prediction.size))
     return jnp.where(found, state(point), jnp.nan)
