@@ -13,10 +13,9 @@ from jaxew._estimation.objective import Objective
 from jaxew._estimation.outer_product import OuterProduct
 from jaxew._estimation.pooling import Pooling
 from jaxew._models.abilities import GaussianErrors, TwoStep, is_multimodal
-from jaxew._models.best import Best, taken_by
 from jaxew._models.model import Model
 from jaxew._models.parametrisation import Parametrisation
-from jaxew._models.selector import Selector, selector_of
+from jaxew._models.selector import Selector, Separate, selector_of, taken_by
 from jaxew._models.steps import Inputs
 from jaxew._options import option
 
@@ -47,9 +46,9 @@ class Problem:
                 f"{stated._title} chooses a form, so {next(iter(pins))} must be all given or None"
             )
         model = assign(stated, dict.fromkeys(pins))._implementation()
-        if isinstance(stated, Best):
+        if isinstance(stated, Separate):
             parts = tuple(
-                cls.of(one, method, taken_by(one._implementation(), inputs)) for _, one in stated.models
+                cls.of(one, method, taken_by(one._implementation(), inputs)) for one in stated._candidates
             )
             for part in parts:
                 part.model._check_inputs(taken_by(part.model, inputs))

@@ -14,8 +14,8 @@ from jaxew._models.abilities import ReadsCategories
 from jaxew._models.arguments import flag, whole_number
 from jaxew._models.built_in import BuiltIn
 from jaxew._models.model import Model
-from jaxew._models.selector import Forms, Selector
-from jaxew._models.steps import Inputs
+from jaxew._models.selector import Forms, Separate, taken_by
+from jaxew._models.steps import GIVEN_NAMES, Inputs
 
 
 class AnyNumbers(BuiltIn, ReadsCategories):
@@ -46,15 +46,6 @@ class AnyNumbers(BuiltIn, ReadsCategories):
         return state
 
 
-def taken_by(model: Model, inputs: Inputs) -> Inputs:
-    """The inputs that a candidate has a use for."""
-    has_n = "n" in model.inputs and model._family._takes_n
-    x, anchor, dt = (
-        getattr(inputs, name) if name in model.inputs else None for name in ("x", "anchor", "dt")
-    )
-    return Inputs(inputs.n if has_n else None, x, anchor, dt=dt)
-
-
 def _checked_models(models: Any) -> tuple[tuple[str, Any], ...]:
     if not isinstance(models, Mapping) or not models or not all(isinstance(name, str) for name in models):
         raise TypeError(f"models must be a dict of models by their names, but it is {models!r}")
@@ -68,10 +59,10 @@ def _checked_models(models: Any) -> tuple[tuple[str, Any], ...]:
     return tuple(models.items())
 
 
-class Best(Selector):
+class Best(Separate):
     """For each series, the model whose forecasts of its last rows have the least pinball loss.
 
-    A model that a series' values rule out is left out for that series. Each gets the `n` and `x` that it has
+    A model that a series' values rule out is left out for that series. Each gets the inputs that it has
     a use for. `fit.candidates` has every loss, and `to_frame()` the winner and its margin.
 
     Args:
@@ -98,14 +89,14 @@ class Best(Selector):
         return tuple(name for name, _ in self.models)
 
     @property
+    def _candidates(self) -> tuple[Any, ...]:
+        return tuple(model for _, model in self.models)
+
+    @property
     def _title(self) -> str:
         return f"Best({', '.join(self._names)})"
 
     def _implementation(self) -> Model:
-        each = [
-            taken_by(model._implementation(), Inputs(True, True, True, dt=True)) for _, model in self.models
-        ]
-        return AnyNumbers(
-            self._title,
-            tuple(name for name in ("n", "x", "anchor", "dt") if any(getattr(own, name) for own in each)),
-        )
+        every = Inputs(**dict.fromkeys(GIVEN_NAMES, True))
+        each = [taken_by(model._implementation(), every) for model in self._candidates]
+        return AnyNumbers(self._title, tuple(n for n in GIVEN_NAMES if any(getattr(own, n) for own in each)))

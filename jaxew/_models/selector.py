@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxew._distributions.parameters import Values
 from jaxew._models.model import Model
+from jaxew._models.steps import GIVEN_NAMES, Inputs
 
 
 class Group(NamedTuple):
@@ -66,6 +67,20 @@ class Forms(Selector):
     @abc.abstractmethod
     def _released(self, values: Values) -> tuple[np.ndarray, Values]:
         """The fits where a preset's bound binds, and the presets without that bound."""
+
+
+class Separate(Selector):
+    """Candidates that have nothing in common, and are fitted one after another."""
+
+    @property
+    @abc.abstractmethod
+    def _candidates(self) -> tuple[Any, ...]: ...
+
+
+def taken_by(model: Model, inputs: Inputs) -> Inputs:
+    """The inputs that a candidate has a use for."""
+    taken = Inputs(**{name: getattr(inputs, name) for name in GIVEN_NAMES if name in model.inputs})
+    return taken if model._family._takes_n else taken._replace(n=None)
 
 
 def weights_of(criterion: np.ndarray) -> np.ndarray:

@@ -31,6 +31,8 @@ class Inputs(NamedTuple):
 
 #: Those that a model may name in its `inputs`.
 INPUT_NAMES = Inputs._fields[:-1]
+#: Those that a caller gives.
+GIVEN_NAMES = ("n", "x", "dt", "anchor")
 
 
 class Steps(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxew._estimation.blocks import take
-from jaxew._models.best import taken_by
+from jaxew._models.selector import taken_by
 from jaxew._models.steps import Inputs, along_time
 from jaxew._results.batch import Batch
 from jaxew._results.figures import Figures, sample_quantiles, sample_shortfalls

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxew._models.steps import GIVEN_NAMES
 from jaxew._options import option
 from jaxew._results import pooled
 from jaxew._results.batch import Batch
@@ -22,12 +23,8 @@ from jaxew._tables.screening import Refused
 
 def require_inputs(batch: Batch, given: Given) -> None:
     had = batch.data.panel.inputs
-    for name, old, new in (
-        ("n", had.n, given.n),
-        ("x", had.x, given.x),
-        ("anchor", had.anchor, given.anchor),
-    ):
-        if new is None and old is not None:
+    for name in ("n", "x", "anchor"):
+        if getattr(given, name) is None and getattr(had, name) is not None:
             raise ValueError(f"the fit was made with {option(name)}, so new steps need {option(name)} too")
     batch.problem.model._check_inputs(given.inputs)
     for name in ("x", "dt", "anchor"):
@@ -179,6 +176,25 @@ def _screen_zeros(batch: Batch, found: Merged, refused: Refused) -> None:
     data.panel.y[data.panel.rows_of(members, found.kept[members])[0]] = latest.panel.y
 
 
+def _in_time(
+    old: Dataset, new: Dataset, targets: np.ndarray, revise: bool, refused: Refused
+) -> tuple[Dataset, Dataset, np.ndarray]:
+    """Both on one clock, with one new row for each time; and which of those may replace no past value."""
+    if revise and new.ticks is None and len(new.panel.y):
+        raise DataError(f"{option('revise').rstrip('=')} matches rows by their times, and these have none")
+    new, is_bad = screening.with_one_row_a_time(new, refused, revise)
+    if new.names.layout == "wide" and not np.isnan(new.panel.y).all():
+        is_bad |= np.isnan(new.panel.y)  # a cell that is empty only because another series has a row there
+    old, new = _on_one_clock(old, new, targets)
+    if revise:
+        old = merging.without_resent(old, new, targets)
+    else:
+        merging.refuse_reached(old, new, targets)
+    if (dt := new.panel.inputs.dt) is not None:  # nothing comes before the first row of a new series
+        dt[new.panel.offsets[:-1][(targets >= len(old)) & (new.panel.lengths > 0)]] = 1.0
+    return old, new, is_bad
+
+
 def merged(
     batch: Batch,
     old: Dataset,
@@ -198,36 +214,26 @@ def merged(
         if not len(data):
             return Merged(old, old.panel.lengths), refused
         columns = _columns_for(old, data, columns, single)
-        names = [name for name in ("n", "x", "dt", "anchor") if getattr(given, name) is None]
+        names = [name for name in GIVEN_NAMES if getattr(given, name) is None]
         given = given._replace(**{name: getattr(columns, name) for name in names})
     new = _read(batch, data, given, columns, revise, single)
     if given.n is not None and old.panel.inputs.n is None:
         old = old.with_inputs(n=np.ones(len(old.panel.y)))
     targets = _targets(old, new, single)
     new, targets = new.take(np.argsort(targets)), np.sort(targets)
-    if revise and new.ticks is None and len(new.panel.y):
-        raise DataError(f"{option('revise').rstrip('=')} matches rows by their times, and these have none")
-    new, is_bad = screening.with_one_row_a_time(new, refused, revise)
-    if new.names.layout == "wide" and not np.isnan(new.panel.y).all():
-        is_bad |= np.isnan(new.panel.y)  # a cell that is empty only because another series has a row there
-    old, new = _on_one_clock(old, new, targets)
-    if revise:
-        old = merging.without_resent(old, new, targets)
-    else:
-        merging.refuse_reached(old, new, targets)
-    if (dt := new.panel.inputs.dt) is not None:  # nothing comes before the first row of a new series
-        dt[new.panel.offsets[:-1][(targets >= len(old)) & (new.panel.lengths > 0)]] = 1.0
+    old, new, is_bad = _in_time(old, new, targets, revise, refused)
     if not single:
         new, has_bad_value = _screened(batch, new, targets, refused)
         is_bad |= has_bad_value
     is_kept = ~screening.far_ahead(old, new, refused)
     new = _with_groups(batch, new.only(is_kept), targets, data, columns, group)
     found = merging.merged(old, new, targets, is_bad[is_kept], refused)
-    if old.clock.fills_zeros and not single:
-        _screen_zeros(batch, found, refused)
-    zeros = len(found.data.panel.y) - len(old.panel.y) - len(new.panel.y)
-    if old.clock.fills_zeros and old.panel.inputs.x is not None and zeros > 0:
-        refused.notes.append(ends.carried_x(zeros))
+    if old.clock.fills_zeros:
+        if not single:
+            _screen_zeros(batch, found, refused)
+        zeros = len(found.data.panel.y) - len(old.panel.y) - len(new.panel.y)
+        if old.panel.inputs.x is not None and zeros > 0:
+            refused.notes.append(ends.carried_x(zeros))
     if single and refused.count:
         raise DataError(refused.cases[0][1])
     return found, refused

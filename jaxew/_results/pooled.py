@@ -19,8 +19,7 @@ from jaxew._estimation.problem import Problem
 from jaxew._estimation.status import CODE, Status, has_converged
 from jaxew._models.abilities import StaticEffects, needs_positive, sized
 from jaxew._models.arguments import flag
-from jaxew._models.best import taken_by
-from jaxew._models.selector import Forms
+from jaxew._models.selector import Forms, taken_by
 from jaxew._options import option
 from jaxew._tables import grouping, phases
 from jaxew._tables.dataset import Columns, Dataset

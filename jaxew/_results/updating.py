@@ -150,6 +150,15 @@ def _refits(
             yield members, fresh
 
 
+def _without_setbacks(
+    members: np.ndarray, fresh: Batch, is_sound: np.ndarray
+) -> tuple[np.ndarray, Batch, dict[int, str]]:
+    """Sound data that cannot be fitted now keep the estimates that they have. Last come the reasons."""
+    stays = np.isin(np.arange(len(members)), list(fresh.data.errors)) & is_sound[members]
+    reasons = {int(members[i]): fresh.data.errors[i] for i in np.flatnonzero(stays).tolist()}
+    return members[~stays], fresh.take(np.flatnonzero(~stays)), reasons
+
+
 @singledispatch
 def extended(
     batch: Batch, read: Dataset, kept: np.ndarray, refit: Any = False, *, single: bool = False
@@ -176,10 +185,8 @@ def extended(
     errors, setbacks, is_done = batch.data.errors | data.errors, dict[int, str](), ~had_fit
     data = replace(data, panel=data.panel.rearranged(np.array, data.panel.lengths))  # a copy, to write to
     for members, fresh in list(_refits(problem, estimates, read, afresh, again, single)):
-        # Sound data that cannot be fitted now keep the estimates that they have.
-        stays = np.isin(np.arange(len(members)), list(fresh.data.errors)) & (had_fit & is_valid)[members]
-        setbacks |= {int(members[i]): fresh.data.errors[i] for i in np.flatnonzero(stays).tolist()}
-        fresh, members = fresh.take(np.flatnonzero(~stays)), members[~stays]
+        members, fresh, failed = _without_setbacks(members, fresh, had_fit & is_valid)
+        setbacks |= failed
         fresh.estimates.is_provisional[:] = (estimates.is_provisional | afresh)[members]
         problem = replace(problem, pooling=fresh.problem.pooling)
         problem, estimates = estimator.merged(problem, estimates, members, fresh.estimates, longest)

@@ -167,7 +167,6 @@ def with_bases(data: Dataset, found: Categories, declared: set[Any]) -> Dataset:
     )
     places = [i for i, name in enumerate(names) if name in kept or name not in every]
     return replace(
-        data,
-        panel=replace(data.panel, inputs=data.panel.inputs._replace(x=x[:, places])),
+        data.with_inputs(x=x[:, places]),
         names=replace(data.names, regressors=tuple(names[i] for i in places), categories=known),
     )

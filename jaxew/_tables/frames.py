@@ -9,6 +9,7 @@ import pandas as pd
 from narwhals.dependencies import is_polars_dataframe, is_polars_lazyframe, is_polars_series
 
 from jaxew._estimation.panel import Panel, offsets_of
+from jaxew._models.steps import GIVEN_NAMES
 from jaxew._options import option
 from jaxew._tables import arrays, regressors
 from jaxew._tables.arrays import Given
@@ -90,7 +91,7 @@ def with_key_columns(data: Any, given: Given, columns: Columns) -> tuple[Any, Gi
         return data, given
     if isinstance(data, pd.Series):
         data = data.to_frame(VALUE if columns.value is None else columns.value)
-    each = {name: _aligned(getattr(given, name), data, name) for name in ("n", "x", "dt", "anchor")}
+    each = {name: _aligned(getattr(given, name), data, name) for name in GIVEN_NAMES}
     each |= {
         name: rows.reset_index(drop=True)
         for name, rows in each.items()

@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxew._estimation.hardware import float64
 from jaxew._estimation.panel import Panel
-from jaxew._models.best import taken_by
 from jaxew._models.model import Model
+from jaxew._models.selector import taken_by
 from jaxew._models.steps import along_time
 from jaxew._tables import codes, validation
 from jaxew._tables.calendars import MIN_TIMES

@@ -69,8 +69,10 @@ def remarks(model: Model, data: Dataset) -> list[str]:
     if "dt" not in model.inputs or data.panel.inputs.dt is not None or data.ticks is None:
         return []
     members = np.flatnonzero(data.panel.lengths >= _LEAST_ROWS)[:_SERIES]
+    if not len(members) or data.clock.step is not None:
+        return []
     some = data.take(members, np.maximum(data.panel.lengths[members] - _ROWS, 0))
-    if not len(members) or data.clock.step is not None or overview(some) is not None:
+    if overview(some) is not None:
         return []
     low, high = np.quantile(np.diff(some.all_ticks())[np.diff(some.owners()) == 0], [0.2, 0.8])
     way = option("dt", "1D" if data.clock.kind == "dates" else "1i")

@@ -13,7 +13,7 @@ from jaxew._estimation.hardware import float64
 from jaxew._estimation.panel import Panel
 from jaxew._models.abilities import needs_positive
 from jaxew._models.model import Model
-from jaxew._models.steps import Inputs, along_time, is_present
+from jaxew._models.steps import GIVEN_NAMES, Inputs, along_time, is_present
 from jaxew._numerics.sets import Interval
 from jaxew._tables.dataset import Dataset
 
@@ -177,11 +177,7 @@ def withholding(checked: Dataset, read: Dataset) -> Dataset:
     everyone, values = np.arange(len(read)), replace(read.panel, inputs=Inputs())
     is_held = np.isin(everyone, list(checked.errors.keys() - read.errors.keys()))
     held = values.take(everyone, 0, is_held * values.lengths) if is_held.any() else None
-    given = {
-        name: rows
-        for name in ("n", "x", "dt", "anchor")
-        if (rows := getattr(read.panel.inputs, name)) is not None
-    }
+    given = {name: rows for name in GIVEN_NAMES if (rows := getattr(read.panel.inputs, name)) is not None}
     unknown = {name: flags for name, rows in given.items() if (flags := np.isnan(rows)).any()}
     return replace(checked, withheld=held, unknown=unknown)
 
