@@ -316,6 +316,8 @@ class RowWindow(MissingAware):
 
     #: How many rows. It is a `note`.
     _window: ClassVar[Any]
+    #: With less time between rows, the window would drop some that still have weight.
+    _least_dt: ClassVar[float] = 0.0
 
     @abc.abstractmethod
     def _sized(self, length: int, event: tuple[int, ...], values: Values | None) -> Self:
@@ -348,6 +350,10 @@ def is_mostly_unsolved(model: Any, states: State, lengths: Any) -> Any:
 
 def window_of(model: Any) -> int:
     return model._window if isinstance(model, RowWindow) else 0
+
+
+def least_dt(model: Any) -> float:
+    return model._least_dt if isinstance(model, RowWindow) else 0.0
 
 
 def sized(model: Any, length: int, event: tuple[int, ...], values: Values | None) -> Any:

@@ -15,14 +15,14 @@ from jaxew._distributions.base import as_float
 from jaxew._distributions.law import Law
 from jaxew._distributions.parameters import Values, check_ranges, require_values, values_of
 from jaxew._models import scan
-from jaxew._models.abilities import StaticEffects, needs_positive, sized
+from jaxew._models.abilities import StaticEffects, least_dt, needs_positive, sized
 from jaxew._models.arguments import whole_number
 from jaxew._models.parametrisation import Parametrisation
 from jaxew._models.path import Path, TracedPath, nan_unless
 from jaxew._models.steps import Inputs, State, Steps, is_present, prepare
 from jaxew._numerics.programs import filter_jit
 from jaxew._options import option
-from jaxew.constraints import Constraint, nonnegative
+from jaxew.constraints import Constraint, at_least
 
 Series = Real[ArrayLike, "time *event"]
 PerStep = Real[ArrayLike, "..."] | None
@@ -257,6 +257,8 @@ def checked_steps(model: Model, y: Array, inputs: Inputs) -> tuple[Steps, Array]
     y, inputs = settled(model, y, inputs)
     steps, valid = prepare(model, y, inputs)
     valid &= model._parametrisation.is_feasible(steps.inputs)
+    if inputs.dt is not None:
+        valid &= ~(steps.inputs.dt < least_dt(model)).any()
     return steps, valid & ~(needs_positive(model) & (y <= 0).any())
 
 
@@ -286,7 +288,7 @@ def _simulate(model: Model, keys: Array, inputs: Inputs) -> Array:
         valid, first = valid & jnp.all(model._family._n_range.check(inputs.n)), jnp.argmax(inputs.n > 0)
     if inputs.dt is not None:
         inputs = inputs._replace(dt=jnp.where(jnp.arange(len(keys)) > first, inputs.dt, 1.0))
-        valid &= jnp.all(nonnegative.check(inputs.dt))
+        valid &= jnp.all(at_least(least_dt(model)).check(inputs.dt))
     start = model.init(jax.tree.map(lambda rows: rows[first], inputs))
 
     def one_step(state: State, row: tuple[Array, Array, Inputs]) -> tuple[State, Array]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxew._estimation.hardware import float64
+from jaxew._models.abilities import least_dt
 from jaxew._models.steps import Inputs
 from jaxew._options import option
 from jaxew._results import updating
@@ -16,7 +17,7 @@ from jaxew._tables import arrays, categories, ends, frequency, matching, regress
 from jaxew._tables.arrays import Given
 from jaxew._tables.dataset import Dataset
 from jaxew._tables.errors import DataError
-from jaxew._tables.validation import outside_anchors, show
+from jaxew._tables.validation import allowed_spacing, outside_anchors, show
 
 
 def at_origin(batch: Batch, after: Any) -> Batch:
@@ -41,6 +42,8 @@ def future_inputs(batch: Batch, horizon: int, given: Given, *, single: bool) -> 
     require_inputs(batch, given)
     n, x = given.n, given.x
     data, dt = batch.data, _future_spacing(batch.data, horizon, given.dt, single)
+    for model in (part.problem.model for part in batch.parts or [batch] if dt is not None):
+        _refuse(dt.ravel() < least_dt(model), dt.ravel(), "dt", allowed_spacing(model), data, single)
     times = partial(spacing.times_ahead, data, horizon, dt)
     return Inputs(
         None if n is None else _future_exposure(batch, horizon, n, times, single),

@@ -66,7 +66,7 @@ class Windows(NamedTuple):
             with float64():
                 wrong |= wrong_exposure(problem.model, panel)[self.rows]
         if inputs.dt is not None:
-            wrong |= wrong_spacing(panel)[self.rows]
+            wrong |= wrong_spacing(problem.model, panel)[self.rows]
         inputs = Inputs(
             take(inputs.n, self.rows),
             take(inputs.x, self.x_rows),

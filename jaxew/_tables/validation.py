@@ -11,7 +11,7 @@ from jaxew._distributions.exponential_family import Means
 from jaxew._distributions.parameters import unset
 from jaxew._estimation.hardware import float64
 from jaxew._estimation.panel import Panel
-from jaxew._models.abilities import needs_positive
+from jaxew._models.abilities import least_dt, needs_positive
 from jaxew._models.model import Model
 from jaxew._models.steps import GIVEN_NAMES, Inputs, along_time, is_present
 from jaxew._numerics.sets import Interval
@@ -66,10 +66,17 @@ def _has_begun(panel: Panel) -> np.ndarray:
     return np.arange(len(panel.y)) > (panel.offsets[:-1] + panel.first_observed).repeat(panel.lengths)
 
 
-def wrong_spacing(panel: Panel) -> np.ndarray:
+def allowed_spacing(model: Model) -> str:
+    why = f" for {model._title}, so count it in shorter steps" if least_dt(model) else ""
+    return f"finite, and at least {least_dt(model):g}{why}"
+
+
+def wrong_spacing(model: Model, panel: Panel) -> np.ndarray:
     """The rows whose dt is out of range, or is unknown beside an observation."""
     dt = panel.inputs.dt
-    return np.asarray((dt < 0) | np.isinf(dt) | (np.isnan(dt) & is_present(panel.y, panel.y.ndim - 1)))
+    return np.asarray(
+        (dt < least_dt(model)) | np.isinf(dt) | (np.isnan(dt) & is_present(panel.y, panel.y.ndim - 1))
+    )
 
 
 def outside_anchors(model: Model, rows: np.ndarray) -> tuple[Any, Any]:
@@ -119,8 +126,8 @@ def faults(model: Model, panel: Panel, tidy: Panel, is_whole: bool) -> Iterator[
         is_known = is_present(anchor, anchor.ndim - 1)
         yield is_outside & (is_known | is_present(y, y.ndim - 1)), "anchor", lambda _: f"it must be {allowed}"
     if panel.inputs.dt is not None:
-        wrong = wrong_spacing(panel) & (_has_begun(panel) | (not is_whole))
-        yield wrong, "dt", lambda _: "it must be finite, and at least 0"
+        wrong = wrong_spacing(model, panel) & (_has_begun(panel) | (not is_whole))
+        yield wrong, "dt", lambda _: f"it must be {allowed_spacing(model)}"
     if n is not None:
         yield wrong_exposure(model, panel), "n", lambda _: f"it must be {dist._n_range_for(y.shape[1:])}"
         yield (

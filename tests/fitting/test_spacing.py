@@ -59,6 +59,34 @@ def test_whole_numbers_equal_missing_steps(model, y, x64):
         assert_allclose(fit.forecast(1, dt=4).mu, full.update([nan] * 3).forecast(1).mu, rtol=1e-10)
 
 
+@pytest.mark.parametrize("start", ["exact", "steady"])
+def test_a_regression_equals_direct_sums_and_missing_steps(start):
+    model = jx.EW(jx.Regression(jx.GaussianMean(1.0)), 0.8, 0.9, [0.5, -1.0], start=start)
+    x, y = np.c_[np.ones(60), r[60:120]], put(r, 9, nan)[:60]
+    fit = jx.fit(model, y[:40], x=x[:40], dt=GAPS[:40]).update(y[40:], x=x[40:], dt=GAPS[40:])
+    steps, full_y = np.arange(PLACES[-1] + 1), with_missing_steps(y)
+    full = jx.fit(model, full_y, x=x[np.searchsorted(PLACES, steps)])
+    assert_allclose(fit.log_likelihood, full.log_likelihood, rtol=1e-9)
+    assert_allclose(fit.filter().theta[2:], full.filter().theta[PLACES[2:]], rtol=1e-7)
+    assert_allclose(fit.predict().mean, full.predict().mean[PLACES], rtol=1e-7)
+    if start == "exact":
+        # A gap after the step repeats the row that begins it.
+        now = PLACES[30]
+        rows = x[
+            np.where(
+                steps <= now, np.searchsorted(PLACES, steps), np.searchsorted(PLACES, steps, "right") - 1
+            )
+        ]
+        weighted, seen = rows.T * 0.9 ** abs(steps - now), ~np.isnan(full_y)
+        target = 0.2 * rows @ [0.5, -1.0] + 0.8 * np.nan_to_num(full_y)
+        exact = np.linalg.solve((weighted * (0.2 + 0.8 * seen)) @ rows, weighted @ target)
+        assert_allclose(fit.smooth().theta[30], exact, rtol=1e-7)
+    for call in (lambda: jx.fit(model, y, x=x, dt=0.5), lambda: fit.forecast(1, x=x[:1], dt=0.5)):
+        with pytest.raises(ValueError, match=r"dt is 0\.5 .* at least 1 for EW"):
+            call()
+    assert np.isnan(model.log_likelihood(y, x=x, dt=0.5))
+
+
 @pytest.mark.parametrize("model", [POISSON, jx.Adjusted(POISSON, 7)])
 def test_the_estimates_are_those_with_missing_steps(model):
     y = pd.Series(c[:60], DAYS)

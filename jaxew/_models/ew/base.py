@@ -37,7 +37,7 @@ class Fields(BuiltIn):
 
     @property
     def inputs(self) -> tuple[str, ...]:  # type: ignore[override]
-        return ("n", "anchor", "x") if self.dist._needs_x else ("n", "anchor", "offset", "dt")
+        return ("n", "anchor", "x" if self.dist._needs_x else "offset", "dt")
 
 
 def _statistic_shape(shapes: tuple[Shape, ...], rest: Any, event: Shape, row: Shape | None) -> Shape:
@@ -133,6 +133,13 @@ class Weighted(Fields, TwoStep, OwnGapRule, Described):
             )
             if given != shape:
                 raise ValueError(f"each row of anchor must have the shape {shape}, not {given}")
+
+    def _anchor_gain(self, dt: Array) -> Array:
+        """The weight that the anchor gains over `dt` steps, (1 − λ^dt)/(1 − λ)."""
+        is_inner = (self.lam > 0) & (self.lam < 1)
+        log = jnp.log(jnp.where(is_inner, self.lam, 0.5))
+        at_end = jnp.where(self.lam > 0, dt, dt > 0)
+        return jnp.where(is_inner, jnp.expm1(dt * log) / jnp.expm1(log), at_end)
 
     @property
     def _idle_lam(self) -> float:

@@ -19,7 +19,7 @@ from jaxew._distributions.parameters import Values, note, replace
 from jaxew._models import static_fit, windows
 from jaxew._models.abilities import DirectPaths, RowWindow
 from jaxew._models.ew.base import Shares, Weighted
-from jaxew._models.steps import Inputs, Steps, along_time, select
+from jaxew._models.steps import Inputs, Steps, along_time, discounted, select
 from jaxew._numerics import convex
 from jaxew._objectives.solving import with_smooth
 
@@ -77,6 +77,7 @@ class _Coefficients(Shares):
 
 class GeneralFrames(Weighted, RowWindow, DirectPaths):
     _window: int = note(_FIRST_WINDOW)  # type: ignore[misc]
+    _least_dt = 1.0
 
     @property
     def _parametrisation(self) -> Shares:
@@ -131,7 +132,8 @@ class GeneralFrames(Weighted, RowWindow, DirectPaths):
         return Frames(self._center(u), zero, zero, zero, zero, windows.pushed(rows, past))
 
     def advance(self, state: Any, u: Inputs) -> Frames:
-        rows = windows.pushed(_weighted(state.rows, self.lam), self._anchor_row(u, 1 - self.alpha))
+        share = (1 - self.alpha) * (1.0 if u.dt is None else self._anchor_gain(u.dt))
+        rows = windows.pushed(_weighted(state.rows, discounted(self.lam, u.dt)), self._anchor_row(u, share))
         solved = self._maximized(rows, state.theta, jnp.array(False))
         return solved._replace(unsolved=state.unsolved + 1 - solved.unique, rows=rows)
 
@@ -147,6 +149,17 @@ class GeneralFrames(Weighted, RowWindow, DirectPaths):
         inner = Law._given_x(self.dist, state.theta + jnp.where(failed, jnp.nan, 0.0), u.n, u.x)
         shown = jnp.where(state.unique > 0, state.theta, jnp.nan)
         return replace(inner, _shown=shown, _named={"coefficients": shown}, _known=state.known > 0)
+
+    def _decay_over_gaps(self, dt: Array) -> tuple[Array, Array]:
+        """The factors of the data and of the anchor in a step's rows, from their `dt` and one more.
+
+        The anchor's weight in a gap goes to the row at its far end, as seen from the step.
+        """
+        ahead, times = np.arange(len(dt) - 1) - self._window + 1, jnp.cumsum(dt[:-1])
+        decay = discounted(self.lam, jnp.abs(times - times[self._window - 1]))
+        gain = self._anchor_gain(dt) - 1
+        is_smooth = ahead[-1] > 0
+        return decay, decay * (1 + (ahead <= 0) * gain[:-1] + (is_smooth & (ahead >= 0)) * gain[1:])
 
     def _path_states(self, steps: Steps, kind: str | int) -> Frames:
         """A whole path. With the series at hand, each step's rows are a slice of it."""
@@ -167,10 +180,16 @@ class GeneralFrames(Weighted, RowWindow, DirectPaths):
             for rows in (anchors, Rows(data[0], data[1], own.x))
         ]
 
+        if (dt := steps.inputs.dt) is not None:
+            dt = jnp.pad(jnp.where(steps.live & ~is_first, dt, 1.0), (size - 1, size), constant_values=1.0)
+
         def one_step(theta: Array, now: tuple[Array, Steps, Rows]) -> tuple[Array, Frames]:
             time, step, alone = now
             anchor, seen = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, time, len(ages)), padded)
-            anchor, seen = _weighted(anchor, decay), _weighted(seen, decay * is_seen)
+            of_data = of_anchor = decay
+            if dt is not None:
+                of_data, of_anchor = self._decay_over_gaps(lax.dynamic_slice_in_dim(dt, time, len(ages) + 1))
+            anchor, seen = _weighted(anchor, of_anchor), _weighted(seen, of_data * is_seen)
             rows = Rows(anchor.statistic + seen.statistic, anchor.weight + seen.weight, anchor.x)
             # Before the series starts, each step is a first prediction.
             alone = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(ages), *a.shape)), alone)

@@ -60,20 +60,12 @@ class DiscountedSums(Weighted, AffineRecursion, LinearMean, Smoother):
             total = weight * self._anchor(u)
         return Sums(weight, None if u.anchor is None else total, weight, total)
 
-    def _anchor_share(self, u: Inputs) -> Array:
-        """The weight that the anchor gains over `dt` steps: (1 − λ^dt)/(1 − λ) times that of one."""
-        if u.dt is None:
-            return _exposure(u)
-        is_inner = (self.lam > 0) & (self.lam < 1)
-        log = jnp.log(jnp.where(is_inner, self.lam, 0.5))
-        at_end = jnp.where(self.lam > 0, u.dt, u.dt > 0)
-        return _exposure(u) * jnp.where(is_inner, jnp.expm1(u.dt * log) / jnp.expm1(log), at_end)
-
     def advance(self, state: Sums, u: Inputs) -> Sums:
         # A negligible weight stops shrinking. Were it to underflow, its sum's ratio to it would be lost,
         # and that ratio is the whole answer when alpha is 1 or the exposure stays 0.
         negligible = floats().tiny ** 0.25
-        decay, added = discounted(self.lam, u.dt), self._anchor_share(u)
+        decay = discounted(self.lam, u.dt)
+        added = _exposure(u) if u.dt is None else _exposure(u) * self._anchor_gain(u.dt)
         if u.n is not None:
             decay = jnp.where((u.n == 0) & (state.anchor_weight < negligible), 1.0, decay)
         faded = (state.data_weight > 0) & (state.data_weight < negligible * state.anchor_weight)
