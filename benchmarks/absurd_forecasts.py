@@ -1,4 +1,4 @@
-"""Every model that suits them on real panels: is each absurd forecast told of? It fails if one is not.
+"""Every model that suits them on real panels: it fails if an absurd forecast brings no warning.
 
 The first word of a panel's name, in lower case, runs that panel alone.
 """
@@ -107,7 +107,7 @@ def figures(result: Any) -> np.ndarray:
 
 
 def tally(model: Any, y: np.ndarray) -> np.ndarray:
-    """Valid fits; then the absurd that are unusable, told by the fit, by the forecast, and not at all."""
+    """Valid fits; then the absurd that are unusable, warned of by the fit, by the forecast, and not at all."""
     fits, has_warned = with_warnings(jx.fit_many, model, y)
     found, low, high = with_warnings(figures, fits)[0], np.nanmin(y, 1)[:, None], np.nanmax(y, 1)[:, None]
     is_near = (found > low - RANGES * (high - low)) & (found < high + RANGES * (high - low))
@@ -124,7 +124,13 @@ def tally(model: Any, y: np.ndarray) -> np.ndarray:
 
 def main() -> None:
     header(
-        "Data", "Models", "Fits", "Absurd and `not_converged`", "Told by the fit", "By the forecast", "Silent"
+        "Data",
+        "Models",
+        "Fits",
+        "Absurd and `not_converged`",
+        "Warned of by the fit",
+        "By the forecast",
+        "Silent",
     )
     silent = 0
     # Much of the time goes to compiling, which only separate processes do side by side.

@@ -105,7 +105,7 @@ def growth() -> None:
     models = {
         "Lasso": (jx.EWMM(losses.Square(), 100, penalties.Lasso(0.2)), y, x),
         "Quantile": (jx.EWMM(losses.Pinball(0.15), 100), y, None),
-        "General frames": (
+        "Regression": (
             jx.EW(jx.Regression(jx.Poisson()), 0.8, 0.9, np.zeros(3)),
             g.poisson(np.exp(0.2 * y)),
             x,

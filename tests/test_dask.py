@@ -45,7 +45,7 @@ def in_this_thread():
 @pytest.mark.usefixtures("in_this_thread")
 def test_a_forecast_takes_the_time_before_each_step():
     frame = SHOPS[np.random.default_rng(0).random(len(SHOPS)) < 0.7]
-    there, here = jaxew.dask.fit_many(GIVEN, scattered(frame), dt="1D"), jx.fit_many(GIVEN, frame, dt="1D")
+    there, here = jaxew.dask.fit_many(LEVEL, scattered(frame), dt="1D"), jx.fit_many(LEVEL, frame, dt="1D")
     same(there.forecast(2, dt=[1, 9]).to_frame(), here.forecast(2, dt=[1, 9]).to_frame())
 
 

@@ -25,7 +25,7 @@ _CLOSE = 6.0
 # Where the recursion is affine, no rival was seen to gain this many times what its next step promised. Other
 # filters can be near to exploding at a start, and there the information understates what is to be gained.
 _HOPE = np.float64(20.0)
-# With static effects each search is dear, and on daily sales no later rival was seen to win.
+# With static effects each search is costly, and on daily sales no later rival was seen to win.
 _RIVALS_WITH_EFFECTS = 2
 # Maxima this close in value are a tie.
 _TIE = 1e-6

@@ -1,7 +1,7 @@
 """Newton's method for a smooth, strictly convex function, differentiated through its optimality condition.
 
 The searches give NaN if they find no minimum. Derivatives of any order with respect to what the objective
-closes over are exact. `climb` differs: it needs no convexity, and only its first derivatives are exact.
+closes over are exact. `ascend` differs: it needs no convexity, and only its first derivatives are exact.
 """
 
 from collections.abc import Callable
@@ -22,8 +22,8 @@ Solver = Callable[[Callable[[Parts], Parts], Parts], tuple[Parts, Parts]]
 
 # Far from the answer a step only doubles theta, and data may be of size 1e±70.
 _MAX_EVALUATIONS = 1000
-# What `climb` takes on an accelerator, where a loop of unknown length waits for the host at every turn.
-# Most climbs take under 6, and those with rates or errors of 1e6 under 35.
+# What `ascend` takes on an accelerator, where a loop of unknown length waits for the host at every turn.
+# Most searches take under 6, and those with rates or errors of 1e6 under 35.
 _FIXED_EVALUATIONS = 48
 
 
@@ -248,7 +248,7 @@ def _climbed(function: Callable[[Array], Array], origin: Array, rate: Array, las
     return _Climb(jnp.where(last.done, last.trial, trial), near, far, near_height, length, done)
 
 
-def climb(function: Callable[[Array], Array], origin: Array, rate: Array) -> Array:
+def ascend(function: Callable[[Array], Array], origin: Array, rate: Array) -> Array:
     """The maximum of function(x) − (x − origin)²/(2·rate) that is uphill from the origin, for a number x.
 
     Newton's steps are taken while they shrink fast. Otherwise the stride doubles until it passes the maximum,

@@ -92,7 +92,7 @@ class _Searched(NamedTuple):
         return jax.grad(self.kernel)(state)
 
     def update(self, prediction: Array, rate: Array) -> Array:
-        return newton.climb(self.kernel, prediction, rate)
+        return newton.ascend(self.kernel, prediction, rate)
 
 
 #: A score as a function of the state, and the update that it gives.
