@@ -107,7 +107,7 @@ def figures(result: Any) -> np.ndarray:
 
 
 def tally(model: Any, y: np.ndarray) -> np.ndarray:
-    """Valid fits; then the absurd that are unusable, warned of by the fit, by the forecast, and not at all."""
+    """Valid fits; then the absurd: unusable, warned of by the fit, by the forecast, and not at all."""
     fits, has_warned = with_warnings(jx.fit_many, model, y)
     found, low, high = with_warnings(figures, fits)[0], np.nanmin(y, 1)[:, None], np.nanmax(y, 1)[:, None]
     is_near = (found > low - RANGES * (high - low)) & (found < high + RANGES * (high - low))
@@ -128,8 +128,8 @@ def main() -> None:
         "Models",
         "Fits",
         "Absurd and `not_converged`",
-        "Warned of by the fit",
-        "By the forecast",
+        "The fit warns",
+        "The forecast does",
         "Silent",
     )
     silent = 0

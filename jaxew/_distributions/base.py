@@ -22,6 +22,7 @@ from jaxew._distributions.parameters import assign, check_ranges, require_values
 from jaxew._numerics import sampling
 from jaxew._numerics.derived import Cumulative, Density, Draws, cdf_from_quantile
 from jaxew._numerics.programs import filter_jit
+from jaxew._numerics.record import Module
 from jaxew._numerics.sets import Interval, Vector
 from jaxew._options import ON_COMMAND_LINE, option
 from jaxew.constraints import Constraint
@@ -63,7 +64,7 @@ def over_leading(function: Callable[..., Any], *events: tuple[Array, int]) -> An
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), jax.vmap(function)(*flat))
 
 
-class Distribution(eqx.Module):
+class Distribution(Module):
     """The distribution of one observation y, given a parameter theta that a model moves.
 
     A subclass gives `log_prob`, a `support` (where y lies) and a `domain` (where theta lies). The last two

@@ -1,6 +1,7 @@
 """Static parameters: declaring them, finding them in a model, and setting them."""
 
 import dataclasses
+import functools
 import math
 import numbers
 from collections.abc import Iterator, Mapping
@@ -147,25 +148,31 @@ def is_note(field: dataclasses.Field) -> bool:
     return _NOTE in field.metadata
 
 
+@functools.lru_cache(256)
+def _declarations(cls: Any) -> tuple[tuple[str, Declaration | None], ...]:
+    return tuple((field.name, field.metadata.get(_KEY)) for field in dataclasses.fields(cls))
+
+
 def _walk(module: eqx.Module, path: tuple[str, ...]) -> Iterator[Slot]:
     # A module's own `getattr` is slow, and every fit walks its model many times.
-    fields = [(field, object.__getattribute__(module, field.name)) for field in dataclasses.fields(module)]
-    for field, value in fields:
-        if (declared := field.metadata.get(_KEY)) is None:
-            continue
-        if value is not None or declared.asked_by is None or getattr(module, declared.asked_by):
-            yield Slot((*path, field.name), declared, value)
-    for field, child in fields:
+    children = []
+    for name, declared in _declarations(type(module)):
+        value = object.__getattribute__(module, name)
+        if declared is None:
+            children.append((name, value))
+        elif value is not None or declared.asked_by is None or getattr(module, declared.asked_by):
+            yield Slot((*path, name), declared, value)
+    for name, child in children:
         if isinstance(child, eqx.Module):
-            yield from _walk(child, (*path, field.name))
+            yield from _walk(child, (*path, name))
 
 
 def slots(module: eqx.Module) -> dict[str, Slot]:
     """Every parameter by name, outermost first. One whose name is taken goes by its path: `dist.alpha`."""
     found: dict[str, Slot] = {}
     for slot in _walk(module, ()):
-        dotted = ".".join(part for part in slot.path if part[0] != "_")
-        found[dotted if slot.path[-1] in found else slot.path[-1]] = slot
+        name = slot.path[-1]
+        found[".".join(part for part in slot.path if part[0] != "_") if name in found else name] = slot
     return found
 
 

@@ -21,6 +21,7 @@ from jaxew._models.parametrisation import Parametrisation
 from jaxew._models.path import Path, TracedPath, nan_unless
 from jaxew._models.steps import Inputs, State, Steps, is_present, prepare
 from jaxew._numerics.programs import filter_jit
+from jaxew._numerics.record import Module
 from jaxew._options import option
 from jaxew.constraints import Constraint, at_least
 
@@ -28,7 +29,7 @@ Series = Real[ArrayLike, "time *event"]
 PerStep = Real[ArrayLike, "..."] | None
 
 
-class Model(eqx.Module):
+class Model(Module):
     """How a distribution's parameter moves.
 
     A subclass declares its parameters with `jaxew.param` and its distribution as the field `dist`, and
