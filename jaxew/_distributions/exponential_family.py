@@ -334,8 +334,16 @@ def _invert(family: ExponentialFamily, mu: Array) -> Array:
 
     if not family._may_lack_means:
         return family._minimize(objective, mu)
+
     # Where ψ is not steep at an edge, Newton's steps can jam against it. A barrier leads them past.
-    near = family._minimize(lambda theta: objective(theta) + family.domain.barrier(theta), mu)
+    def barred(theta: Array) -> Array:
+        return objective(theta) + family.domain.barrier(theta)
+
+    # An entry of theta has the units of 1/h, so the second start suits data of any size.
+    usual, size = family._newton_start(mu), jax.lax.stop_gradient(abs(mu))
+    scaled = usual / jnp.where(size > 0, size, 1.0)
+    is_better = family.domain.check(scaled) & jnp.isfinite(barred(scaled)) & ~(barred(usual) < barred(scaled))
+    near = family._minimize_from(barred, jnp.where(is_better, scaled, usual))
     theta = family._minimize_from(objective, near)
     # With no answer the search runs to the edge, where rounding in ψ can make it seem to have ended.
     miss, eps = abs(jax.grad(psi)(jax.lax.stop_gradient(theta)) - mu), floats().eps

@@ -32,7 +32,7 @@ def run(model: Model, values: Values, block: Block, state: State, steps: Steps) 
         return _as_tree(step, state, steps)
     if 1 < width <= _NARROW and len(leaves) > 1 and all(leaf.ndim == 1 for leaf in leaves):
         return _stacked(step, state, steps)
-    if block.is_gapless and isinstance(model, AffineRecursion):
+    if block.is_gapless and steps.inputs.dt is None and isinstance(model, AffineRecursion):
         return _without_gaps(model, values, state, steps)
     return lax.scan(step, state, steps)
 

@@ -53,6 +53,8 @@ class Problem:
             for part in parts:
                 part.model._check_inputs(taken_by(part.model, inputs))
             return cls(stated, model, (), (), parts=parts)
+        if pins:
+            model = model._parametrisation.from_zero(pins.keys())
         by_moments = model._moment_names if method == "two_step" and isinstance(model, TwoStep) else ()
         if method == "two_step" and not by_moments:
             raise ValueError(f"{stated._title} has no two-step method: use {option('method', 'mle')}")

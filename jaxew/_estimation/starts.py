@@ -65,6 +65,7 @@ def _in_group(parametrisation: Parametrisation, first: Starts, prior: Prior, ste
     own = replace(parametrisation, shapes=tuple(first.z[name].shape[1:] for name in names))
     z, is_shared = joined([first.z[name] for name in names], 1), prior.spread == 0
     guess = jnp.where(jnp.isfinite(z[0]), z[0], prior.mean)
+    own.check_shared(values, own.by_name(guess))
     box = own.box(values, own.by_name(guess))
     is_held = joined([box[name].low == box[name].high for name in names], 0)
     is_usual: Any = np.zeros(len(guess), bool)
@@ -96,7 +97,7 @@ def starts(parametrisation: Parametrisation, presets: Values, prior: Prior | Non
         steps = row.steps(parametrisation.model)
         y = jnp.where(along_time(steps.observed, steps.y), steps.y, jnp.nan)
         guesses = [presets | guess for guess in assign(parametrisation.model, presets).guess(y, steps.inputs)]
-        guesses = list(map(parametrisation.pinned, guesses))
+        guesses = [parametrisation.pinned(guess, is_guess=True) for guess in guesses]
         first, values = parametrisation.at(guesses[0]), dict(guesses[0])
         scales = first.data_scales(steps)
         stacked = jax.tree.map(lambda *each: jnp.stack(each), *guesses)

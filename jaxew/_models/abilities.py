@@ -44,7 +44,7 @@ class AffineRecursion(eqx.Module):
 
     @abc.abstractmethod
     def _without_gaps(self, state: State) -> State:
-        """The state less the numbers that repeat others in a series that has had no gap."""
+        """The state less the numbers that repeat others in a series with no gap and no `dt`."""
 
     @abc.abstractmethod
     def _restored(self, state: State) -> State:

@@ -6,6 +6,7 @@ inside a box. An estimate on a bound is then reached in a few steps, where a log
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -61,6 +62,20 @@ def decode(constraint: Any, z: Array) -> Array:
         share = jnp.expm1(z) / (1 / _SOFT + jnp.exp(z) / (1 + _SOFT_HIGH))
         return constraint.low + (constraint.high - constraint.low) * share
     return constraint.low + _SOFT * jnp.expm1(z)
+
+
+def nearest_with(constraint: Any, value: Array, pin: Array) -> Array:
+    """A member near `value` that has the entries of `pin` that are not NaN, by Gauss-Newton steps."""
+    start = constraint.inverse(value)
+
+    def miss(z: Array) -> Array:
+        return jnp.where(jnp.isnan(pin), 0.0, constraint.forward(z) - pin).ravel()
+
+    def step(_: Any, z: Array) -> Array:
+        move = jnp.linalg.pinv(jax.jacfwd(miss)(z)) @ miss(z)
+        return z - move / jnp.maximum(jnp.where(constraint.linear(z.shape), 0.0, jnp.abs(move)).max(), 1.0)
+
+    return constraint.forward(jax.lax.fori_loop(0, 40, step, start))
 
 
 def bounds(constraint: Any, z: Array) -> Box:

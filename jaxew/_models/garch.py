@@ -43,6 +43,8 @@ class GARCH(Model):
         sets, signs = (self.dist.support, self.dist.domain), np.array([-1.0, 1.0])
         if any(s.event_ndim for s in sets) or [s.check(signs).sum() for s in sets] != [2, 1]:
             raise TypeError(f"GARCH needs a scale family, such as StudentTScale(), but dist is {self.dist!r}")
+        if self.alpha is None and isinstance(self.gamma, float) and self.gamma < 0:
+            raise ValueError("a negative gamma bounds alpha, so give alpha too, or leave gamma None")
 
     def param_ranges(self) -> dict[str, Any]:
         return {} if self.alpha is None else {"gamma": constraints.interval(-self.alpha, 2.0)}
@@ -77,6 +79,9 @@ class GARCH(Model):
         return self._carried(state[0], below / (below + above))
 
     def guess(self, y: Array, u: Any = None) -> dict[str, Any]:
-        start = {"backcast": jnp.nanvar(y), "omega": 0.04 * jnp.nanvar(y)}
+        start = {
+            "backcast": jnp.nanvar(y),
+            "omega": 0.04 * jnp.where(jnp.nanvar(y) > 0, jnp.nanvar(y), y[0] ** 2),
+        }
         start |= {"loc": jnp.nanmean(y)} if hasattr(self.dist, "loc") else {}
         return start if u is None or u.x is None else start | {"coef": jnp.zeros(u.x.shape[1])}

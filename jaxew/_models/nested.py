@@ -95,6 +95,10 @@ class Composite(Parametrisation):
         return tuple(self._gathered(lambda part, _: dict.fromkeys(part.traded)))
 
     @property
+    def levels(self) -> tuple[str, ...]:  # type: ignore[override]
+        return tuple(self._gathered(lambda part, _: dict.fromkeys(part.levels)))
+
+    @property
     def has_units(self) -> bool:  # type: ignore[override]
         return any(part.has_units for part, _ in self._parts)
 

@@ -1,13 +1,16 @@
 """A model's free parameters as a vector in a box, and back."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxew import constraints
 from jaxew._distributions.parameters import Values, assign, replace, slots, unset, values_of
@@ -66,6 +69,8 @@ class Parametrisation(Record):
 
     #: The parameters that make the model move. If there are any, the first start is the static fit.
     dynamics: ClassVar[tuple[str, ...]] = ()
+    #: The parameters whose meaning depends on the origin that a distribution may find in the data.
+    levels: ClassVar[tuple[str, ...]] = ()
     #: The parameters that `to_search` changes.
     traded: ClassVar[tuple[str, ...]] = ()
     #: Whether `units` needs `data_scales`.
@@ -170,22 +175,38 @@ class Parametrisation(Record):
 
     @property
     def still(self) -> dict[str, Any]:
-        """`held`, with the entries that are given."""
+        """`held`, with the entries that are given, and those that follow from others."""
         held = self.held
-        return held | {name: (pin == pin) | held.get(name, False) for name, pin in self.pins.items()}
+        given = {
+            name: (pin == pin) | self.constraint(name).tied(pin != pin) for name, pin in self.pins.items()
+        }
+        return held | {name: flags | held.get(name, False) for name, flags in given.items()}
 
     def _entry_axes(self, name: str) -> tuple[int, ...]:
         return tuple(range(-self.pins[name].ndim if name in self.pins else -1, 0))
 
-    def pinned(self, values: Values) -> Values:
-        """One series' values, with the entries that are given."""
+    def pinned(self, values: Values, *, is_guess: bool = False) -> Values:
+        """One series' values, with the entries that are given. They are NaN if that is out of range."""
         for name in self.pins.keys() & values.keys():
             if (pin := self.pins[name]).shape != jnp.shape(values[name]):
                 raise ValueError(
                     f"{name} must have the shape {jnp.shape(values[name])}, but it has {pin.shape}"
                 )
-            values = values | {name: jnp.where(jnp.isnan(pin), values[name], pin)}
+            free, allowed, found = jnp.isnan(pin), self.at(values).constraint(name), values[name]
+            if allowed.event_ndim and not isinstance(allowed, Vector):
+                found = coordinates.nearest_with(allowed, found, pin) if is_guess else found
+                found = allowed.completed(jnp.where(free, found, pin), free)
+                found += jnp.where(allowed.check(jax.lax.stop_gradient(found)), 0.0, jnp.nan)
+            else:
+                found = jnp.where(free, found, pin)
+            values = values | {name: found}
         return values
+
+    def from_zero(self, partly_given: Iterable[str]) -> Any:
+        """The model with no origin left to find, if that would change the meaning of a given entry."""
+        origin = slots(self.model).get("origin")
+        is_needed = origin is not None and origin.value is None and set(partly_given) & set(self.levels)
+        return assign(self.model, {"origin": np.float64(0)}) if is_needed else self.model
 
     def free(self, inputs: Inputs) -> tuple[str, ...]:
         """The parameters that need a value and have none."""
@@ -246,6 +267,19 @@ class Parametrisation(Record):
             return Prior(jnp.zeros_like(spread), spread)
         is_free = base.prior.spread == np.inf
         return Prior(jnp.where(is_free, 0.0, base.prior.mean), jnp.where(is_free, spread, base.prior.spread))
+
+    def check_shared(self, values: Values, z: dict[str, Array]) -> None:
+        """Refuse to share coordinates that would give each series another value."""
+        own = {name: values[name] for name in self.searched if name not in self.shared}
+
+        def decoded(name: str, own: Values) -> Array:
+            return coordinates.decode(self.at(values | own)._range(name), z[name])
+
+        for name in self.shared:
+            jaxpr = jax.make_jaxpr(partial(decoded, name))(own).jaxpr
+            for other, is_read in zip(sorted(own), dce_jaxpr(jaxpr, [True])[1], strict=True):
+                if is_read:
+                    raise ValueError(f"the range of {name} depends on {other}, so that must be shared too")
 
     def _range(self, name: str) -> Constraint:
         constraint = self.constraint(name)

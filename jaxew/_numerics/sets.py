@@ -69,6 +69,14 @@ class Constraint(abc.ABC):
         limits = self.limits((self.free_count(x.shape),))
         return self.forward(jnp.clip(self.inverse(x), *limits)) if np.isfinite(limits[0]).any() else x
 
+    def tied(self, free: Any) -> Any:
+        """Of a member's `free` entries, those that follow from the others."""
+        return free & False
+
+    def completed(self, x: Array, free: Any) -> Array:
+        """One member, with its `free` entries changed as the set's equations require."""
+        return x
+
     def summed(self, n: Any) -> "Constraint":
         """Where the sum of n members lies."""
         return self
@@ -295,6 +303,12 @@ class Simplex(OneDependent):
     def check(self, x: Any) -> Any:
         return (x > 0).all(axis=-1) & (abs(x.sum(axis=-1) - 1) < 1e-5) & (x.shape[-1] > 1)
 
+    def tied(self, free: Any) -> Any:
+        return free & (free.cumsum() == 1)
+
+    def completed(self, x: Array, free: Any) -> Array:
+        return jnp.where(free, x * (1 - jnp.sum(x * ~free)) / jnp.sum(x * free), x)
+
     def tidy(self, x: Any) -> Any:
         total = x.sum(axis=-1, keepdims=True)
         slack = 0.03 + 1e-6  # so that a sum of exactly 97 survives rounding
@@ -346,6 +360,12 @@ class PositiveDefinite(Constraint):
         unit = xp.where(usable[..., None, None], x, 0.0) / (root[..., None] * root[..., None, :])
         symmetric = (abs(unit - unit.mT) < 1e-5).all(axis=(-2, -1))
         return usable & symmetric & (xp.linalg.eigvalsh(unit)[..., 0] > 8 * np.finfo(unit.dtype).eps)
+
+    def tied(self, free: Any) -> Any:
+        return free & (~free.T | ~np.tri(len(free), dtype=bool))
+
+    def completed(self, x: Array, free: Any) -> Array:
+        return jnp.where(self.tied(free), x.T, x)
 
     @staticmethod
     def _size(count: int) -> int:

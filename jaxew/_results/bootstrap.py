@@ -13,6 +13,7 @@ from jaxew._estimation.blocks import take
 from jaxew._estimation.hardware import float64
 from jaxew._estimation.status import has_converged
 from jaxew._models.arguments import whole_number
+from jaxew._numerics.family_sets import DegreesOfFreedom
 from jaxew._numerics.sets import Capped, Interval
 from jaxew._results.batch import Batch
 from jaxew._tables import phases
@@ -107,6 +108,13 @@ def _each_part(batch: Batch, replicates: Any, seed: Any) -> Iterator[tuple[np.nd
         yield own, part, Corrected.of(part, count, seed)
 
 
+def _scale_for(limits: Any) -> tuple[Any, Any, Any]:
+    """An increasing function, its slope and its inverse, under which errors depend less on the estimate."""
+    if isinstance(limits, DegreesOfFreedom):
+        return lambda df: -1 / df, lambda df: df**-2, lambda z: np.where(z >= 0, np.inf, -1 / z)
+    return np.asarray, np.ones_like, np.asarray
+
+
 def intervals(batch: Batch, level: float, replicates: Any, seed: Any) -> dict[str, np.ndarray]:
     """By name, [series, ..., 2]. They are studentised, or else percentiles where an error is not known."""
     q = np.array([100 - level, 100 + level]) / 200
@@ -116,16 +124,19 @@ def intervals(batch: Batch, level: float, replicates: Any, seed: Any) -> dict[st
         bound = part.problem.parametrisation.at(part.estimates.values)
         for name in ends.keys() & errors.keys() & theirs.keys():
             shape, estimate = (len(part), -1, *errors[name].shape[1:]), part.values[name]
-            misses = found.refits.values[name].reshape(shape) - found.values[name][:, None]
+            limits = bound.constraint(name)
             with np.errstate(all="ignore"):
-                pivots = _quantiles(misses / theirs[name].reshape(shape), q[::-1])
-            own = estimate[..., None] - pivots * errors[name][..., None]
+                there, slope, back = _scale_for(limits)
+                refitted = found.refits.values[name].reshape(shape)
+                misses = there(refitted) - there(found.values[name])[:, None]
+                pivots = _quantiles(misses / (slope(refitted) * theirs[name].reshape(shape)), q[::-1])
+                own = back(there(estimate)[..., None] - pivots * (slope(estimate) * errors[name])[..., None])
             own = np.where(
                 np.isnan(own), _quantiles(draws[name].reshape(shape), q) + 0 * estimate[..., None], own
             )
             # Near a unit root, the correction can carry the whole interval past the end of the range.
             own = np.stack([np.minimum(own[..., 0], estimate), np.maximum(own[..., 1], estimate)], axis=-1)
-            if isinstance(limits := bound.constraint(name), Interval):
+            if isinstance(limits, Interval):
                 high = np.inf if isinstance(limits, Capped) else limits.high
                 own = np.clip(own.T, np.transpose(limits.low), np.transpose(high)).T
             ends[name][members] = own

@@ -102,12 +102,14 @@ def _future_regressors(old: Dataset, horizon: int, x: Any, times: Any, single: b
 def _future_anchors(batch: Batch, horizon: int, anchor: Any, times: Any, single: bool) -> np.ndarray:
     old, lengths = batch.data, np.full(len(batch), horizon)
     rows: Any
-    if matching.is_labelled(anchor) and old.panel.inputs.anchor.ndim == 1:
+    if matching.is_labelled(anchor):
+        column, is_shared = old.names.columns.anchor or "anchor", old.panel.inputs.anchor.ndim > 1
         rows = matching.matched(
-            old, anchor, "anchor", old.names.columns.anchor or "anchor", lengths, times, single=single
+            old, anchor, "anchor", column, lengths, times, single=single, is_shared=is_shared
         )
     else:
-        rows = like_anchors(old.panel.inputs.anchor, arrays.anchors(anchor, lengths, single=single))
+        rows = arrays.anchors(anchor, lengths, single=single)
+    rows = like_anchors(old.panel.inputs.anchor, rows)
     for model in (
         part.problem.model for part in batch.parts or [batch] if "anchor" in part.problem.model.inputs
     ):

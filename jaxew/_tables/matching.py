@@ -112,8 +112,9 @@ def matched(
     long frame. Values without ids serve every series, and those without times go by position.
     A frame without ids has a column for each series, unless it `is_shared`.
     """
-    ndim = data.panel.y.ndim - 1 if name == "y" else 0
-    table = in_component_order(data, _table(data, values, column, ndim, single, is_shared))
+    ndim = {"y": data.panel.y, "anchor": data.panel.inputs.anchor}.get(name, lengths).ndim - 1
+    table = _table(data, values, column, ndim, single, is_shared)
+    table = in_component_order(data, table) if name == "y" else table
     if table.errors:
         raise DataError(f"in {name}, {next(iter(table.errors.values()))}")
     members = np.zeros(len(data), int)

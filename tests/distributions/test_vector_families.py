@@ -130,3 +130,11 @@ def test_a_fit_outside_the_means_ends_with_that_cause():
     y = np.random.default_rng(0).lognormal(0, 1.3, (32, 200))
     with pytest.warns(UserWarning, match="32 of 32 series are not_converged .*do not fill the hull of h"):
         jx.fit_many(jx.EW(Truncated()), y)
+
+
+@pytest.mark.parametrize("size", [1e-6, 1e6])
+def test_means_inside_the_hull_are_found_at_any_scale(size, x64):
+    for mean in (-3.0, 0.0, 3.0):
+        law = stats.truncnorm(-mean, np.inf, mean)
+        theta = Truncated().theta(np.array([law.mean() * size, law.moment(2) * size**2]))
+        assert_allclose(theta * np.array([size, size**2]), [mean, -0.5], atol=1e-6)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy import optimize
+from scipy import optimize, stats
 
 import jaxew as jx
 from tests.samples import c, t, w, z
@@ -41,6 +41,42 @@ def test_an_entry_of_a_matrix_with_a_range_of_its_own():
     y = np.c_[z, 2 * z[::-1] + z]
     fit = jx.fit(jx.EW(jx.GaussianCovariance(), 0.0, 0.5, [[None, 0], [0, None]]), y)
     assert_allclose(fit.params["center"], np.diag((y**2).mean(axis=0)), rtol=1e-5)
+
+
+def test_free_probabilities_share_what_is_left():
+    y = np.random.default_rng(0).multinomial(1, [0.2, 0.3, 0.5], 300)
+    fit, (_, second, third) = jx.fit(jx.EW(jx.Categorical(), 0.0, 0.5, [0.6, None, None]), y), y.sum(axis=0)
+    share = second / (second + third)
+    assert_allclose(fit.params["center"], [0.6, 0.4 * share, 0.4 * (1 - share)], rtol=1e-4)
+    error = 0.4 * np.sqrt(share * (1 - share) / (second + third))
+    assert_allclose(fit.stderr["center"], [0, error, error], rtol=1e-3)
+    assert fit.aic == pytest.approx(2 - 2 * fit.log_likelihood)
+    only = jx.fit(jx.EW(jx.Categorical(), 0.3, 0.9, [None, 0.3, 0.5]), y)
+    assert_allclose(only.params["center"], [0.2, 0.3, 0.5])
+
+
+@pytest.mark.parametrize(
+    ("given", "matrix"),
+    [
+        ([[None, 0.2], [None, None]], lambda v: [[v[0], 0.2], [0.2, v[1]]]),
+        ([[1, None], [None, None]], lambda v: [[1, v[0]], [v[0], v[1]]]),
+    ],
+)
+def test_a_covariance_stays_symmetric(given, matrix):
+    y = np.c_[z, 2 * z[::-1] + z]
+    fit = jx.fit(jx.EW(jx.GaussianCovariance(), 0.0, 0.5, given), y)
+    best = optimize.minimize(
+        lambda v: -stats.multivariate_normal.logpdf(y, cov=matrix(v)).sum(), [1, 5], method="Nelder-Mead"
+    )
+    assert_allclose(fit.params["center"], matrix(best.x), rtol=1e-3)
+    assert fit.aic == pytest.approx(4 + 2 * best.fun)
+
+
+@pytest.mark.parametrize("mean", [5.2, 5000.2])
+def test_a_given_mean_leaves_the_second_moment_about_it(mean):
+    y = mean - 0.2 + z
+    center = jx.fit(jx.EW(jx.Gaussian(), 0.0, 0.5, [mean, None]), y).params["center"]
+    assert center[1] - mean**2 == pytest.approx(np.mean((y - mean) ** 2), rel=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxew as jx
-from tests.samples import POISSON, c, df, nan, put, r, t, z
+from tests.samples import POISSON, c, df, nan, put, r, t, w, z
 
 ANCHOR = 5 + 2 * np.sin(t / 15 + 0.5)
 
@@ -72,3 +72,12 @@ def test_an_anchor_of_matrices_that_stays_is_a_center():
 def test_mistakes_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_frame_of_vector_anchors_goes_by_its_dates():
+    days = pd.date_range("2024-01-01", periods=52)
+    anchors = pd.DataFrame({"first": (first := 50 + t[:52] / 9), "second": first**2 + 4}, days)
+    fit = jx.fit(jx.EW(jx.Gaussian(), 0.5, 0.5), pd.Series(w[:50], days[:50]), anchor=anchors[:50].to_numpy())
+    assert_allclose(
+        fit.forecast(2, anchor=anchors[::-1]).mean, fit.forecast(2, anchor=anchors[50:].to_numpy()).mean
+    )

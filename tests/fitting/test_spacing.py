@@ -115,6 +115,26 @@ def test_it_passes_through_files_updates_and_backtests(model, dt, tmp_path):
     assert_allclose(windows.forecast, full.predict().mean[PLACES[-3:]], rtol=1e-10)
 
 
+@pytest.mark.parametrize("model", [GIVEN, POISSON, jx.Adjusted(GIVEN, 3)])
+def test_a_wide_batch_equals_one_series(model):
+    y, dt = np.tile(c, 3), np.tile(GAPS, 10)
+    fit, fits = jx.fit(model, y, dt=dt), jx.fit_many(model, [y] * 600, dt=dt[None].repeat(600, axis=0))
+    assert_allclose(fits.log_likelihood, fit.log_likelihood, rtol=1e-7)
+    assert_allclose(fits.forecast(1).mean[0], fit.forecast(1).mean, rtol=1e-3)
+
+
+def test_two_step_errors_are_those_with_missing_steps():
+    model = jx.EW(jx.Poisson(), 0.7, 0.9)
+    fit = jx.fit(model, c[:60], method="two_step", dt=GAPS)
+    assert fit.stderr == pytest.approx(jx.fit(model, with_missing_steps(c), method="two_step").stderr)
+
+
+def test_a_unit_that_does_not_suit_the_search_brings_a_warning():
+    with pytest.warns(UserWarning, match="dt averages 2.*e\\+05, .* about 1"):
+        jx.fit(POISSON, pd.Series(c[:60], DAYS), dt="1s")
+    jx.fit(GIVEN, pd.Series(c[:60], DAYS), dt="1s")
+
+
 def test_a_forecast_follows_the_calendar_or_its_own_dt():
     fit = jx.fit(GIVEN, pd.Series(c[:60], pd.bdate_range("2024-01-01", periods=60)), dt="1D")
     frame = fit.forecast(2).to_frame()
@@ -136,6 +156,8 @@ def test_on_dask():
 def test_rows_that_keep_to_no_calendar_bring_a_warning():
     with pytest.warns(UserWarning, match="the time between rows varies, .* dt='1D'"):
         jx.fit(GIVEN, pd.Series(c[:60], TIMES))
+    with pytest.warns(UserWarning, match="the time between rows varies, .* freq='D'"):
+        jx.fit(GIVEN, pd.Series(c[:60], DAYS))
     for times in (
         pd.bdate_range("2024-01-01", periods=62).delete([9, 30]),
         pd.date_range("2020", periods=60, freq="ME"),
@@ -151,6 +173,7 @@ def test_rows_that_keep_to_no_calendar_bring_a_warning():
         (lambda: jx.fit(GIVEN, c, dt="1D"), "dt must be numbers, a column, or the length of a step"),
         (lambda: jx.fit(GIVEN, pd.Series(c[:60], DAYS), dt="gaps"), "such as '1D', but it is 'gaps'"),
         (lambda: jx.fit(GIVEN, pd.Series(c[:60], DAYS), dt=GAPS, freq="D"), "no absent rows"),
+        (lambda: jx.fit(GIVEN, pd.Series(c[:60], DAYS), dt="MS"), "but it is 'MS'"),
         (lambda: jx.fit(jx.ETS("ANN"), w, dt=2), "no use for dt"),
         (lambda: jx.fit(jx.GAS(jx.Poisson(), phi=-0.5), c, dt=2), "phi must be"),
         (lambda: jx.fit(GIVEN, c, dt=2).update([1]), "new steps need dt="),

@@ -133,3 +133,17 @@ def test_it_is_written_on_the_public_contract():
     assert {name.name for node in ours for name in node.names} <= {*jx.__all__, "Param"}
     used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute) and node.attr[0] == "_"}
     assert used <= vars(jx.GARCH).keys() - set(dir(jx.Model))
+
+
+def test_a_parameter_is_shared_only_with_what_bounds_it():
+    y = [r, r[::-1], np.r_[r[100:], 2 * r[:100]]]
+    with pytest.raises(ValueError, match="the range of gamma depends on alpha"):
+        jx.fit_many(jx.GARCH(gamma=None), y, shared="gamma")
+    assert np.ptp(jx.fit_many(jx.GARCH(gamma=None), y, shared=["alpha", "gamma"]).params["gamma"]) < 1e-12
+    with pytest.raises(ValueError, match="give alpha too"):
+        jx.GARCH(gamma=-0.3)
+
+
+def test_a_constant_series_varies_about_a_given_mean():
+    forecast = jx.fit(jx.GARCH(), np.full(60, 7.0)).forecast(1)
+    assert forecast.mean == 0 and forecast.variance == pytest.approx(49, rel=0.3)

@@ -61,6 +61,7 @@ class Shares(Parametrisation):
     """
 
     dynamics = traded = ("alpha", "lam")
+    levels = ("center",)
 
     def constraint(self, name: str) -> Constraint:
         dist = self.model.dist
@@ -159,7 +160,8 @@ class Weighted(Fields, TwoStep, OwnGapRule, Described):
     def _moment_errors(self, predicted: State, steps: Steps) -> Values:
         # An innovation in h(y) moves later steps too, and so the sample mean by (1 − λ)/(1 − ρ) times its
         # own share. Gaps reduce that in proportion.
-        span = len(steps.y) - jnp.argmax(steps.observed) - jnp.argmax(steps.observed[::-1])
+        times = jnp.arange(len(steps.y)) if steps.inputs.dt is None else jnp.cumsum(steps.inputs.dt)
+        span = 1 + times[-1 - jnp.argmax(steps.observed[::-1])] - times[jnp.argmax(steps.observed)]
         multiplier = 1 + steps.observed.sum() / span * self.alpha * self.lam / (1 - self.alpha)
         return {"center": multiplier * self._center_errors(predicted, steps)}
 

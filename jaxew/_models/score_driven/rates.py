@@ -25,6 +25,7 @@ class Rates(Parametrisation):
     """The rate is searched as a multiple of the one at which an update takes up a whole prediction error."""
 
     dynamics = ("rate", "phi", "coef", "leverage", "state0")
+    levels = STATES
     has_units = True
 
     def constraint(self, name: str) -> Constraint:
