@@ -178,7 +178,7 @@ class Parametrisation(Record):
         """`held`, with the entries that are given, and those that follow from others."""
         held = self.held
         given = {
-            name: (pin == pin) | self.constraint(name).tied(pin != pin) for name, pin in self.pins.items()
+            name: (pin == pin) | self.constraint(name)._tied(pin != pin) for name, pin in self.pins.items()
         }
         return held | {name: flags | held.get(name, False) for name, flags in given.items()}
 
@@ -195,7 +195,7 @@ class Parametrisation(Record):
             free, allowed, found = jnp.isnan(pin), self.at(values).constraint(name), values[name]
             if allowed.event_ndim and not isinstance(allowed, Vector):
                 found = coordinates.nearest_with(allowed, found, pin) if is_guess else found
-                found = allowed.completed(jnp.where(free, found, pin), free)
+                found = allowed._completed(jnp.where(free, found, pin), free)
                 found += jnp.where(allowed.check(jax.lax.stop_gradient(found)), 0.0, jnp.nan)
             else:
                 found = jnp.where(free, found, pin)

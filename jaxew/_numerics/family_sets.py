@@ -302,11 +302,11 @@ class VectorOverMatrix(Constraint):
             return "the row E[y] over the matrix E[y yᵀ], with a positive definite covariance"
         return f"a row over {self.lower}"
 
-    def tied(self, free: Any) -> Any:
-        return namespace(free).concatenate([free[:1] & False, self.lower.tied(free[1:])])
+    def _tied(self, free: Any) -> Any:
+        return namespace(free).concatenate([free[:1] & False, self.lower._tied(free[1:])])
 
-    def completed(self, x: Array, free: Any) -> Array:
-        return jnp.concatenate([x[:1], self.lower.completed(x[1:], free[1:])])
+    def _completed(self, x: Array, free: Any) -> Array:
+        return jnp.concatenate([x[:1], self.lower._completed(x[1:], free[1:])])
 
     def _shift(self, row: Any) -> Any:
         return outer(row) if self.moments else 0.0

@@ -69,11 +69,11 @@ class Constraint(abc.ABC):
         limits = self.limits((self.free_count(x.shape),))
         return self.forward(jnp.clip(self.inverse(x), *limits)) if np.isfinite(limits[0]).any() else x
 
-    def tied(self, free: Any) -> Any:
+    def _tied(self, free: Any) -> Any:
         """Of a member's `free` entries, those that follow from the others."""
         return free & False
 
-    def completed(self, x: Array, free: Any) -> Array:
+    def _completed(self, x: Array, free: Any) -> Array:
         """One member, with its `free` entries changed as the set's equations require."""
         return x
 
@@ -303,10 +303,10 @@ class Simplex(OneDependent):
     def check(self, x: Any) -> Any:
         return (x > 0).all(axis=-1) & (abs(x.sum(axis=-1) - 1) < 1e-5) & (x.shape[-1] > 1)
 
-    def tied(self, free: Any) -> Any:
+    def _tied(self, free: Any) -> Any:
         return free & (free.cumsum() == 1)
 
-    def completed(self, x: Array, free: Any) -> Array:
+    def _completed(self, x: Array, free: Any) -> Array:
         return jnp.where(free, x * (1 - jnp.sum(x * ~free)) / jnp.sum(x * free), x)
 
     def tidy(self, x: Any) -> Any:
@@ -361,11 +361,11 @@ class PositiveDefinite(Constraint):
         symmetric = (abs(unit - unit.mT) < 1e-5).all(axis=(-2, -1))
         return usable & symmetric & (xp.linalg.eigvalsh(unit)[..., 0] > 8 * np.finfo(unit.dtype).eps)
 
-    def tied(self, free: Any) -> Any:
+    def _tied(self, free: Any) -> Any:
         return free & (~free.T | ~np.tri(len(free), dtype=bool))
 
-    def completed(self, x: Array, free: Any) -> Array:
-        return jnp.where(self.tied(free), x.T, x)
+    def _completed(self, x: Array, free: Any) -> Array:
+        return jnp.where(self._tied(free), x.T, x)
 
     @staticmethod
     def _size(count: int) -> int:
