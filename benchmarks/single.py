@@ -1,5 +1,6 @@
 """On one core: one series beside arch, warm and from a cold start, and a plain filter beside polars."""
 
+import compileall
 import subprocess
 import sys
 import tempfile
@@ -37,6 +38,7 @@ def main() -> None:
     assert np.median(np.abs(np.subtract(ours(), arch()))) < 1
     show("`fit` of one series, beside arch", in_turns(5, ours, arch) / 50)
 
+    compileall.compile_dir(Path(jx.__file__).parent, quiet=1)  # as pip does for the peer
     with tempfile.TemporaryDirectory() as folder:
         np.save(file := Path(folder) / "y.npy", y[0])
         commands = (
