@@ -123,6 +123,11 @@ class Layout:
         return entries.at[-self.shape[1] :].set((square + square.T) / 2)
 
 
+def as_matrix(matrix: Any, size: int) -> Array:
+    """A matrix, from itself or from the number or diagonal that stands for it."""
+    return matrix if jnp.ndim(matrix) == 2 else matrix * jnp.eye(size)
+
+
 def times(matrix: Any, vector: Array) -> Array:
     """The product with a matrix, or with the number or diagonal that stands for one."""
     return (matrix * vector).sum(axis=-1) if jnp.ndim(matrix) == 2 else matrix * vector

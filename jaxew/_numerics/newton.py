@@ -205,7 +205,7 @@ def reciprocal_root(residual: Callable[[Parts], Parts], start: Array, solver: So
     return _implicit(residual, start, search, solver)
 
 
-class _Climb(NamedTuple):
+class _Ascent(NamedTuple):
     """Points are measured from the origin."""
 
     trial: Array
@@ -218,7 +218,7 @@ class _Climb(NamedTuple):
     done: Array
 
 
-def _climbed(function: Callable[[Array], Array], origin: Array, rate: Array, last: _Climb) -> _Climb:
+def _ascent_step(function: Callable[[Array], Array], origin: Array, rate: Array, last: _Ascent) -> _Ascent:
     x, eps = lax.stop_gradient(last.trial), jnp.finfo(origin.dtype).eps
     (value, score), (_, curvature) = jax.jvp(jax.value_and_grad(function), (origin + x,), (jnp.ones_like(x),))
     height, pull, bend = rate * value - x**2 / 2, rate * score - x, jnp.abs(1 - rate * curvature)
@@ -245,7 +245,7 @@ def _climbed(function: Callable[[Array], Array], origin: Array, rate: Array, las
     trial = jnp.where(is_found | is_trusted, x + step, jnp.where(is_open, further, middle))
     done = last.done | is_found | jnp.isnan(trial)
     near_height = jnp.where(is_short, height, last.near_height)
-    return _Climb(jnp.where(last.done, last.trial, trial), near, far, near_height, length, done)
+    return _Ascent(jnp.where(last.done, last.trial, trial), near, far, near_height, length, done)
 
 
 def ascend(function: Callable[[Array], Array], origin: Array, rate: Array) -> Array:
@@ -254,19 +254,19 @@ def ascend(function: Callable[[Array], Array], origin: Array, rate: Array) -> Ar
     Newton's steps are taken while they shrink fast. Otherwise the stride doubles until it passes the maximum,
     and from then on the bracket is split.
     """
-    step = jax.jit(partial(_climbed, function, origin, rate), inline=True)  # so that it is traced once
+    step = jax.jit(partial(_ascent_step, function, origin, rate), inline=True)  # so that it is traced once
 
-    def until_done(first: _Climb) -> _Climb:
+    def until_done(first: _Ascent) -> _Ascent:
         return lax.while_loop(
             lambda carry: ~carry[0].done & (carry[1] < _MAX_EVALUATIONS),
             lambda carry: (step(carry[0]), carry[1] + 1),
             (first, 0),
         )[0]
 
-    def fixed(first: _Climb) -> _Climb:
+    def fixed(first: _Ascent) -> _Ascent:
         return lax.fori_loop(0, _FIXED_EVALUATIONS, lambda _, last: step(last), first)
 
     zero = jnp.zeros((), origin.dtype)
-    first = _Climb(zero, zero, zero + jnp.inf, zero - jnp.inf, zero + jnp.inf, jnp.array(False))
+    first = _Ascent(zero, zero, zero + jnp.inf, zero - jnp.inf, zero + jnp.inf, jnp.array(False))
     last = lax.platform_dependent(first, cpu=until_done, default=fixed)
     return jnp.where(last.done, origin + last.trial, jnp.nan)

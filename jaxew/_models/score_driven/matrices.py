@@ -18,6 +18,7 @@ from jaxew._models import coordinates
 from jaxew._models.parametrisation import Entries, Shape
 from jaxew._models.score_driven.rates import Rates
 from jaxew._models.steps import Inputs
+from jaxew._numerics.linalg import as_matrix
 from jaxew._numerics.precision import floats
 from jaxew._numerics.sets import Constraint, Interval, PositiveDefinite, namespace
 
@@ -92,7 +93,7 @@ class _Contraction(Constraint):
 
 def _root(rate: Array, size: int) -> Array:
     """C, for a rate of any shape. Only the ratios of its entries matter, so a rate of 0 has I."""
-    matrix = rate if jnp.ndim(rate) == 2 else rate * jnp.eye(size)
+    matrix = as_matrix(rate, size)
     return jnp.linalg.cholesky(jnp.where(jnp.trace(matrix) > 0, matrix, jnp.eye(size)))
 
 

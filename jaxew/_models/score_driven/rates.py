@@ -72,7 +72,7 @@ class Rates(Parametrisation):
 
     def from_search(self, values: Values) -> Values:
         region = self.model._region
-        return values | {name: region.settled(values[name]) for name in STATES if region and name in values}
+        return values | {name: region.project(values[name]) for name in STATES if region and name in values}
 
     def unidentified(self, low: Mapping[str, Any], high: Mapping[str, Any]) -> dict[str, Any]:
         if "state0" in low:

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxew._distributions.base import as_float
 from jaxew._numerics import convex
+from jaxew._numerics.linalg import as_matrix
 from jaxew._numerics.quadratic import Proximal
 from jaxew._numerics.sets import Constraint, Interval
 
@@ -55,10 +56,6 @@ class Region:
         """Where a parameter that is a value of the state is searched."""
         return Interval()
 
-    def settled(self, searched: Array) -> Array:
-        """That parameter, from what is searched."""
-        return self.project(searched)
-
     def project(self, state: Array) -> Array:
         nearest = as_float(self.function(state))
         if nearest.shape != state.shape:
@@ -71,10 +68,9 @@ class Region:
 
     def update(self, kernel: Callable[[Array], Array], prediction: Array, rate: Array) -> Array:
         """The a in the set that maximises kernel(a) − ½ (a − p)ᵀ rate⁻¹ (a − p), from the prediction p."""
-        identity = jnp.eye(len(prediction))
-        matrix = rate if rate.ndim == 2 else rate * identity
+        matrix = as_matrix(rate, len(prediction))
         moves = jnp.diagonal(matrix) > 0
-        matrix = jnp.where(moves[:, None] & moves, matrix, identity)
+        matrix = jnp.where(moves[:, None] & moves, matrix, jnp.eye(len(matrix)))
         units = self._units(jnp.sqrt(jnp.diagonal(matrix)))
         penalty, origin = jnp.linalg.inv(matrix / units[:, None] / units), prediction / units
 
