@@ -17,6 +17,7 @@ from jaxew._cluster.tasks import Held, OnWorkers, answers, task, warn
 from jaxew._estimation.problem import Problem
 from jaxew._fitting import backtest as local_backtest
 from jaxew._fitting import fit as local_fit
+from jaxew._models import origin
 from jaxew._models.abilities import ReadsCategories
 from jaxew._models.arguments import percentage, whole_number
 from jaxew._results import anomalies, choice, future, holdout, pooled, verdicts
@@ -97,8 +98,17 @@ def _partial(batch: Batch, options: dict[str, Any], by: Any, weights: Any, n: An
     return local.Fits(batch).forecast(n=n, x=x, **options)._partial(by, weights, ticks)
 
 
+def _with_every_column(fits: local.Fits) -> pd.DataFrame:
+    """Every partition must have the same, so an origin is shown even where no series has one."""
+    frame = fits.to_frame()
+    for name, zeros in origin.filled(fits._batch.problem.model, {}, len(frame)).items():
+        if name not in frame:
+            frame.insert(frame.columns.get_loc("nobs"), name, np.where(frame["nobs"], zeros, np.nan))
+    return frame
+
+
 def _estimates(fits: local.Fits | None) -> pd.DataFrame | None:
-    return None if fits is None else fits.to_frame()
+    return None if fits is None else _with_every_column(fits)
 
 
 def _anomalies(level: float, fits: local.Fits | None) -> pd.DataFrame | None:
@@ -188,7 +198,7 @@ class Fits:
 
     def to_frame(self) -> Any:
         """A Dask frame with the columns of `jaxew.Fits.to_frame`."""
-        empty = local.Fits(choice.fitted(self._problem, self._sample)).to_frame()[:0]
+        empty = _with_every_column(local.Fits(choice.fitted(self._problem, self._sample)))[:0]
         texts = {name: str for name, dtype in empty.dtypes.items() if dtype.kind == "O"}
         meta = empty.astype(texts).assign(**self._data.keys.drop(columns=TIME))
         return frame_of([task(_estimates)(part) for part in self._parts], meta)

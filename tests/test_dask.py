@@ -252,3 +252,18 @@ def test_a_log_runs_to_its_end_in_every_partition(id):
     ):
         same(frame(fits), frame(expected))
     same(jaxew.dask.backtest(GIVEN, scattered(log, 7), **keywords), jx.backtest(GIVEN, log, **keywords))
+
+
+@pytest.mark.usefixtures("in_this_thread")
+@pytest.mark.parametrize("options", [{}, {"shared": "center"}], ids=["own", "shared"])
+def test_every_partition_shows_the_origin_that_some_series_have(options):
+    levels = [1e9] + [1e9 + 5 if options else 0] * 5
+    frame = pd.concat(
+        pd.DataFrame({"unique_id": i, "ds": range(50), "y": at + w[:50]}) for i, at in enumerate(levels)
+    )
+    model = jx.EW(jx.Gamma(), 0.0, 0.5)
+    found, expected = (
+        jaxew.dask.fit_many(model, scattered(frame), **options),
+        jx.fit_many(model, frame, **options),
+    )
+    same(found.to_frame(), expected.to_frame(), 1e-4)

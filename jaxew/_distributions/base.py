@@ -81,8 +81,9 @@ class Distribution(Module):
     _atom: ClassVar[float | None] = None
     #: A static parameter, and a value below which an estimate has made a spike for any values that are tied.
     _spike: ClassVar[Any] = None
-    #: By constant that a fit sets, the value that stands for its absence, and that `params` leaves out.
-    _absent: ClassVar[Mapping[str, float]] = {}
+    #: The field that `_with_origin` sets, and whether 0 there stands for none, which `params` leaves out.
+    _origin_field: ClassVar[str | None] = None
+    _may_lack_origin: ClassVar[bool] = False
     #: False for a loss, whose `log_prob` is no density.
     _has_law: ClassVar[bool] = True
     #: Whether the distribution at a step depends on that step's regressors.

@@ -6,7 +6,6 @@ tangent there is taken away. That is the same family, in other natural coordinat
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from types import MappingProxyType
 from typing import Any, Self
 
 import jax
@@ -64,7 +63,7 @@ class _Pairs(Constraint):
 class FromOrigin(ClosedForm, ExponentialFamily):
     origin: Param = constant(constraints.nonnegative, None, kw_only=True)
     support = constraints.positive
-    _absent = MappingProxyType({"origin": 0.0})
+    _origin_field, _may_lack_origin = "origin", True
 
     def _either(self, plain: Callable[[Array], Any], about: Callable[[Array, Array], Any], x: Any) -> Any:
         """`plain(x)` without an origin, and `about(x, origin)` with one."""

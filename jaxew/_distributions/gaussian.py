@@ -149,6 +149,7 @@ class Gaussian(_Normal, _TwoMoments):
     """
 
     origin: Param = constant(constraints.real, None, kw_only=True)
+    _origin_field = "origin"
     support = constraints.real
     mean_domain = _Moments()
 
@@ -184,6 +185,7 @@ class LogNormal(_TwoMoments):
     """A positive y whose log is `Gaussian`, with a moving `meanlog` and `sdlog`. `origin` is one of log y."""
 
     origin: Param = constant(constraints.real, None, kw_only=True)
+    _origin_field = "origin"
     support = constraints.positive
     mean_domain = _Moments("log y")
 

@@ -74,6 +74,7 @@ class MultivariateGaussian(BuiltIn, ExponentialFamily):
     """
 
     origin: Param = constant(constraints.vector(constraints.real), None, kw_only=True)
+    _origin_field = "origin"
     support = constraints.vector(constraints.real)
     domain = VectorOverMatrix(NegativeDefinite(), moments=False)
     mean_domain = VectorOverMatrix(constraints.positive_definite, moments=True)

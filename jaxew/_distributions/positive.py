@@ -101,6 +101,7 @@ class Weibull(GammaStatistic):
 
     shape: Param = param(constraints.positive)
     unit: Param = constant(constraints.positive, None, kw_only=True)
+    _origin_field = "unit"
 
     @property
     def _unit(self) -> Any:

@@ -93,7 +93,7 @@ def base_of(problem: Problem, slab: Slab, block: Block, values: Values, prior: P
     if not problem.parametrisation.has_units and prior is None:
         return Base(values, {})
     parametrisation = problem.objective.concentrated().parametrisation
-    first = slab.light.map(starts.starts, parametrisation, problem.presets(values), prior, block)
+    first = starts.of_slab(slab.light, parametrisation, problem.presets(values), prior, block)
     return first.base._replace(values=values)
 
 

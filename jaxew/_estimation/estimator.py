@@ -17,6 +17,7 @@ from jaxew._estimation.search import Found, Search
 from jaxew._estimation.slab_drivers import driver_of
 from jaxew._estimation.starts import Starts
 from jaxew._estimation.status import CODE, Status, has_converged
+from jaxew._models import origin
 from jaxew._models.abilities import Diagnosed, RowWindow, is_mostly_unsolved, sized, window_of
 from jaxew._models.model import Model
 from jaxew._models.parametrisation import Prior
@@ -103,7 +104,8 @@ def fit_panel(
     plan = plan or Plan({})
 
     def fit_slab(slab: Slab) -> Estimates:
-        return _fit_slab(problem, panel, slab, plan.of(slab.members))
+        part = _fit_slab(problem, panel, slab, plan.of(slab.members))
+        return part._replace(values=origin.filled(problem.model, part.values, len(slab.members)))
 
     def reported() -> Iterator[tuple[Slab, Estimates]]:
         every = search_slabs(problem.model, panel, members, width=plan.width, least_length=plan.least_length)
@@ -115,7 +117,7 @@ def fit_panel(
         return invalid(fit_panel(problem, stand_in(problem, panel), plan=plan), len(panel))
     estimates: Estimates = collected(reported(), len(panel))
     estimates.status[panel.nobs == 0] = CODE[Status.invalid_data]
-    return estimates
+    return estimates._replace(values=origin.lean(problem.model, estimates.values))
 
 
 def resized(problem: Problem, estimates: Estimates, length: int) -> tuple[Problem, Estimates]:
@@ -130,9 +132,12 @@ def merged(
     problem: Problem, estimates: Estimates, members: np.ndarray, fresh: Estimates, length: int
 ) -> tuple[Problem, Estimates]:
     """`estimates`, which it overwrites, with `fresh` ones for the series `members`."""
-    for name in fresh.values.keys() - estimates.values.keys():  # a saved fit may be older than a constant
-        estimates.values[name] = np.full(len(estimates.status), problem.model._family._absent[name])
+    estimates, fresh = (
+        own._replace(values=origin.filled(problem.model, own.values, len(own.status)))
+        for own in (estimates, fresh)
+    )
     put(estimates._replace(state=None), members, fresh._replace(state=None))
+    estimates = estimates._replace(values=origin.lean(problem.model, estimates.values))
     problem, estimates = resized(problem, estimates, length)
     model = problem.model
     put(
@@ -252,7 +257,7 @@ def search_of(objective: Objective, slab: Slab, block: Block, first: Starts) -> 
 
 def _estimated(problem: Problem, slab: Slab, block: Block, plan: Plan, outline: Estimates) -> Estimates:
     objective = problem.objective.concentrated()
-    first = slab.light.map(starts.starts, objective.parametrisation, plan.presets, plan.prior, block)
+    first = starts.of_slab(slab.light, objective.parametrisation, plan.presets, plan.prior, block)
     found = Found(first.base.values, first.status, {}, ~first.in_range)
     if problem.searched:
         if plan.start is not None:

@@ -96,8 +96,8 @@ class Part:
 
         def one(slab: Slab) -> Any:
             block, own = block_of(problem.model, self.panel, slab), take(prior, self.groups[slab.members])
-            first = slab.light.map(
-                starts.starts, problem.parametrisation, take(self.presets, slab.members), own, block
+            first = starts.of_slab(
+                slab.light, problem.parametrisation, take(self.presets, slab.members), own, block
             )
             if prior is None:  # so that its passes are those of the search
                 free = 0 * first.as_vectors(problem.objective)[2].linear + np.inf

@@ -12,6 +12,7 @@ from jaxew._estimation.gauss_newton import GaussNewton
 from jaxew._estimation.objective import Objective
 from jaxew._estimation.outer_product import OuterProduct
 from jaxew._estimation.pooling import Pooling
+from jaxew._models import origin
 from jaxew._models.abilities import GaussianErrors, TwoStep, is_multimodal
 from jaxew._models.model import Model
 from jaxew._models.parametrisation import Parametrisation
@@ -53,8 +54,8 @@ class Problem:
             for part in parts:
                 part.model._check_inputs(taken_by(part.model, inputs))
             return cls(stated, model, (), (), parts=parts)
-        if pins:
-            model = model._parametrisation.from_zero(pins.keys())
+        if pins.keys() & set(model._parametrisation.levels):  # a given entry must keep its meaning
+            model = origin.from_zero(model)
         by_moments = model._moment_names if method == "two_step" and isinstance(model, TwoStep) else ()
         if method == "two_step" and not by_moments:
             raise ValueError(f"{stated._title} has no two-step method: use {option('method', 'mle')}")
@@ -97,10 +98,10 @@ class Problem:
         return (GaussNewton if isinstance(self.model, GaussianErrors) else OuterProduct)(self.parametrisation)
 
     def presets(self, values: Values) -> Values:
-        """Those of a fit's values that were there before its starts."""
+        """Those of a fit's values that its starts take as known."""
         names = *self.parametrisation.presets, *(self.selector._groups()[0].presets if self.selector else ())
         names += tuple(self.pooling.learnt.presets if self.pooling else ())
-        return {name: values[name] for name in names if name in values}
+        return {name: values[name] for name in names if name in values} | origin.kept(self.model, values)
 
     def with_pooling(self, pooling: Pooling | None) -> "Problem":
         """A model with nothing to estimate has none."""

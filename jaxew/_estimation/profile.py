@@ -50,7 +50,7 @@ def _searches(
     objective: Objective = parameters.replace(problem.objective, parametrisation=chart)
     for slab in slabs(panel, members, problem.model._breadth):
         block = panel.block(slab.members, slab.length)
-        first = slab.map(starts.starts, chart, take(presets, slab.members), None, block)
+        first = starts.of_slab(slab, chart, take(presets, slab.members), None, block)
         search = search_of(objective, slab, block, first)
         z = slab.map(_encode, chart, Base(take(values, slab.members), first.base.scales))
         yield search, np.clip(z, search.box.low, search.box.high)

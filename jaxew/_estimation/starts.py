@@ -13,6 +13,7 @@ from jaxew._estimation.compiling import kernel
 from jaxew._estimation.objective import Objective
 from jaxew._estimation.panel import Block
 from jaxew._estimation.status import CODE, Status
+from jaxew._models import origin
 from jaxew._models.coordinates import Box
 from jaxew._models.parametrisation import Base, Parametrisation, Prior
 from jaxew._models.steps import Steps, along_time, select
@@ -122,6 +123,14 @@ def starts(parametrisation: Parametrisation, presets: Values, prior: Prior | Non
         return found if prior is None else _in_group(parametrisation, found, prior, steps)
 
     return jax.vmap(one)(presets, prior, block)
+
+
+def of_slab(
+    slab: Slab, parametrisation: Parametrisation, presets: Values, prior: Prior | None, block: Block
+) -> Starts:
+    first = slab.map(starts, parametrisation, presets, prior, block)
+    values = origin.lean(parametrisation.model, first.base.values)
+    return first._replace(base=first.base._replace(values=values))
 
 
 @kernel

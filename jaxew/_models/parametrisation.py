@@ -1,7 +1,7 @@
 """A model's free parameters as a vector in a box, and back."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -201,12 +201,6 @@ class Parametrisation(Record):
                 found = jnp.where(free, found, pin)
             values = values | {name: found}
         return values
-
-    def from_zero(self, partly_given: Iterable[str]) -> Any:
-        """The model with no origin left to find, if that would change the meaning of a given entry."""
-        origin = slots(self.model).get("origin")
-        is_needed = origin is not None and origin.value is None and set(partly_given) & set(self.levels)
-        return assign(self.model, {"origin": np.float64(0)}) if is_needed else self.model
 
     def free(self, inputs: Inputs) -> tuple[str, ...]:
         """The parameters that need a value and have none."""

@@ -16,6 +16,7 @@ from jaxew._estimation.estimator import Estimates, Plan
 from jaxew._estimation.group_search import Parts
 from jaxew._estimation.problem import Problem
 from jaxew._estimation.status import CODE, Status, has_converged
+from jaxew._models import origin
 from jaxew._models.abilities import RowWindow, Seasonal, description
 from jaxew._models.steps import along_time
 from jaxew._results import effects, pooled
@@ -50,17 +51,17 @@ class Batch:
 
     @classmethod
     def fitted(
-        cls, problem: Problem, read: Dataset, *, single: bool = False, start: Values | None = None
+        cls, problem: Problem, read: Dataset, *, single: bool = False, plan: Plan | None = None
     ) -> "Batch":
-        """Validate and fit, from a `start` too. That a `single` series is invalid is an error."""
-        problem = pooled.learnt(problem, Parts([read]))
-        known = pooled.by_series(problem, read)[0].presets if problem.pooling else {}
+        """Validate and fit, with what a `plan` knows. That a `single` series is invalid is an error."""
+        problem, plan = pooled.learnt(problem, Parts([read])), plan or Plan({})
+        known = pooled.by_series(problem, read)[0].presets if problem.pooling else plan.presets
         data, presets = phases.prepared(problem.model, read, known)
         if single and data.errors:
             raise DataError(data.errors[0])
         if (outline := estimator.deferred(problem, data.panel)) is not None:
             return cls(problem, withholding(data, read), outline._replace(values=presets))
-        plan = Plan(presets, start=start)
+        plan = plan._replace(presets=presets)
         with progress(len(data), "Fitting") as report:
             if problem.pooling is not None:
                 problem, estimates = pooled.estimate(problem, data, plan, report)
@@ -111,10 +112,7 @@ class Batch:
     @cached_property
     def values(self) -> Values:
         """Every parameter that has a value, given or not, with a row for each series: NaN if it is unused."""
-        merged, given = self.unmasked, values_of(self.problem.model)
-        for name, absent in self.problem.model._family._absent.items():
-            if name in merged and (merged[name][self.valid] == absent).all():
-                del merged[name]
+        merged, given = origin.lean(self.problem.model, self.unmasked), values_of(self.problem.model)
         for name, lacking in self.lacking.items():
             merged[name] = np.where(lacking, np.nan, merged[name])
         for name, idle in self.problem.parametrisation.at(self.estimates.values).idle.items():

@@ -10,8 +10,10 @@ import pandas as pd
 from jaxew._distributions.parameters import Values
 from jaxew._estimation import resampling
 from jaxew._estimation.blocks import take
+from jaxew._estimation.estimator import Plan
 from jaxew._estimation.hardware import float64
 from jaxew._estimation.status import has_converged
+from jaxew._models import origin
 from jaxew._models.arguments import whole_number
 from jaxew._numerics.family_sets import DegreesOfFreedom
 from jaxew._numerics.sets import Capped, Interval
@@ -29,11 +31,12 @@ def refits(batch: Batch, values: Values, count: int, seed: int, first: int = 0) 
     members, lengths = np.arange(len(batch)).repeat(count), batch.estimates.fitted_length
     check_size(len(members), lengths.max(), count * lengths.sum())
     data, numbers = batch.data.take(members, 0, lengths[members]), first + np.arange(len(members)) % count
+    model, values = batch.problem.model, take(values, members)
     with float64():
-        y = resampling.simulated(batch.problem.model, take(values, members), data.panel, numbers, seed)
+        y = resampling.simulated(model, values, data.panel, numbers, seed)
     names = replace(data.names, series=None, layout="long", columns=Columns())
     data = replace(data, panel=replace(data.panel, y=y), ids=pd.RangeIndex(len(members)), names=names)
-    return Batch.fitted(batch.problem, phases.as_read(data))
+    return Batch.fitted(batch.problem, phases.as_read(data), plan=Plan(origin.kept(model, values)))
 
 
 class Corrected(NamedTuple):

@@ -58,7 +58,7 @@ class Choice(Batch):
     """Its own model stands for the others, and its data have the inputs of them all."""
 
     @classmethod
-    def fitted(cls, problem: Problem, data: Dataset, *, single: bool = False, start: Any = None) -> Batch:
+    def fitted(cls, problem: Problem, data: Dataset, *, single: bool = False, plan: Any = None) -> Batch:
         problem = pooled.learnt(with_horizon(problem, data), Parts([data]))
         parts = [Batch.fitted(part, pooled.narrowed(data, part)) for part in problem.parts]
         with np.errstate(all="ignore"):

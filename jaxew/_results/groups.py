@@ -1,6 +1,6 @@
 """What each group has learnt, in the terms of its parameters."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from jax import Array
@@ -11,7 +11,7 @@ from jaxew._estimation.compiling import kernel
 from jaxew._estimation.hardware import float64
 from jaxew._estimation.objective import Objective
 from jaxew._estimation.panel import Block
-from jaxew._models.parametrisation import Base
+from jaxew._models.parametrisation import Base, Prior
 from jaxew._numerics.sets import Capped, Interval
 from jaxew._results import pooled
 from jaxew._results.batch import Batch
@@ -38,11 +38,9 @@ def _rows(batch: Batch) -> list[tuple[Any, ...]]:
     for slab in estimator.search_slabs(problem.model, batch.sample, members):
         block = block_of(problem.model, batch.sample, slab)
         own, values = take((learnt, batch.estimates.values), slab.members)
-        first = slab.light.map(
-            starts.starts, problem.parametrisation, problem.presets(values), own.prior, block
-        )
+        first = starts.of_slab(slab.light, problem.parametrisation, problem.presets(values), own.prior, block)
         search = estimator.search_of(problem.objective, slab, block, first)
-        spread = first.base.prior.spread
+        spread = cast(Prior, first.base.prior).spread
         z = np.where(spread < np.inf, own.prior.mean, search.starts[:, 0])
         slopes, means = search.driver.map(_slopes, search.driver.objective, (z, first.base))
         spreads = np.sqrt((slopes**2 @ np.where(spread < np.inf, spread**2, 0.0)[..., None])[..., 0])

@@ -17,6 +17,7 @@ from jaxew._estimation.hardware import float64
 from jaxew._estimation.pooling import Learnt, Pooling
 from jaxew._estimation.problem import Problem
 from jaxew._estimation.status import CODE, Status, has_converged
+from jaxew._models import origin
 from jaxew._models.abilities import StaticEffects, needs_positive, sized
 from jaxew._models.arguments import flag
 from jaxew._models.selector import Forms, taken_by
@@ -70,6 +71,15 @@ def _tallied(data: Dataset, problem: Any, labels: list[Any]) -> tuple[Dataset, V
     model, timed = problem.model, phases.timed(problem.model, data)
     rows, groups = phases.observed_rows(validated(model, timed)), grouping.places(labels, data.groups)
     return data, model._findings.tally(*rows, groups, len(labels))
+
+
+def _ends(data: Dataset, problem: Problem, labels: list[Any]) -> tuple[Dataset, np.ndarray]:
+    """[group, 2, ...]: the least and the greatest valid value."""
+    ends = validated(problem.model, phases.timed(problem.model, data)).panel.ends
+    found, groups = np.full((len(labels), *ends.shape[1:]), np.nan), grouping.places(labels, data.groups)
+    np.fmin.at(found[:, 0], groups, ends[:, 0])
+    np.fmax.at(found[:, 1], groups, ends[:, 1])
+    return data, found
 
 
 def _alone(problem: Any, data: Dataset) -> Estimates:
@@ -154,6 +164,9 @@ def learnt(problem: Problem, parts: Parts) -> Problem:
     known = problem.parametrisation.presets_in_group(names)
     known = {name: np.broadcast_to(value, (len(labels), *value.shape)) for name, value in known.items()}
     with float64():
+        if origin.name_in(model) and set(names) & set(problem.parametrisation.levels):
+            ends = np.concatenate(parts.each(_ends, problem, labels), axis=1)
+            known |= origin.of_groups(model, np.stack([np.fmin.reduce(ends, 1), np.fmax.reduce(ends, 1)], 1))
         if isinstance(model, StaticEffects):
             known |= model._findings.of_groups(parts.total(_tallied, problem, labels), names)
         if problem.selector is not None:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxew._distributions.parameters import assign
 from jaxew._estimation import estimator
 from jaxew._estimation.blocks import blank, put, take
-from jaxew._estimation.estimator import Estimates
+from jaxew._estimation.estimator import Estimates, Plan
 from jaxew._estimation.group_search import Parts
 from jaxew._estimation.problem import Problem
 from jaxew._estimation.status import CODE, Status, has_converged
@@ -145,7 +145,9 @@ def _refits(
     is_warm = again & ~afresh & has_converged(estimates.status)
     for flags, start in (((afresh | again) & ~is_warm, None), (is_warm, estimates.values)):
         if len(members := np.flatnonzero(flags)):
-            fresh = Batch.fitted(problem, read.take(members), single=single, start=take(start, members))
+            fresh = Batch.fitted(
+                problem, read.take(members), single=single, plan=Plan({}, start=start).of(members)
+            )
             problem = replace(problem, pooling=fresh.problem.pooling)
             yield members, fresh
 

@@ -220,3 +220,21 @@ def test_equal_values_do_not_collapse_a_groups_scale(model, y):
 def test_a_shared_weight_that_the_data_do_not_tell_is_usable():
     y = np.random.default_rng(9).poisson(np.c_[2:10], (8, 40))
     assert set(jx.fit_many(POISSON, y, pool=True, shared="lam").status) <= {"converged", "boundary"}
+
+
+@pytest.mark.parametrize(("family", "level"), [(jx.Gaussian, 97), (jx.Gaussian, 1e9), (jx.Gamma, 1e9)])
+def test_a_shared_centre_is_one_distribution_however_far_from_zero(family, level, tmp_path):
+    near = np.random.default_rng(0).normal(size=(4, 60)) + 3 * np.arange(4)[:, None]
+    jx.fit_many(jx.EW(family(), 0.0, 0.5), level + near, shared="center").save(tmp_path / "fits")
+    fits = jx.load(tmp_path / "fits")
+    assert_allclose(fits.forecast(1).mean - level, near.mean(), atol=0.01)
+    assert_allclose(
+        fits.log_likelihood.sum(), stats.norm.logpdf(near, near.mean(), near.std()).sum(), atol=0.01
+    )
+
+
+def test_a_new_series_is_pooled_from_the_origin_of_its_group():
+    frame = long(1e9 + WALKS)
+    fits = jx.fit_many(jx.EW(jx.Gaussian(), 0.5, 0.5), frame, pool=True)
+    later = fits.update(frame[:1].assign(unique_id=99))
+    assert np.ptp(later.params["origin"]) == 0 and abs(later.forecast(1).mean[-1, 0] - 1e9 - 20) < 4

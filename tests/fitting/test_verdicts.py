@@ -150,6 +150,17 @@ def test_a_family_from_an_origin_passes_its_checks(family):
     assert jx.check_family(family(origin=2.0)).ok
 
 
+def test_series_with_and_without_an_origin_are_fitted_together_and_apart():
+    model, series = jx.EW(jx.Gamma(), 0.5, 0.5), [w, 1e9 + w[:60], w[:60]]
+    fits, alone = jx.fit_many(model, series), [jx.fit(model, y) for y in series]
+    assert_allclose(fits.log_likelihood, [fit.log_likelihood for fit in alone])
+    assert_allclose(fits.params["origin"], [0, 1e9 + w[:60].mean(), 0])
+    assert "origin" not in fits[0].params
+    later = fits.update([w[:1], 1e9 + w[60:61], w[60:130]], refit="auto")
+    assert_allclose(later.params["origin"], fits.params["origin"])
+    assert_allclose(later.log_likelihood[2], jx.fit(model, w[:130]).log_likelihood)
+
+
 def test_a_score_driven_gamma_takes_an_origin_too():
     fit = jx.fit(jx.GAS(jx.Gamma()), 1e9 + w)
     assert fit.status in USABLE and abs(fit.forecast(1).mean[0] - 1e9 - w[-3:].mean()) < 1

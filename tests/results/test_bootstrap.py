@@ -92,3 +92,19 @@ def test_a_plot_shades_the_band():
 def test_what_cannot_be_resampled_says_why(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(("family", "entry"), [(jx.Gaussian, 0), (jx.Gamma, 1)])
+def test_refits_keep_the_origin_that_the_centre_is_stated_from(family, entry):
+    y = 1e6 + z[:50]
+    fit = jx.fit(jx.EW(family(), 0.0, 0.5), y)
+    assert (fit.bootstrap(3).params["origin"] == fit.params["origin"]).all()
+    ends = fit.conf_int(method="bootstrap", replicates=1000).iloc[entry] + fit.params["origin"]
+    assert_allclose(
+        ends - 1e6, stats.t.interval(0.95, 49, z[:50].mean(), stats.sem(y)), atol=0.4 * stats.sem(y)
+    )
+
+
+def test_refits_take_no_origin_that_the_fit_had_not():
+    y = 1 + 1.02e-4 * stats.zscore(z[:50])
+    assert "origin" not in jx.fit(jx.EW(jx.Gamma(), 0.0, 0.5), y).bootstrap(20).params

@@ -217,9 +217,9 @@ class ScoreDriven(BuiltIn, LinearMean, NonSmooth, Described):
         shapes = {
             name: parametrisation.allowed_shapes(name, steps.y.shape[1:], steps.inputs)[0] for name in free
         }
-        # A state that the caller has given or bounded must keep its meaning.
-        is_stated = self.state0 is not None or self.within is not None
-        dist, _, center = static_fit.started(self.dist, given, steps, with_origin=not is_stated)
+        dist, _, center = static_fit.started(
+            self.dist, given, steps, with_origin=bool(parametrisation.levels)
+        )
         model, center = replace(self, dist=dist), self._projected(center)
         static = model._parametrisation.at({"center": center})
         unit = static.units(static.data_scales(steps))["rate"]

@@ -25,8 +25,13 @@ class Rates(Parametrisation):
     """The rate is searched as a multiple of the one at which an update takes up a whole prediction error."""
 
     dynamics = ("rate", "phi", "coef", "leverage", "state0")
-    levels = STATES
     has_units = True
+
+    @property
+    def levels(self) -> tuple[str, ...]:  # type: ignore[override]
+        """A state that the caller has given or bounded must keep its meaning, and so gets no origin."""
+        model = self.model
+        return STATES if model.center is model.state0 is model.within is None else ()
 
     def constraint(self, name: str) -> Constraint:
         if name in STATES and self.model._region is not None:
