@@ -79,6 +79,8 @@ def panels() -> Iterator[tuple[str, np.ndarray, list[Any]]]:
         *moving(*RETURNS),
         jx.AdaptiveEPD(),
         *(m(jx.StudentTScale(), leverage=None) for m in (jx.GAS, jx.ProPar)),
+        jx.GARCH(jx.GaussianVariance()),
+        *(jx.GARCH(family(loc=None), gamma=None) for family in (jx.StudentTScale, jx.SkewStudentTScale)),
     ]
     yield "Ten industries", returns, risk
     yield "Rounded industries, to ticks of 1 and 2", np.r_[returns.round(), 2 * (returns / 2).round()], risk
