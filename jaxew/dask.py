@@ -100,15 +100,17 @@ def _partial(batch: Batch, options: dict[str, Any], by: Any, weights: Any, n: An
 
 def _with_every_column(fits: local.Fits) -> pd.DataFrame:
     """Every partition must have the same, so an origin is shown even where no series has one."""
-    frame = fits.to_frame()
-    for name, zeros in origin.filled(fits._batch.problem.model, {}, len(frame)).items():
-        if name not in frame:
-            frame.insert(frame.columns.get_loc("nobs"), name, np.where(frame["nobs"], zeros, np.nan))
+    frame, problem = fits.to_frame(), fits._batch.problem
+    prefixes = [f"{name}." for name in problem.selector._names] if problem.parts else [""]
+    for prefix, part in zip(prefixes, problem.parts or [problem], strict=True):
+        for name in origin.optional(part.model):
+            if prefix + name not in frame:
+                frame.insert(frame.columns.get_loc("nobs"), prefix + name, np.where(frame["nobs"], 0, np.nan))
     return frame
 
 
-def _estimates(fits: local.Fits | None) -> pd.DataFrame | None:
-    return None if fits is None else _with_every_column(fits)
+def _estimates(columns: pd.Index, fits: local.Fits | None) -> pd.DataFrame | None:
+    return None if fits is None else _with_every_column(fits)[columns]
 
 
 def _anomalies(level: float, fits: local.Fits | None) -> pd.DataFrame | None:
@@ -201,7 +203,7 @@ class Fits:
         empty = _with_every_column(local.Fits(choice.fitted(self._problem, self._sample)))[:0]
         texts = {name: str for name, dtype in empty.dtypes.items() if dtype.kind == "O"}
         meta = empty.astype(texts).assign(**self._data.keys.drop(columns=TIME))
-        return frame_of([task(_estimates)(part) for part in self._parts], meta)
+        return frame_of([task(_estimates, meta.columns)(part) for part in self._parts], meta)
 
     def anomalies(self, level: float = 99) -> Any:
         """A Dask frame with the columns of `jaxew.Fits.anomalies`."""

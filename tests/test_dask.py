@@ -267,3 +267,5 @@ def test_every_partition_shows_the_origin_that_some_series_have(options):
         jx.fit_many(model, frame, **options),
     )
     same(found.to_frame(), expected.to_frame(), 1e-4)
+    best = jaxew.dask.fit_many(jx.Best({"gamma": model, "level": LEVEL}), scattered(frame)).to_frame()
+    assert all(list(part.compute()) == list(best) for part in best.partitions) and "gamma.origin" in best

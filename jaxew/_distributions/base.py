@@ -389,23 +389,3 @@ def _evaluate(function: Any, dist: Distribution, what: str, at: Array, theta: Ar
         return jnp.where(usable & dist._n_range.check(count) & ~jnp.isnan(theta).any(), value, jnp.nan)
 
     return over_leading(one, (at, 0), (theta, dist._theta_ndim(theta)), (units(n), 0))
-
-
-def average(values: Array, observed: Array, n: Array | None = None) -> Array:
-    """The sum of the observed rows per unit of n. Equal rows give exactly their value."""
-    shape = (-1,) + (1,) * (values.ndim - 1)
-    weights = jnp.where(observed, units(n), 0.0).reshape(shape)
-    first = jnp.argmax(observed)
-    origin = values[first] / weights[first]
-    deviations = jnp.where(observed.reshape(shape), values - weights * origin, 0.0)
-    return origin + deviations.sum(axis=0) / weights.sum()
-
-
-def nan_average(values: ArrayLike, n: ArrayLike | None = None) -> Array:
-    """`average` of scalars, leaving out NaN and any step whose n is 0."""
-    return average(as_float(values), ~jnp.isnan(as_float(values)) & (units(n) > 0), units(n))
-
-
-def local_variance(y: Array) -> Array:
-    """The variance of scalar y about a moving mean, most of which neighbours' differences leave out."""
-    return jnp.fmin(jnp.nanmean(jnp.diff(y) ** 2) / 2, nan_average((y - nan_average(y)) ** 2))

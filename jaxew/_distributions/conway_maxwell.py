@@ -10,7 +10,8 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxew import constraints
-from jaxew._distributions.base import as_float, local_variance, nan_average
+from jaxew._distributions.averages import local_variance, nan_average
+from jaxew._distributions.base import as_float
 from jaxew._distributions.counts import LogMeanCounts
 from jaxew._distributions.exponential_family import tilted
 from jaxew._distributions.parameters import Param, param

@@ -9,7 +9,8 @@ from jax.scipy.special import logit, xlogy
 from jax.typing import ArrayLike
 
 from jaxew import constraints
-from jaxew._distributions.base import as_float, local_variance, nan_average, units
+from jaxew._distributions.averages import local_variance, nan_average
+from jaxew._distributions.base import as_float, units
 from jaxew._distributions.builtin import ClosedForm, Natural
 from jaxew._distributions.parameters import Param, param, require_values
 from jaxew._numerics import formulas, sampling

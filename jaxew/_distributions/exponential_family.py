@@ -14,7 +14,8 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxew import constraints
-from jaxew._distributions.base import Distribution, as_float, average, over_leading, units, with_n
+from jaxew._distributions.averages import average
+from jaxew._distributions.base import Distribution, as_float, over_leading, units, with_n
 from jaxew._distributions.methods import DENSITY, arguments, is_built_in, lookup, replaces
 from jaxew._distributions.parameters import unset
 from jaxew._numerics import enumeration, newton

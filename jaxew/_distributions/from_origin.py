@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxew import constraints
-from jaxew._distributions.base import as_float, average
+from jaxew._distributions.averages import average
+from jaxew._distributions.base import as_float
 from jaxew._distributions.builtin import ClosedForm
 from jaxew._distributions.exponential_family import ExponentialFamily
 from jaxew._distributions.parameters import Param, constant, replace

@@ -8,7 +8,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxew import constraints
-from jaxew._distributions.base import as_float, average, over_leading
+from jaxew._distributions.averages import average
+from jaxew._distributions.base import as_float, over_leading
 from jaxew._distributions.builtin import ClosedForm
 from jaxew._distributions.counts import NegativeBinomial, Poisson
 from jaxew._distributions.exponential_family import ExponentialFamily

@@ -9,7 +9,8 @@ from jax.scipy.special import xlogy
 from jax.typing import ArrayLike
 
 from jaxew import constraints
-from jaxew._distributions.base import as_float, average, nan_average, units
+from jaxew._distributions.averages import average, nan_average
+from jaxew._distributions.base import as_float, units
 from jaxew._distributions.builtin import ClosedForm, Natural
 from jaxew._distributions.exponential_family import ExponentialFamily
 from jaxew._distributions.parameters import Param, constant, param, replace

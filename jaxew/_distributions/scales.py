@@ -12,7 +12,8 @@ from jax.typing import ArrayLike
 from scipy.special import gammaln
 
 from jaxew import constraints
-from jaxew._distributions.base import as_float, forwarded, nan_average, units
+from jaxew._distributions.averages import nan_average
+from jaxew._distributions.base import as_float, forwarded, units
 from jaxew._distributions.builtin import ClosedForm
 from jaxew._distributions.exponential_family import ExponentialFamily
 from jaxew._distributions.parameters import Param, param

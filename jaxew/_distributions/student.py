@@ -10,7 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxew import constraints
-from jaxew._distributions.base import as_float, nan_average
+from jaxew._distributions.averages import nan_average
+from jaxew._distributions.base import as_float
 from jaxew._distributions.builtin import ClosedForm
 from jaxew._distributions.parameters import Param, param
 from jaxew._numerics import formulas, sampling

@@ -12,7 +12,8 @@ from jax import Array
 from scipy.special import gammaln
 
 from jaxew import constraints
-from jaxew._distributions.base import as_float, average
+from jaxew._distributions.averages import average
+from jaxew._distributions.base import as_float
 from jaxew._distributions.law import Law
 from jaxew._distributions.parameters import Param, assign, param, replace
 from jaxew._distributions.scales import ExponentialPowerScale

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxew._distributions.base import Distribution, average, units
+from jaxew._distributions.averages import average
+from jaxew._distributions.base import Distribution, units
 from jaxew._distributions.frames import Regression
 from jaxew._distributions.parameters import replace
 from jaxew._models.steps import Inputs, Steps

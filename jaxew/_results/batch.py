@@ -113,6 +113,9 @@ class Batch:
     def values(self) -> Values:
         """Every parameter that has a value, given or not, with a row for each series: NaN if it is unused."""
         merged, given = origin.lean(self.problem.model, self.unmasked), values_of(self.problem.model)
+        if (inputs := self.data.panel.inputs).anchor is not None:
+            for name in self.problem.parametrisation.unused(inputs):
+                merged.pop(name, None)
         for name, lacking in self.lacking.items():
             merged[name] = np.where(lacking, np.nan, merged[name])
         for name, idle in self.problem.parametrisation.at(self.estimates.values).idle.items():

@@ -164,9 +164,11 @@ def learnt(problem: Problem, parts: Parts) -> Problem:
     known = problem.parametrisation.presets_in_group(names)
     known = {name: np.broadcast_to(value, (len(labels), *value.shape)) for name, value in known.items()}
     with float64():
-        if origin.name_in(model) and set(names) & set(problem.parametrisation.levels):
+        if families := origin.families(model, set(names) & set(problem.parametrisation.levels)):
             ends = np.concatenate(parts.each(_ends, problem, labels), axis=1)
-            known |= origin.of_groups(model, np.stack([np.fmin.reduce(ends, 1), np.fmax.reduce(ends, 1)], 1))
+            known |= origin.of_groups(
+                families, np.stack([np.fmin.reduce(ends, 1), np.fmax.reduce(ends, 1)], 1)
+            )
         if isinstance(model, StaticEffects):
             known |= model._findings.of_groups(parts.total(_tallied, problem, labels), names)
         if problem.selector is not None:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxew._distributions.base import average
+from jaxew._distributions.averages import average
 from jaxew._distributions.report import show
 from jaxew._estimation import covariance, starts, ties
 from jaxew._estimation.estimator import has_point

@@ -96,3 +96,15 @@ def test_a_given_mean_leaves_the_second_moment_about_it(mean):
 def test_mistakes_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_given_mean_of_a_vector_far_from_zero_keeps_its_meaning(tmp_path):
+    y, center = 500 + np.c_[z, np.cos(t)], [[500, 500], [None, None], [None, None]]
+    jx.fit(jx.EW(jx.MultivariateGaussian(), 0.0, 0.5, center), y).save(tmp_path / "fit")
+    fit, peer = (
+        jx.load(tmp_path / "fit"),
+        stats.multivariate_normal([500, 500], (y - 500).T @ (y - 500) / len(y)),
+    )
+    assert_allclose(
+        [fit.log_likelihood, jx.fit(fit.model, y).log_likelihood], peer.logpdf(y).sum(), atol=0.01
+    )

@@ -32,6 +32,12 @@ def test_the_estimates_are_scipys_and_there_is_no_center():
     assert_allclose(jx.estimate(POISSON, y, anchor=ANCHOR).model.lam, best.x[1], rtol=1e-2)
 
 
+def test_a_given_center_is_replaced_and_not_shown():
+    fit = jx.fit(jx.EW(jx.Poisson(), 0.6, 0.7, 100.0), c, anchor=ANCHOR)
+    assert list(fit.params) == ["alpha", "lam"] and "center" not in fit.summary()
+    assert_allclose(fit.log_likelihood, stats.poisson.logpmf(c, means(0.6, 0.7)).sum())
+
+
 def test_it_passes_through_frames_files_updates_forecasts_and_backtests(tmp_path):
     model, rows = (
         jx.EW(jx.Poisson(), 0.6, 0.7),

@@ -387,3 +387,11 @@ def test_the_core_methods_work_under_vmap_and_grad(x64):
 
     expected = slopes(lambda p: robust_terms([p[0], 50, 1, 4], w).sum(), np.array([0.4]))
     assert_allclose(jax.vmap(jax.grad(value))(np.array([0.4])), expected, rtol=1e-5)
+
+
+def test_a_wrapped_model_keeps_its_origin_in_refits_and_groups():
+    model = Wrapper(jx.EW(jx.Gaussian(), 0.0, 0.5))
+    fit = jx.fit(model, 1e6 + w)
+    assert (fit.bootstrap(3).params["origin"] == fit.params["origin"]).all()
+    means = jx.fit_many(model, [1e6 + w, 1e6 + 10 + w], shared="center").forecast(1).mean
+    assert_allclose(means - 1e6, w.mean() + 5, atol=0.01)

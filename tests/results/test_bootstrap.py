@@ -108,3 +108,10 @@ def test_refits_keep_the_origin_that_the_centre_is_stated_from(family, entry):
 def test_refits_take_no_origin_that_the_fit_had_not():
     y = 1 + 1.02e-4 * stats.zscore(z[:50])
     assert "origin" not in jx.fit(jx.EW(jx.Gamma(), 0.0, 0.5), y).bootstrap(20).params
+
+
+def test_the_interval_for_degrees_of_freedom_covers():
+    y = stats.t.rvs(8, size=(100, 400), random_state=0)
+    fits = jx.fit_many(jx.GAS(jx.StudentTScale(), 0.0, 0.0), y)
+    ends = fits.conf_int(method="bootstrap", replicates=60).xs("df", level=1)
+    assert ((ends["lower"] <= 8) & (ends["upper"] >= 8)).mean() > 0.88 and ends["lower"].median() > 4

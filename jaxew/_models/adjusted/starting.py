@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxew._distributions.base import average, units
+from jaxew._distributions.averages import average
+from jaxew._distributions.base import units
 from jaxew._distributions.parameters import Values, assign, replace
 from jaxew._models.adjusted import regression
 from jaxew._models.adjusted.regression import BALANCING, FREE, SPREADS, WAITING

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxew._distributions.base import as_float, average
+from jaxew._distributions.averages import average
+from jaxew._distributions.base import as_float
 from jaxew._distributions.parameters import Values, assign, unset, values_of
 from jaxew._models.ets import bounds
 from jaxew._models.ets.forms import Switches

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxew._distributions.base import average, units
+from jaxew._distributions.averages import average
+from jaxew._distributions.base import units
 from jaxew._distributions.exponential_family import ExponentialFamily
 from jaxew._distributions.gaussian import GaussianMean
 from jaxew._distributions.law import Law

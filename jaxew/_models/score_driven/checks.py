@@ -10,7 +10,7 @@ from jaxew._distributions.parameters import Param, Partly, check_range, slots
 from jaxew._distributions.quantiles import Quantiles
 from jaxew._models.arguments import flag
 from jaxew._models.score_driven.rates import STATES
-from jaxew._models.score_driven.region import Box
+from jaxew._models.score_driven.region import Bounds
 
 #: By the argument `full`, the parameters that are matrices.
 MATRICES: dict[Any, tuple[str, ...]] = {False: (), "rate": ("rate",), "phi": ("phi",), True: ("rate", "phi")}
@@ -65,7 +65,7 @@ def _check_state0(model: Any) -> None:
 
 
 def _check_region(model: Any) -> None:
-    if isinstance(box := model._region, Box):
+    if isinstance(box := model._region, Bounds):
         for name in STATES:
             value = known(getattr(model, name))
             if box.suits(value.shape) and ((value < box.low) | (value > box.high)).any():

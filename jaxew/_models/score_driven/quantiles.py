@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxew import constraints
-from jaxew._distributions.base import average
+from jaxew._distributions.averages import average
 from jaxew._distributions.parameters import Values, check_range
 from jaxew._models import static_fit
 from jaxew._models.abilities import TwoStep

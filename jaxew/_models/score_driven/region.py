@@ -25,7 +25,7 @@ def as_within(within: Any) -> Any:
     if within is None or (callable(within) and not isinstance(within, type)):
         return within
     try:
-        box = Box.of(within)
+        box = Bounds.of(within)
         is_ordered = max(box.low.ndim, box.high.ndim) < 2 and (box.low < box.high).all()
     except (TypeError, ValueError):
         raise TypeError(f"{_USAGE}, but it is {within!r}") from None
@@ -89,12 +89,12 @@ class Region:
 
 
 @dataclass(frozen=True)
-class Box(Region):
+class Bounds(Region):
     low: np.ndarray
     high: np.ndarray
 
     @classmethod
-    def of(cls, within: Any) -> "Box":
+    def of(cls, within: Any) -> "Bounds":
         ends = zip(within, (-math.inf, math.inf), strict=True)
         low, high = (
             np.where(np.array(end, object) == np.array(None), none, end).astype(float) for end, none in ends
@@ -120,4 +120,4 @@ class Box(Region):
 def region_of(within: Any) -> Region | None:
     if within is None:
         return None
-    return Region(within) if callable(within) else Box.of(within)
+    return Region(within) if callable(within) else Bounds.of(within)
