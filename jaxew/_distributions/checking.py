@@ -169,13 +169,13 @@ class _Checks:
             raise NotChecked("sampling did not find the distribution's mass")
         return self._points
 
-    def _first(self, wrong: np.ndarray, describe: Callable[[int], str], theta: Any = None) -> str | None:
+    def _first(self, wrong: np.ndarray, describe: Callable[[int], str]) -> str | None:
         """The description of the first row that has anything wrong, with its theta."""
         if not wrong.any():
             return None
         row = int(_rows(wrong).any(axis=1).argmax())
         count = f" and n = {self.n[row]:g}" if self.n is not None and len(wrong) == _CASES else ""
-        return f"{describe(row)}, at theta = {show((self.theta if theta is None else theta)[row])}{count}"
+        return f"{describe(row)}, at theta = {show(self.theta[row])}{count}"
 
     def _average(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean of values [case, point, k] under the density, and how far sampling may have moved it."""

@@ -37,8 +37,8 @@ def lookup(cls: type, name: str, instance: Any = None) -> Any:
     return bind(vars(definers(cls, name)[0])[name], instance, cls)
 
 
-def is_built_in(cls: type) -> bool:
-    return cls.__module__.partition(".")[0] == "jaxew"
+def is_built_in(thing: Any) -> bool:
+    return thing.__module__.partition(".")[0] == "jaxew"
 
 
 def replaces(cls: type, *names: str) -> bool:

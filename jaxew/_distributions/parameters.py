@@ -255,9 +255,9 @@ def check_ranges(module: eqx.Module) -> None:
             check_range(name, slot.value, slot.declaration.constraint)
 
 
-def require_values(module: eqx.Module, unused: tuple[str, ...] = (), title: str | None = None) -> None:
+def require_values(module: eqx.Module, unused: tuple[str, ...] = ()) -> None:
     if missing := [name for name in unset(module) if name not in unused]:
         raise ValueError(
-            f"{title or type(module).__name__} has no value for {', '.join(missing)}: give one, or use the "
+            f"{type(module).__name__} has no value for {', '.join(missing)}: give one, or use the "
             "`.model` of `jaxew.fit`"
         )

@@ -185,12 +185,14 @@ def _fit_slab(problem: Problem, panel: Panel, slab: Slab, plan: Plan) -> Estimat
     estimates = _outline(problem, panel, slab.members)._replace(values=plan.presets)
     if problem.estimated or problem.parametrisation.plugged_in:
         estimates = _estimated(problem, slab, block, plan, estimates)
-    state, log_likelihood, peak = slab.map(sweep.run, problem.model, estimates.values, None, block)
+    state, log_likelihood, max_log_density = slab.map(sweep.run, problem.model, estimates.values, None, block)
     if problem.searched or isinstance(problem.model, Diagnosed):
         failed = has_converged(estimates.status) & ~np.isfinite(log_likelihood)
         estimates.status[failed] = CODE[Status.not_converged]
     if problem.searched:
-        _mark_false_maxima(problem.model, panel, slab.members, estimates._replace(state=state), peak)
+        _mark_false_maxima(
+            problem.model, panel, slab.members, estimates._replace(state=state), max_log_density
+        )
     # A point mass has no density among continuous values. Among counts it has probability 1, and a fit on
     # the boundary that has less, such as a hurdle with no zeros, still has a spread.
     is_discrete = problem.model.support.discrete
@@ -200,7 +202,7 @@ def _fit_slab(problem: Problem, panel: Panel, slab: Slab, plan: Plan) -> Estimat
 
 
 def _mark_false_maxima(
-    model: Model, panel: Panel, members: np.ndarray, estimates: Estimates, peak: np.ndarray
+    model: Model, panel: Panel, members: np.ndarray, estimates: Estimates, max_log_density: np.ndarray
 ) -> None:
     """Change the status of a search that has ended on ties, or where most steps have no answer."""
     status, ended = estimates.status, has_converged(estimates.status)
@@ -208,7 +210,9 @@ def _mark_false_maxima(
     status[ended & is_lost] = CODE[Status.not_converged]
     if not ties.can_collapse(model):
         return
-    suspect = ended & (ties.is_sharp(peak, panel.ends[members]) | ties.is_spiked(model, estimates.values))
+    suspect = ended & (
+        ties.is_sharp(max_log_density, panel.ends[members]) | ties.is_spiked(model, estimates.values)
+    )
     if suspect.any():
         found = ties.find(model, estimates.values, panel.take(members), np.flatnonzero(suspect))
         # A series that has come to rest is forecast well by a distribution that has too.

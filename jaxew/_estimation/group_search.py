@@ -30,9 +30,10 @@ from jaxew._models.steps import select
 
 _EXACT = Scoring(np.float64(1e-6), np.float64(1e-2), memory=12, fade=0.3)
 _CYCLES, _TRIALS_IN_CYCLE = 10, 3
-# A spread changes by at most this factor in a cycle. Without units, it stops at the second or 3 starts.
+# A spread changes by at most this factor in a cycle.
+# On a log or logit scale, its cap is the larger of `_WIDEST` and 3 times its first value.
 _MOST_CHANGE, _WIDEST = 3.0, 2.5
-_NUDGE, _ROWS_FOR_EACH, _RIDGE = 1e-3, 30, 1e-3
+_DIFFERENCE_STEP, _ROWS_PER_PARAMETER, _RIDGE = 1e-3, 30, 1e-3
 _SETTLED = 0.01
 _stepped = kernel(drivers.stepped)
 
@@ -230,11 +231,11 @@ def _examined(part: Part, prior: Prior, tilted: np.ndarray) -> tuple[Part, Any]:
             eliminated(totals.information, is_own, np.eye(z.shape[1])),
             np.fmax(diagonal, 1e-100) ** -0.5,
         )
-        steps = _NUDGE * np.where(box.linear, scale, np.minimum(scale, 1))
+        steps = _DIFFERENCE_STEP * np.where(box.linear, scale, np.minimum(scale, 1))
         steps *= np.where(is_own & (z + steps > box.high), -1, 1)
         # The outer product of a few scores is so noisy that it would double the spreads.
         is_short = driver.objective.sums_scores & (
-            part.panel.nobs[slab.members] < _ROWS_FOR_EACH * z.shape[1]
+            part.panel.nobs[slab.members] < _ROWS_PER_PARAMETER * z.shape[1]
         )
         hessian, tilt = np.zeros_like(inverse), np.zeros_like(z)
         for i in np.flatnonzero(tilted | is_short.any()):
@@ -320,7 +321,7 @@ def _maximised(
 def _spreads(prior: Prior, evidence: _Evidence, widest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A step of scoring, and whether it was small.
 
-    The spread itself is a factor of what is maximised, which keeps it from 0 in a group of few series.
+    A boundary-avoiding prior, of log(spread), keeps it from 0 in a group of few series.
     """
     variance = prior.spread**2
     information = evidence.information + 1 / (2 * variance**2)

@@ -164,7 +164,7 @@ class Scoring(Optimiser):
     restarts: bool = eqx.field(static=True, default=False)
     max_rounds: int = eqx.field(static=True, default=60)
     #: A search gives up if this many times the gain that it expects would leave it short of a known maximum.
-    hope: Any = np.float64(np.inf)
+    gain_factor: Any = np.float64(np.inf)
     #: The share of the log-likelihood that is added to the tolerance, as a smaller gain is lost in rounding.
     rounding: Any = np.float64(0.0)
 
@@ -185,7 +185,7 @@ class Scoring(Optimiser):
         best, progress = Optimum.unseen(z), (zero + _RADIUS, zero + 1, zero, zero)
         return _State(z, zero > 0, best, vector, history, history, vector, *progress)
 
-    def _told(self, state: _State, seen: Totals, box: Box) -> _State:
+    def _after_trial(self, state: _State, seen: Totals, box: Box) -> _State:
         """The state with the trial accepted, or with a shorter step to try."""
         old, move, is_first = state.best, state.trial - state.best.z, state.rounds == 0
         gain, slope = seen.value - old.value, _dot(state.gradient, move)
@@ -221,7 +221,7 @@ class Scoring(Optimiser):
         return state._replace(rounds=state.rounds + 1, stalls=stalls)
 
     def step(self, start: Start, state: _State, seen: Totals) -> _State:
-        box, state = start.box, self._told(state, seen, start.box)
+        box, state = start.box, self._after_trial(state, seen, start.box)
         step = _newton_step(state, box)
         is_short = _longest(step, box) < self.last_step
         converged = (
@@ -229,7 +229,7 @@ class Scoring(Optimiser):
             & (_dot(state.gradient, step) < self._tolerance(state))
             & (is_short | (state.stalls >= 3))
         )
-        reach = 0.1 + self.hope * jnp.abs(_dot(state.gradient, step)) / 2
+        reach = 0.1 + self.gain_factor * jnp.abs(_dot(state.gradient, step)) / 2
         gives_up = (
             (state.damping < 1e-10)
             | (state.rounds > self.max_rounds)

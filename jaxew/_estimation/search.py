@@ -21,11 +21,12 @@ from jaxew._models.steps import select
 from jaxew._numerics.sets import namespace
 
 # Another start is searched too if its log-likelihood is already this close to the first maximum's.
+# A fragile fit must beat the static one by as much.
 _CLOSE = 6.0
-# Where the recursion is affine, no rival was seen to gain this many times what its next step promised. Other
-# filters can be near to exploding at a start, and there the information understates what is to be gained.
-_HOPE = np.float64(20.0)
-# With static effects each search is costly, and on daily sales no later rival was seen to win.
+# In an affine recursion, a start is dropped if this many times its predicted gain would not make it best.
+# Other filters can be nearly explosive at a start, and there the information understates the gain.
+_GAIN_FACTOR = np.float64(20.0)
+# With static effects each search is costly, and on daily sales more starts than this gain nothing.
 _RIVALS_WITH_EFFECTS = 2
 # Maxima this close in value are a tie.
 _TIE = 1e-6
@@ -114,7 +115,7 @@ class Search:
         start = scoring.Start(self.starts, box, known._replace(converged=known.converged & ~is_static))
         optimiser = self.driver.objective.first_optimiser
         if isinstance(self.driver.objective.model, AffineRecursion):
-            optimiser = replace(optimiser, hope=_HOPE)
+            optimiser = replace(optimiser, gain_factor=_GAIN_FACTOR)
         rivals = self.driver.maximise(optimiser, start, worth)
         heights = xp.where(worth & ~is_static, rivals.value + 2 * _TIE * rivals.converged, -np.inf)
         # Of those that reach the top, the best start has had the shortest way, and so the least rounding.

@@ -3,6 +3,8 @@
 import enum
 from typing import Any
 
+import numpy as np
+
 
 class Status(enum.StrEnum):
     """The first four are usable."""
@@ -23,6 +25,7 @@ class Status(enum.StrEnum):
 
 #: Arrays hold a status as its position here.
 STATUSES = tuple(Status)
+STATUS_NAMES = np.array([str(status) for status in STATUSES], object)
 CODE = {status: code for code, status in enumerate(STATUSES)}
 
 

@@ -83,8 +83,8 @@ def log_likelihood(
     def visit(carry: tuple[State, Array, Array], steps: Steps) -> tuple[tuple[State, Array, Array], None]:
         state, predicted = loops.run(model, values, block, carry[0], steps)
         terms = density(values, predicted, steps)
-        peak = jnp.where(steps.observed, terms, -jnp.inf).max(axis=0)
-        return (state, carry[1] + terms.sum(axis=0), jnp.maximum(carry[2], peak)), None
+        max_log_density = jnp.where(steps.observed, terms, -jnp.inf).max(axis=0)
+        return (state, carry[1] + terms.sum(axis=0), jnp.maximum(carry[2], max_log_density)), None
 
     zeros = jnp.zeros(len(block.start))
     return _by_chunk(model, values, block, visit, (state, zeros, zeros - jnp.inf))[0]

@@ -45,10 +45,10 @@ def is_spiked(model: Model, values: Values) -> Any:
     return name in values and values[name] < limit
 
 
-def is_sharp(peak: np.ndarray, ends: np.ndarray) -> np.ndarray:
+def is_sharp(max_log_density: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """What a collapse needs of a series' highest log density, and of its least and greatest value."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.asarray(peak + np.log(ends[:, 1] - ends[:, 0]) > np.log(_COLLAPSED))
+        return np.asarray(max_log_density + np.log(ends[:, 1] - ends[:, 0]) > np.log(_COLLAPSED))
 
 
 def collapse(model: Model, values: Values, steps: Steps) -> Collapse:

@@ -10,7 +10,7 @@ from jaxew._estimation.hardware import float64
 from jaxew._estimation.problem import Problem
 from jaxew._estimation.status import CODE, Status
 from jaxew._fitting.fit import problem_of
-from jaxew._models.arguments import percentages, whole_number
+from jaxew._models.arguments import percentages, truth, whole_number
 from jaxew._models.model import Model
 from jaxew._options import option
 from jaxew._results import choice, holdout, pooled
@@ -132,6 +132,7 @@ def backtest(
     series = pooled.with_groups(pooling, series, data, Columns(id, time, value))
     panel = series.panel
     checked_horizon(horizon, len(series) * windows)
+    cumulative, hold_x = truth("cumulative", cumulative), truth("hold_x", hold_x)
 
     plan = holdout.Windows.of(panel, horizon, windows, step, refit, hold_x)
     members, rows, left = plan.members, plan.rows, plan.cutoffs.size - len(plan.members)

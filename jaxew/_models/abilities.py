@@ -364,9 +364,9 @@ class Described(eqx.Module):
     """Adds to summaries and messages."""
 
     #: What to try when the recursion overflows.
-    _advice: ClassVar[str] = "check the data for outliers"
+    _overflow_advice: ClassVar[str] = "check the data for outliers"
     #: What to try when a forecast runs away.
-    _remedy: ClassVar[str] = "check the data for outliers and ties, or try another model"
+    _runaway_advice: ClassVar[str] = "check the data for outliers and ties, or try another model"
 
     def _remarks(self, nobs: int, estimated: tuple[str, ...]) -> tuple[dict[str, str], list[str]]:
         """For a summary: derived figures by label, and warnings."""

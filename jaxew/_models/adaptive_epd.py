@@ -98,7 +98,7 @@ class AdaptiveEPD(BuiltIn, LinearMean, NonSmooth, Described):
     adapt: str | None = eqx.field(static=True, default=None)
     kappa_rate: Param = param(constraints.unit_interval)
 
-    _advice = "with eta at 0, a residual of 0 leaves no scale; otherwise check the data for outliers"
+    _overflow_advice = "with eta at 0, a residual of 0 leaves no scale; otherwise check the data for outliers"
 
     def __check_init__(self) -> None:
         if self.adapt not in (None, "moments", "gradient"):

@@ -25,6 +25,11 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def truth(name: str, value: Any) -> bool:
+    """A flag that may be any true or false value but text, since "false" is true."""
+    return flag(name, value) if isinstance(value, str) and value else bool(value)
+
+
 def _between(name: str, values: Any, high: int) -> np.ndarray:
     array = np.asarray(values)
     if array.dtype.kind not in "iuf" or array.ndim > 1 or not ((array > 0) & (array < high)).all():
@@ -49,3 +54,8 @@ def percentage(level: Any) -> float:
     if np.ndim(level) or level is None:
         raise ValueError(f"level must be one number strictly between 0 and 100, but it is {level!r}")
     return percentages(level)[0]
+
+
+def interval_ends(level: float) -> np.ndarray:
+    """The probabilities at the ends of a central interval."""
+    return np.array([100 - level, 100 + level]) / 200

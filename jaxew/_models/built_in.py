@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxew._distributions.base import as_float
 from jaxew._distributions.law import Law
+from jaxew._distributions.methods import is_built_in
 from jaxew._distributions.parameters import Values, values_of
 from jaxew._models.model import Model
 from jaxew._models.steps import Inputs, State, Steps, steps_of
@@ -21,7 +22,7 @@ class BuiltIn(Model):
         changed = sorted(
             vars(cls).keys() & {"init", "advance", "law", "absorb", "guess", "support", "inputs"}
         )
-        if changed and cls.__module__.partition(".")[0] != "jaxew":
+        if changed and not is_built_in(cls):
             raise TypeError(
                 f"{cls.__name__} cannot replace `{changed[0]}` of a built-in model: subclass jaxew.Model, "
                 "and hold the built-in one as a field"

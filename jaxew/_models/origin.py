@@ -29,7 +29,7 @@ def families(model: Any, levels: Iterable[str] | None = None) -> dict[str, Any]:
 
 
 def optional(model: Any) -> list[str]:
-    """The names of those for which 0 stands for none."""
+    """The names of the origins for which 0 means no origin."""
     return [name for name, family in families(model).items() if family._may_lack_origin]
 
 
@@ -51,7 +51,7 @@ def lean(model: Any, values: Values) -> Values:
 
 
 def kept(model: Any, values: Values) -> Values:
-    """Those of some estimates, as presets."""
+    """The origins among these estimates, as presets for a refit."""
     values = filled(model, values, len(next(iter(values.values())))) if values else {}
     return {name: values[name] for name in families(model) if name in values}
 

@@ -76,20 +76,20 @@ def rows_to_guess_from(dist: Distribution, steps: Steps) -> tuple[Array, Array, 
     return y, observed & (weights > _LEAST_WEIGHT), units(inputs.n) * weights
 
 
-def started(dist: Any, center: Any, steps: Steps, *, with_origin: bool = True) -> tuple[Any, Any, Array]:
-    """Starting values: the distribution, a copy of it that is surely in range, and the static state.
+def started(dist: Any, center: Any, steps: Steps, *, with_origin: bool = True) -> tuple[Any, Array]:
+    """Starting values: the distribution and the static state.
 
     A `center` that is given is that state.
     """
     data = rows_to_guess_from(dist, steps)
     in_range = dist._started(*data, in_range=True)
     if center is not None:
-        return in_range, in_range, center
+        return in_range, center
     first = dist._started(*data)
     if isinstance(dist, Regression) and dist.intercept is None:
         x = jnp.concatenate([jnp.ones((len(steps.y), 1)), steps.inputs.x], axis=1)
         found = static_state(in_range, steps._replace(inputs=steps.inputs._replace(x=x)))
-        return replace(first, intercept=found[0]), replace(in_range, intercept=found[0]), found[1:]
+        return replace(first, intercept=found[0]), found[1:]
     if with_origin and hasattr(first, "_with_origin") and not dist._needs_x:
         first, in_range = (one._with_origin(steps.y, steps.observed) for one in (first, in_range))
-    return first, in_range, static_state(in_range, steps)
+    return first, static_state(in_range, steps)

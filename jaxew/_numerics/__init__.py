@@ -1,1 +1,1 @@
-"""Array mathematics that knows no distribution."""
+"""Sets, special functions, formulas, samplers and solvers, on plain arrays."""

@@ -125,7 +125,7 @@ class PositivePoisson(NamedTuple):
 
 
 class Hurdle(NamedTuple):
-    """0 with the probability `zero`, and otherwise a draw from a positive distribution."""
+    """0 with the probability `zero`, and otherwise a draw from `positive`, which may be 0 too."""
 
     zero: Array
     rest: Array

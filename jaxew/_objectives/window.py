@@ -15,7 +15,7 @@ from jaxew._numerics.linalg import Layout
 from jaxew._numerics.precision import floats
 from jaxew._numerics.special import winsorized_mean
 from jaxew._objectives import pinball, solving
-from jaxew._objectives.loss import Loss, UserLoss
+from jaxew._objectives.loss import Loss, UserLoss, predicted
 from jaxew._objectives.penalty import Penalty, UserPenalty
 
 
@@ -42,9 +42,11 @@ def _curvature_of_slopes(total: Callable[[Array], Array], origin: Array, moves: 
     lengths = jnp.array([1.0, 1 / 4, 1 / 16])[:, None, None]
     points = origin + jnp.stack([lengths * moves, -lengths * moves])
     above, below = jax.vmap(jax.grad(total))(points.reshape(-1, len(origin))).reshape(points.shape)
-    bends = (above - below) @ moves.T / (2 * lengths)
-    bend = bends[jnp.argmax(jnp.nan_to_num(jnp.trace(bends, axis1=1, axis2=2), nan=-1.0, posinf=-1.0))]
-    return (bend + bend.T) / 2
+    hessians = (above - below) @ moves.T / (2 * lengths)
+    hessian = hessians[
+        jnp.argmax(jnp.nan_to_num(jnp.trace(hessians, axis1=1, axis2=2), nan=-1.0, posinf=-1.0))
+    ]
+    return (hessian + hessian.T) / 2
 
 
 def _least_squares(points: Array, values: Array) -> tuple[Array, Array]:
@@ -133,18 +135,18 @@ class Windowed:
         moves, back = self._trial_moves(origin, spread)
         value, slope = jax.value_and_grad(total)(origin)
         if noise is None:
-            bend = _curvature_of_slopes(total, origin, moves)
+            hessian = _curvature_of_slopes(total, origin, moves)
         else:
-            along, bend = _least_squares(noise, jax.vmap(total)(origin + noise @ moves) - value)
+            along, hessian = _least_squares(noise, jax.vmap(total)(origin + noise @ moves) - value)
             slope = back @ along
         if len(origin) > 1:
-            sizes, axes = jnp.linalg.eigh(lax.stop_gradient(bend))
-            bend -= (axes * jnp.minimum(sizes, 0.0)) @ axes.T
+            sizes, axes = jnp.linalg.eigh(lax.stop_gradient(hessian))
+            hessian -= (axes * jnp.minimum(sizes, 0.0)) @ axes.T
         elif noise is not None:
-            bend = jnp.maximum(bend, 0.0)
+            hessian = jnp.maximum(hessian, 0.0)
         # After a jump all the old rows may lie to one side, out of reach. This keeps their pull finite.
         floor = jnp.outer(slope, slope) / jnp.where(value > 0, value, jnp.inf)
-        return Tail(slope, back @ bend @ back.T + floor)
+        return Tail(slope, back @ hessian @ back.T + floor)
 
     def first_guess(self, last: Array) -> Array:
         """Where a search starts if the last one failed."""
@@ -164,10 +166,10 @@ class Windowed:
             return pinball.location(near.y, near.weight, q, origin[0], tail.slope[0], tail.curvature[0, 0])
         reach, gram = self._typical_change(start), lax.stop_gradient(self._gram)
         scale, exact = reach * quadratic.unit_diagonal(gram)[1], self._total(near)
-        bend = jax.vmap(self._total(self.rows))(
+        values = jax.vmap(self._total(self.rows))(
             start + scale / len(scale) ** 0.5 * jnp.array([[-1], [0], [1]])
         )
-        unit = lax.stop_gradient(bend[0] + bend[2] - 2 * bend[1])
+        unit = lax.stop_gradient(values[0] + values[2] - 2 * values[1])
         unit = reach if q is not None else jnp.where(jnp.isfinite(unit) & (unit > 0), unit, reach)
 
         def task(total: Callable[[Array], Array], **options: Any) -> Task:
@@ -186,7 +188,7 @@ class Windowed:
             width = jnp.maximum(width, self._rounding)
 
             def value(y: Array, theta: Array, n: None, x: Array | None) -> Array:
-                return pinball.smoothed(y - (theta if x is None else jnp.sum(theta * x)), q, width)
+                return pinball.smoothed(y - predicted(theta, x), q, width)
 
             precision = {"unit": width / self.near, "scale": scale * width / reach / floats().eps ** 0.4}
             return solving.solve(task(self._total(near, value), **precision), start, wanted)

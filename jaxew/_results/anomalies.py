@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxew._distributions.law import Law
+from jaxew._models.arguments import interval_ends
 from jaxew._models.path import quantiles_of
 from jaxew._results.batch import Batch
 from jaxew._results.paths import FittedPath
@@ -28,6 +29,6 @@ def frame(batch: Batch, level: float) -> Any:
             FittedPath(part, 1, False),
         )
         expected = path._rows(Law.mean)[own]
-        ends = path._rows(quantiles_of, np.array([100 - level, 100 + level]) / 200)[own]
+        ends = path._rows(quantiles_of, interval_ends(level))[own]
     columns = dict(zip(COLUMNS, (data.panel.y[rows], expected, *ends.T, tails[rows]), strict=True))
     return writing.frame(data, writing.keys(data, owners, data.all_ticks()[rows]) | columns)

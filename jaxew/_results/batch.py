@@ -148,11 +148,11 @@ class Batch:
     def times_ahead(self, horizon: int, ticks: np.ndarray | None = None) -> Any:
         return phases.times_ahead(self.problem.model, self.data, horizon, ticks)
 
-    def spread(self, name: str, rows: np.ndarray) -> dict[Any, np.ndarray]:
+    def as_columns(self, name: str, rows: np.ndarray) -> dict[Any, np.ndarray]:
         """A parameter or a quantity as labelled columns."""
         names, model = self.data.names, self.problem.model
         usual = model._family._labels(names.components, names.regressors)
-        return writing.spread(name, rows, *description(model)._labels(name, usual, names.regressors))
+        return writing.as_columns(name, rows, *description(model)._labels(name, usual, names.regressors))
 
     @property
     def unsolved(self) -> np.ndarray:
@@ -267,7 +267,7 @@ def chosen(batch: Batch) -> np.ndarray:
 
 
 def unfitted(data: Dataset, status: np.ndarray) -> Estimates:
-    """Those of a batch whose model only stands for others."""
+    """Placeholder estimates, for a batch whose model only stands for others."""
     nothing = np.full(len(data), np.nan)
     sizes = data.panel.lengths.copy(), data.panel.nobs.copy(), np.zeros(len(data), bool)
     return Estimates({}, status.astype(np.int8), {}, nothing, *sizes, np.zeros(len(data)), nothing.copy())

@@ -14,7 +14,7 @@ from jaxew._estimation.estimator import Plan
 from jaxew._estimation.hardware import float64
 from jaxew._estimation.status import has_converged
 from jaxew._models import origin
-from jaxew._models.arguments import whole_number
+from jaxew._models.arguments import interval_ends, whole_number
 from jaxew._numerics.family_sets import DegreesOfFreedom
 from jaxew._numerics.sets import Capped, Interval
 from jaxew._results.batch import Batch
@@ -120,7 +120,7 @@ def _scale_for(limits: Any) -> tuple[Any, Any, Any]:
 
 def intervals(batch: Batch, level: float, replicates: Any, seed: Any) -> dict[str, np.ndarray]:
     """By name, [series, ..., 2]. They are studentised, or else percentiles where an error is not known."""
-    q = np.array([100 - level, 100 + level]) / 200
+    q = interval_ends(level)
     ends = {name: np.full((*batch.values[name].shape, 2), np.nan) for name in batch.estimated}
     for members, part, found in _each_part(batch, replicates, seed):
         errors, theirs, draws = part.errors, found.refits.errors, found.draws()
@@ -150,7 +150,7 @@ def bands(
     batch: Batch, rows_of: Callable[[Batch], np.ndarray], level: float, replicates: Any, seed: Any
 ) -> np.ndarray:
     """[row, ..., 2]: the spread of a path along the data, over draws of the parameters."""
-    q, panel = np.array([100 - level, 100 + level]) / 200, batch.data.panel
+    q, panel = interval_ends(level), batch.data.panel
     ends = np.stack([np.nan * rows_of(batch)] * 2, axis=-1)
     for members, part, found in _each_part(batch, replicates, seed):
         copies = part.take(np.arange(len(part)).repeat(replicates))

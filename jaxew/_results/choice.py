@@ -163,11 +163,13 @@ class Choice(Batch):
         each = [part.times_ahead(horizon, ticks) for part in self.parts]
         return np.stack([np.zeros((len(self), horizon)) if own is None else own for own in each], axis=-1)
 
-    def spread(self, name: str, rows: np.ndarray) -> dict[Any, np.ndarray]:
+    def as_columns(self, name: str, rows: np.ndarray) -> dict[Any, np.ndarray]:
         for candidate, (part, _) in self._used.items():
             if (own := name.removeprefix(f"{candidate}.")) != name and own in part.values:
-                return {f"{candidate}.{label}": column for label, column in part.spread(own, rows).items()}
-        return self.parts[self._weights[0].argmax()].spread(name, rows)
+                return {
+                    f"{candidate}.{label}": column for label, column in part.as_columns(own, rows).items()
+                }
+        return self.parts[self._weights[0].argmax()].as_columns(name, rows)
 
     def stated_model(self, shaped: Callable[[Any], Any]) -> Any:
         """One series' winner, or else the candidates by name."""

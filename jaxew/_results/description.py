@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from jaxew._distributions.base import Distribution
+from jaxew._distributions.methods import is_built_in
 from jaxew._distributions.parameters import Partly, is_note, is_unused, stored, unchecked
 from jaxew._models.model import Model
 from jaxew._models.selector import Selector
@@ -28,10 +29,6 @@ _TEXTS: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
     "decimal": (decimal.Decimal, str, decimal.Decimal),
     "bytes": (bytes, bytes.hex, bytes.fromhex),
 }
-
-
-def _is_ours(thing: Any) -> bool:
-    return thing.__module__.partition(".")[0] == "jaxew"
 
 
 def _name(cls: type) -> str:
@@ -67,7 +64,7 @@ def describe(value: Any) -> Any:
     if isinstance(value, eqx.Module):
         held = {field: getattr(value, name) for name, field in _saved_fields(type(value)).items()}
         fields = {field.name: describe(own) for field, own in held.items() if not is_unused(field, own)}
-        return {"class" if _is_ours(type(value)) else "user_class": _name(type(value)), "fields": fields}
+        return {"class" if is_built_in(type(value)) else "user_class": _name(type(value)), "fields": fields}
     for tag, (kind, to_text, _) in _TEXTS.items():
         if isinstance(value, kind):
             return {tag: to_text(value)}
@@ -119,7 +116,7 @@ def rebuild(described: Any, types: dict[str, Any]) -> Any:
             _name(c): c
             for base in (Distribution, Model, Selector, Penalty)
             for c in _descendants(base)
-            if _is_ours(c)
+            if is_built_in(c)
         }
         if content not in ours:
             raise ValueError(f"it uses {content}, which this version of jaxew does not have")

@@ -61,7 +61,7 @@ class Figures:
 
     @cached_property
     def mean(self) -> tuple[np.ndarray, np.ndarray]:
-        """With the series in which it rests on a few paths."""
+        """The means, and by series whether a few simulated paths dominate them."""
         mean, is_wild = self._expected("mean", Law.mean)
         return self._with_points(self._summed(mean), spread=False), is_wild
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxew._estimation.status import STATUSES, has_converged
+from jaxew._estimation.status import STATUS_NAMES, STATUSES, has_converged
 from jaxew._models.abilities import description
 from jaxew._models.arguments import percentage
 from jaxew._results import (
@@ -74,7 +74,7 @@ class Fit(Result):
         if not names:
             raise ValueError(f"{model_name(self._batch)} has no components: use filter().plot('params')")
         filtered = self.filter().params
-        parts = {name: self._batch.spread(name, filtered[name]) for name in names}
+        parts = {name: self._batch.as_columns(name, filtered[name]) for name in names}
         return plots.components(self._batch, parts, self.predict().mean)
 
     def plot_likelihood(self, level: float = 95) -> Any:
@@ -160,7 +160,7 @@ class Fits(Result):
         batch = self._batch
         columns = {
             ID: batch.data.ids,
-            "status": np.array([str(s) for s in STATUSES], object)[batch.estimates.status],
+            "status": STATUS_NAMES[batch.estimates.status],
         }
         if batch.problem.selector is not None:
             columns[batch.problem.selector._label] = chosen(batch)
@@ -171,7 +171,7 @@ class Fits(Result):
         ):
             columns["group"] = pd.Index(batch.data.groups.tolist(), tupleize_cols=False)
         for name, rows in batch.values.items():
-            columns |= batch.spread(name, rows)
+            columns |= batch.as_columns(name, rows)
         return columns | {
             "nobs": self.nobs,
             "log_likelihood": self.log_likelihood,

@@ -11,7 +11,7 @@ from jaxew._estimation.blocks import take
 from jaxew._estimation.problem import Problem
 from jaxew._estimation.status import CODE, Status
 from jaxew._models.abilities import description
-from jaxew._models.arguments import percentages, probabilities, whole_number
+from jaxew._models.arguments import percentages, probabilities, truth, whole_number
 from jaxew._models.best import AnyNumbers
 from jaxew._models.steps import Inputs
 from jaxew._numerics.sets import Circle
@@ -79,7 +79,7 @@ class Forecast:
         known: tuple[Any, np.ndarray] | None = None,
     ) -> None:
         self._batch, self._single, self._model = batch, single, batch.problem.model
-        self._horizon, self._cumulative = horizon, bool(cumulative)
+        self._horizon, self._cumulative = horizon, truth("cumulative", cumulative)
         self._draws, self._seed = whole_number("draws", draws), whole_number("seed", seed, 0)
         self._inputs, self._checks = inputs, Plausibility(batch, horizon, inputs, self._cumulative, tell)
         own = batch, horizon, inputs, self._cumulative, self._draws, self._seed
@@ -221,7 +221,7 @@ class Forecast:
         return values[0] if self._single else values
 
     def _checked_mean(self) -> np.ndarray:
-        (mean, is_wild), advice = self._figures.mean, description(self._model)._remedy
+        (mean, is_wild), advice = self._figures.mean, description(self._model)._runaway_advice
         self._checks.warn(
             "far", is_wild, f"has a mean that rests on a few paths that run away: use quantile(0.5); {advice}"
         )

@@ -34,10 +34,6 @@ _NOISE_CELLS = 2**23
 _BEFORE = 2**32 - 1
 
 
-def _row(tree: Any, index: Any) -> Any:
-    return jax.tree.map(lambda rows: rows[index], tree)
-
-
 def _bound(model: Model, values: Values) -> Any:
     return widened(assign(model, values))
 
@@ -125,7 +121,7 @@ def first_step(shared: tuple[Model, Callable[..., Any], tuple[Any, ...]], origin
     model, quantity, arguments = shared
 
     def one(origin: Origin) -> Array:
-        bound, u = _bound(model, origin.values), _row(origin.inputs, 0)
+        bound, u = _bound(model, origin.values), take(origin.inputs, 0)
         return of_law(bound, bound.advance(origin.state, u), u, quantity=quantity, shared=arguments)
 
     return jax.vmap(one)(origin)
@@ -172,7 +168,7 @@ def _moves(model: Any, values: Values, inputs: Inputs) -> Move:
 def _moved(steps: Iterator[Any], moves: Move) -> Iterator[Any]:
     """A sampler's draws [series, draw], with each step's static effect."""
     moves = jax.tree.map(hardware.workable, moves)
-    return (_row(moves, np.s_[:, time, None]).forward(drawn) for time, drawn in enumerate(steps))
+    return (take(moves, np.s_[:, time, None]).forward(drawn) for time, drawn in enumerate(steps))
 
 
 def _own_steps(model: Any, origin: Origin, noise: Callable[[int, int], Array]) -> Iterator[np.ndarray]:
@@ -188,7 +184,7 @@ def _steps(model: Model, origin: Origin, key: Array, draws: int, quantity: Any) 
     values, states, inputs = origin
     states = jax.tree.map(lambda leaf: leaf[:, None].repeat(draws, axis=1), hardware.resident(states))
     for time in itertools.count():
-        u = _row(inputs, (slice(None), time))
+        u = take(inputs, (slice(None), time))
         states, drawn = _simulated_step(model, quantity, key, np.int64(time), values, states, u)
         yield hardware.workable(drawn)
 

@@ -57,7 +57,7 @@ def _rows(batch: Batch) -> list[tuple[Any, ...]]:
                         spreads[i, places] = np.minimum(
                             spreads[i, places], np.max(bounds.high - bounds.low) / 2
                         )
-                    entries = batch.spread(name, mean[None])
+                    entries = batch.as_columns(name, mean[None])
                     found[member] += zip(
                         entries, mean.ravel(), spreads[i, places] + 0 * mean.ravel(), error, strict=True
                     )

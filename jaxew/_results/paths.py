@@ -135,7 +135,7 @@ class FittedPath(Path):
         data, is_wider = self._batch.data, flag("outcomes", outcomes) or bool(percentages(level))
         columns = self._columns(self._or_default(what), keeps_names=not is_wider)
         if outcomes:
-            columns = writing.spread(VALUE, data.y_as_read.copy(), data.names.components) | columns
+            columns = writing.as_columns(VALUE, data.y_as_read.copy(), data.names.components) | columns
         if percentages(level) and data.panel.y.ndim > 1:
             raise ValueError("intervals along a path need a scalar y")
         for percent, (low, high) in central_intervals(level, partial(self._rows, quantiles_of)).items():
@@ -248,7 +248,7 @@ class FittedPath(Path):
             )
         columns: dict[Any, np.ndarray] = {}
         for name in named if what == "params" else [what]:
-            columns |= self._batch.spread(name, named[name])
+            columns |= self._batch.as_columns(name, named[name])
         own = data.names.components or (data.names.series if self._single else None,)
         keeps_names &= what != "params" and len(own) == len(columns) and None not in own
         return (

@@ -110,7 +110,7 @@ class Plausibility:
 
     def checked(self, figures: np.ndarray, q: Any = None) -> np.ndarray:
         """As `known`, for means or for quantiles at `q`. The command line keeps them to the data's sign."""
-        figures, advice = self.known(figures), description(self._batch.problem.model)._remedy
+        figures, advice = self.known(figures), description(self._batch.problem.model)._runaway_advice
         is_far = self.is_far(figures, q) & (self._batch.estimates.status != CODE[Status.not_converged])
         self.warn("far", is_far, f"goes far outside the range of the data: {advice}")
         was_never_negative = self._batch.data.panel.ends[:, :1] >= 0

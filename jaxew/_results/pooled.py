@@ -134,7 +134,7 @@ def _choice(problem: Any, sums: Values) -> tuple[Values, Values]:
 def _as_part(
     data: Dataset, problem: Problem, labels: list[Any], known: Values
 ) -> tuple[Part, tuple[int, Any, int]]:
-    """With its longest series, the shape of an observation, and how many there are."""
+    """The data as a `Part`; and its greatest length, an observation's shape and their number."""
     groups = grouping.places(labels, data.groups)
     data, presets = phases.prepared(problem.model, data, take(known, groups))
     panel = data.panel

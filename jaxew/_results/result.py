@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from jaxew._estimation import profile
-from jaxew._estimation.status import CODE, STATUSES, Status, has_converged
+from jaxew._estimation.status import CODE, STATUS_NAMES, STATUSES, Status, has_converged
 from jaxew._models.arguments import flag, percentage, whole_number
 from jaxew._results import (
     anomalies,
@@ -56,7 +56,7 @@ class Result:
         columns = {name: batch.estimates.candidates[name] for name in batch.problem.selector._columns}
         codes = np.full_like(columns["status"], CODE[Status.invalid_data])
         codes[batch.valid] = columns["status"][batch.valid]
-        columns["status"] = np.array([str(s) for s in STATUSES], object)[codes]
+        columns["status"] = STATUS_NAMES[codes]
         return writing.by_label(
             batch.data,
             batch.problem.selector._label,
@@ -266,7 +266,7 @@ class Result:
 
     def _entries(self) -> list[str]:
         batch = self._batch
-        return [label for name in batch.estimated for label in batch.spread(name, batch.values[name])]
+        return [label for name in batch.estimated for label in batch.as_columns(name, batch.values[name])]
 
     def _by_parameter(self, columns: dict[str, np.ndarray]) -> Any:
         return writing.by_label(self._batch.data, "parameter", self._entries(), columns, single=self._single)

@@ -104,7 +104,7 @@ def _title(batch: Batch, series: Any = None) -> str:
 def _estimate_rows(batch: Batch, errors: dict[str, np.ndarray]) -> list[list[str]]:
     rows, z = [["", "Estimate", "Std. error", "[2.5%", "97.5%]"]], special.ndtri(0.975)
     for name, values in batch.values.items():
-        entries = batch.spread(name, values).items()
+        entries = batch.as_columns(name, values).items()
         for (label, (value,)), error in zip(
             entries, np.ravel(errors.get(name, values * np.nan)), strict=True
         ):
@@ -201,7 +201,7 @@ def of_many(batch: Batch) -> Summary:
     statuses = {str(status): f"{count:,}" for status, count in zip(STATUSES, counts, strict=True) if count}
     rows = [["Across series", "5%", "25%", "Median", "75%", "95%"]]
     for name, values in batch.values.items() if len(batch.valid) else ():
-        for label, column in batch.spread(name, values[batch.valid]).items():
+        for label, column in batch.as_columns(name, values[batch.valid]).items():
             column = column[np.isfinite(column)]
             spread = np.percentile(column, [5, 25, 50, 75, 95]) if len(column) else [np.nan] * 5
             rows.append([label, *map(_number, spread)])

@@ -69,7 +69,7 @@ def _of_ties(batch: Batch) -> dict[int, str]:
 
 
 def _not_finite(batch: Batch) -> str:
-    return f"the log-likelihood is not finite: {description(batch.problem.model)._advice}"
+    return f"the log-likelihood is not finite: {description(batch.problem.model)._overflow_advice}"
 
 
 def _beyond_means(batch: Batch, members: np.ndarray) -> dict[int, str]:
@@ -139,7 +139,7 @@ def _doubts(batch: Batch, members: np.ndarray) -> dict[int, str]:
     unsolved, is_lost = batch.unsolved, is_mostly_unsolved(problem.model, estimates.state, panel.lengths)
     found |= {i: _unsolved(unsolved[i]) for i in ran[is_lost[ran]].tolist()}
     found |= _dropped_seasons(batch, ran)
-    advice = description(problem.model)._remedy
+    advice = description(problem.model)._runaway_advice
     return found | {i: f"{text}: {advice}" for i, text in runaways.find(batch, ran[is_finite]).items()}
 
 

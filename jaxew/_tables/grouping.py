@@ -43,15 +43,15 @@ def _by_id(codes: np.ndarray, ids: pd.Index, values: pd.Index, name: str) -> dic
     return dict(zip(ids[pairs.id].tolist(), pairs.value.tolist(), strict=True))
 
 
-def in_column(data: Any, name: Any, columns: Columns, keyword: str = "group") -> dict[Any, Any]:
+def in_column(data: Any, name: Any, columns: Columns) -> dict[Any, Any]:
     """Each id's value in a long frame. It may be blank in all of a series' rows but one."""
     data = frames.with_key_columns(data, Given(None, None), columns)[0]
     if not (is_frame(data) and frames.is_long(data, columns)) or not pd.api.types.is_hashable(name):
         raise ValueError(
-            f"{option(keyword).rstrip('=')} must be a column of a long frame, or a mapping from ids"
+            f"{option('group').rstrip('=')} must be a column of a long frame, or a mapping from ids"
         )
     codes, ids = frames.ids_in(data, columns.id)
-    return _by_id(codes, ids, frames.labels_in(data, name, keyword), repr(name))
+    return _by_id(codes, ids, frames.labels_in(data, name, "group"), repr(name))
 
 
 def of_ids(ids: pd.Index, mapping: dict[Any, Any], what: str, kind: str = "series") -> np.ndarray:

@@ -25,7 +25,7 @@ def entry_labels(
     ]
 
 
-def spread(name: str, rows: np.ndarray, *names: Sequence[Any] | None) -> dict[Any, np.ndarray]:
+def as_columns(name: str, rows: np.ndarray, *names: Sequence[Any] | None) -> dict[Any, np.ndarray]:
     """Rows of any shape as columns: `center`, or `center[a]`, `center[b]` and so on."""
     if rows.ndim == 1:
         return {name: rows}

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxew as jx
 from benchmarks import absurd_forecasts
-from tests.samples import USABLE, c, put, r, w
+from tests.samples import LEVEL, USABLE, c, put, r, w
 
 
 def with_zeros(share, count=1000):
@@ -188,6 +188,16 @@ def test_a_backtest_can_hold_x_at_the_cutoff():
         assert_allclose(found["forecast"], frame["lag"][list(rows)])
     with pytest.raises(ValueError, match="hold_x has no use without x="):
         jx.backtest(jx.ETS("ANN"), w, hold_x=True)
+
+
+def test_text_is_not_taken_for_a_flag():
+    fit = jx.fit(LEVEL, w)
+    assert_allclose(fit.forecast(2, cumulative=1).mean, fit.forecast(2).mean.cumsum())
+    with pytest.raises(ValueError, match="cumulative must be True or False, but it is 'false'"):
+        fit.forecast(2, cumulative="false")
+    for name in ("cumulative", "hold_x"):
+        with pytest.raises(ValueError, match=f"{name} must be True or False"):
+            jx.backtest(jx.GAS(jx.GaussianMean()), w, x=r, **{name: "no"})
 
 
 def test_another_exposure_or_a_long_gap_is_no_cause_for_a_warning():

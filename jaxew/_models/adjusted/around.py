@@ -253,12 +253,12 @@ class Around(Fields, StaticEffects, LinearMean, MissingAware, NonSmooth, Positiv
         return replace(self, model=widened(self.model))
 
     @property
-    def _advice(self) -> str:  # type: ignore[override]
-        return description(self.model)._advice
+    def _overflow_advice(self) -> str:  # type: ignore[override]
+        return description(self.model)._overflow_advice
 
     @property
-    def _remedy(self) -> str:  # type: ignore[override]
-        return description(self.model)._remedy
+    def _runaway_advice(self) -> str:  # type: ignore[override]
+        return description(self.model)._runaway_advice
 
     def _remarks(self, nobs: int, estimated: tuple[str, ...]) -> tuple[dict[str, str], list[str]]:
         own = tuple(name for name, outer in self._names.items() if outer in estimated)

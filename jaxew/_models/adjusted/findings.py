@@ -14,8 +14,10 @@ from jaxew._models.adjusted.seasons import CLOSED
 from jaxew._models.steps import Inputs
 
 _LISTED = 7
-# A sandwich error takes a coefficient's own residuals for its noise, and a few have next to none.
+# Sandwich errors are biased down for a coefficient that rests on fewer rows than this.
 _FEW = 5
+# The count of rows is an effective one, and need not be whole.
+_RARE_BELOW = _FEW - 0.3
 
 
 def _listed(labels: Any) -> str:
@@ -112,7 +114,7 @@ class EffectFindings:
             coef,
             abs(origin) > 0,
             closing >= 0,
-            rows < _FEW - 0.3 if rows.size else coef < 0,
+            rows < _RARE_BELOW if rows.size else coef < 0,
             season,
             kinds == CLOSED,
             sparse > 0,
@@ -124,7 +126,7 @@ class EffectFindings:
     @property
     def _is_rare(self) -> Any:
         """By column of x. Two such flags may well coincide by chance, which is no mistake."""
-        return np.False_ if self.model._coef_rows is None else self.model._coef_rows < _FEW - 0.3
+        return np.False_ if self.model._coef_rows is None else self.model._coef_rows < _RARE_BELOW
 
     @property
     def has_collinear(self) -> Any:

@@ -13,7 +13,7 @@ from jaxew._models.adjusted.seasons import OPEN, Seasons
 from jaxew._models.adjusted.starting import far_mean
 
 _ROWS_AT_ONCE = 2**17
-# Harmonics bridge the rest.
+# A group gets a Fourier season once it has observed this share of the phases.
 _PHASES_SEEN = 0.9
 
 

@@ -19,14 +19,14 @@ IDLE = 2
 COLLINEAR = 3
 #: It has none, as the series is too short or constant.
 WAITING = 4
-#: Those of the prior for sparse counts: of a season's value or wave, and of a regressor over its range.
+#: Prior standard deviations for sparse counts: of a seasonal coefficient, and of a regressor's whole effect.
 SPREADS = {"season": 0.7, "coef": 2.0}
 
 # A column is collinear if those before it leave less than this share of its variance.
 _LEAST_LEFT = 1e-10
-# Where most phases are closed, waves that nearly follow from others would take vast weights.
+# Where most phases are closed, nearly collinear Fourier terms would get huge coefficients.
 _LEAST_LEFT_OF_WAVE = 0.02
-# Each lowers by 1 the predictor of rows that the columns separate, as they are all 0.
+# IRLS steps. Under separation, each lowers the linear predictor of the separated rows by about 1.
 _REWEIGHTINGS = 10
 # A fitted mean or probability this far, in logs, from the overall one is running away.
 _RUNAWAY = 6.0

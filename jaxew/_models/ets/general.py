@@ -80,7 +80,7 @@ class GeneralETS(Fields, GaussianErrors, GapUncertainty, ForecastFormulas, Posit
     may_grow: bool = eqx.field(static=True, default=False)
 
     _scale_name, _season_name, _uncertainty_name = "scale", "season0", "uncertainty"
-    _advice = "check the data for outliers, or try a form that adds where this one multiplies"
+    _overflow_advice = "check the data for outliers, or try a form that adds where this one multiplies"
 
     @property
     def dist(self) -> GaussianMean:
@@ -147,13 +147,13 @@ class GeneralETS(Fields, GaussianErrors, GapUncertainty, ForecastFormulas, Posit
         return Components(as_float(self.level0), jnp.where(form.has_trend, self.trend0, 0.0), season)
 
     def init(self, u: Inputs) -> State:
-        return State(*_turned(self._start, -1), Uncertainty.none(self._start))
+        return State(*_rolled(self._start, -1), Uncertainty.none(self._start))
 
     def advance(self, state: State, u: Inputs) -> State:
         rule, unknown = self._rule, state.uncertainty
         unknown = select(unknown.age > 0, _put_back(_current(unknown).missed(rule), unknown), unknown)
         components, unknown = rule.advanced(state.components), unknown.advanced(rule, self.period)
-        return State(*_turned(components, 1), _turned(unknown, 1))
+        return State(*_rolled(components, 1), _rolled(unknown, 1))
 
     def absorb(self, state: State, y: Array, u: Inputs) -> State:
         rule, now, unknown = self._rule, _current(state.components), _current(state.uncertainty)
@@ -217,9 +217,9 @@ class GeneralETS(Fields, GaussianErrors, GapUncertainty, ForecastFormulas, Posit
 
     def _origin(self, state: State) -> tuple[Components, Uncertainty]:
         """With the next step's seasonal value first, and the uncertainty in the components' units."""
-        start = _turned(state.components, 1)
+        start = _rolled(state.components, 1)
         units = self._rule.units(self._rule.advanced(start), self._is_relative)
-        return start, _turned(state.uncertainty, 1).scaled(Components._make(self.scale * u for u in units))
+        return start, _rolled(state.uncertainty, 1).scaled(Components._make(self.scale * u for u in units))
 
     def _forecast_moments(self, state: State, inputs: Inputs, horizon: int, summed_from: Any) -> Moments:
         origin, variance = self._origin(state), self.scale**2
@@ -246,7 +246,7 @@ class GeneralETS(Fields, GaussianErrors, GapUncertainty, ForecastFormulas, Posit
         ]
 
 
-def _turned(state: S, steps: int) -> S:
+def _rolled(state: S, steps: int) -> S:
     return state._replace(season=jnp.roll(state.season, -steps))
 
 

@@ -33,7 +33,7 @@ def _where(flag: Array | None, chosen: Any, otherwise: Any) -> Any:
 
 
 class Rule(NamedTuple):
-    """The state equations. They are the slides' (4) to (7) where everything adds.
+    """The state equations. Where everything adds, they are (4) to (7) of the slides in docs/ets.md.
 
     Without a trend or a season its weight is 0, and without damping phi is 1.
     """

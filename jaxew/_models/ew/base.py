@@ -104,7 +104,7 @@ class Weighted(Fields, TwoStep, OwnGapRule, Described):
     """The two-step method is Definition 5."""
 
     _moment_names = ("center",)
-    _advice = (
+    _overflow_advice = (
         "with alpha at 1 the first predictions may have no spread, which start='steady' mends; otherwise "
         "check the data for outliers, and for columns that are constant or repeat others"
     )

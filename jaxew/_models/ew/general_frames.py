@@ -60,8 +60,8 @@ def _through_predictors(task: convex.Task, total: Callable[[Array], Array], x: A
 
     def expand(point: Array) -> tuple[Array, Array, Array]:
         at = point @ columns
-        (value, slopes), (_, bends) = jax.jvp(jax.value_and_grad(total), (at,), (jnp.ones_like(at),))
-        return value, columns @ slopes, (columns * bends) @ x
+        (value, slopes), (_, curvatures) = jax.jvp(jax.value_and_grad(total), (at,), (jnp.ones_like(at),))
+        return value, columns @ slopes, (columns * curvatures) @ x
 
     return task._replace(smooth=lambda point: total(x @ point), expand=expand)
 
@@ -204,7 +204,7 @@ class GeneralFrames(Weighted, RowWindow, DirectPaths):
         return {"center": self.dist.link(static_fit.static_state(self.dist, steps))}
 
     def _static(self, steps: Steps) -> Self:
-        dist, _, state = static_fit.started(self.dist, self.center, steps)
+        dist, state = static_fit.started(self.dist, self.center, steps)
         return replace(self, dist=dist, center=dist.link(state) if self.center is None else self.center)
 
     def _center_errors(self, predicted: Frames, steps: Steps) -> Array:
@@ -222,10 +222,12 @@ class GeneralFrames(Weighted, RowWindow, DirectPaths):
 
         center, counted = self._center(steps.first_inputs), steps.observed
         scores = jax.vmap(innovation)(predicted, steps.y, steps.inputs).reshape(len(counted), -1)
-        bend = jax.hessian(
+        hessian = jax.hessian(
             lambda theta: jnp.sum(counted * jax.vmap(divergence, (None, 0))(theta, steps.inputs))
         )(center)
-        errors = jnp.linalg.solve(bend.reshape(center.size, -1), jnp.where(counted[:, None], scores, 0.0).T)
+        errors = jnp.linalg.solve(
+            hessian.reshape(center.size, -1), jnp.where(counted[:, None], scores, 0.0).T
+        )
         return errors.T.reshape(-1, *center.shape)
 
     def _sized(self, length: int, event: tuple[int, ...], values: Values | None) -> Self:

@@ -67,7 +67,7 @@ class ScoreDriven(BuiltIn, LinearMean, NonSmooth, Described):
     inputs = ("n", "x", "offset", "dt")
     #: Where a search stops, in the rate's unit. A memory of one step sends phi to 0 and the rate to infinity.
     _highest_rate: ClassVar[float]
-    _advice = "check the data for outliers, and try a lower rate or a fatter-tailed distribution"
+    _overflow_advice = "check the data for outliers, and try a lower rate or a fatter-tailed distribution"
 
     def __check_init__(self) -> None:
         if not isinstance(self.dist, Distribution):
@@ -217,9 +217,7 @@ class ScoreDriven(BuiltIn, LinearMean, NonSmooth, Described):
         shapes = {
             name: parametrisation.allowed_shapes(name, steps.y.shape[1:], steps.inputs)[0] for name in free
         }
-        dist, _, center = static_fit.started(
-            self.dist, given, steps, with_origin=bool(parametrisation.levels)
-        )
+        dist, center = static_fit.started(self.dist, given, steps, with_origin=bool(parametrisation.levels))
         model, center = replace(self, dist=dist), self._projected(center)
         static = model._parametrisation.at({"center": center})
         unit = static.units(static.data_scales(steps))["rate"]

@@ -29,8 +29,8 @@ class GAS(ScoreDriven):
     scaling: float = eqx.field(static=True, default=0.0)
 
     _highest_rate = 20.0
-    _advice = f"{ScoreDriven._advice}, scaling=1, or ProPar"
-    _remedy = "GAS can overshoot after a large error, so try ProPar"
+    _overflow_advice = f"{ScoreDriven._overflow_advice}, scaling=1, or ProPar"
+    _runaway_advice = "GAS can overshoot after a large error, so try ProPar"
 
     def __check_init__(self) -> None:
         if not isinstance(self.scaling, int | float) or self.scaling not in (0, 0.5, 1):
