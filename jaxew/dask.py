@@ -100,12 +100,14 @@ def _partial(batch: Batch, options: dict[str, Any], by: Any, weights: Any, n: An
 
 def _with_every_column(fits: local.Fits) -> pd.DataFrame:
     """Every partition must have the same, so an origin is shown even where no series has one."""
-    frame, problem = fits.to_frame(), fits._batch.problem
-    prefixes = [f"{name}." for name in problem.selector._names] if problem.parts else [""]
-    for prefix, part in zip(prefixes, problem.parts or [problem], strict=True):
-        for name in origin.optional(part.model):
+    frame, batch = fits.to_frame(), fits._batch
+    shown = {"": (batch, batch.data.panel.nobs > 0)}
+    if isinstance(batch, choice.Choice):
+        shown = {f"{name}.": used for name, used in batch._used.items()}
+    for prefix, (part, is_used) in shown.items():
+        for name in origin.optional(part.problem.model):
             if prefix + name not in frame:
-                frame.insert(frame.columns.get_loc("nobs"), prefix + name, np.where(frame["nobs"], 0, np.nan))
+                frame.insert(frame.columns.get_loc("nobs"), prefix + name, np.where(is_used, 0, np.nan))
     return frame
 
 

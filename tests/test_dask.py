@@ -268,4 +268,6 @@ def test_every_partition_shows_the_origin_that_some_series_have(options):
     )
     same(found.to_frame(), expected.to_frame(), 1e-4)
     best = jaxew.dask.fit_many(jx.Best({"gamma": model, "level": LEVEL}), scattered(frame)).to_frame()
+    table = best.compute()
+    assert (table["gamma.origin"].isna() == (table["model"] == "level")).all()
     assert all(list(part.compute()) == list(best) for part in best.partitions) and "gamma.origin" in best

@@ -74,7 +74,7 @@ class MultivariateGaussian(BuiltIn, ExponentialFamily):
     chosen as in `Gaussian`.
     """
 
-    origin: Param = constant(constraints.real, None, kw_only=True)
+    origin: Param = constant(constraints.vector(constraints.real), None, kw_only=True)
     _origin_field = "origin"
     support = constraints.vector(constraints.real)
     domain = VectorOverMatrix(NegativeDefinite(), moments=False)
@@ -120,7 +120,7 @@ class MultivariateGaussian(BuiltIn, ExponentialFamily):
         return replace(self, origin=Gaussian()._with_origin(y, observed).origin)
 
     def _check_event(self, event: tuple[int, ...]) -> None:
-        if self.origin is not None and np.shape(self.origin) not in ((), event):
+        if self.origin is not None and np.shape(self.origin) != event:
             raise ValueError(f"origin must have the shape {event}, but it has {np.shape(self.origin)}")
 
 

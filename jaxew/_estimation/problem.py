@@ -54,8 +54,6 @@ class Problem:
             for part in parts:
                 part.model._check_inputs(taken_by(part.model, inputs))
             return cls(stated, model, (), (), parts=parts)
-        if pins:  # a given entry must keep its meaning
-            model = origin.from_zero(model, pins.keys() & set(model._parametrisation.levels))
         by_moments = model._moment_names if method == "two_step" and isinstance(model, TwoStep) else ()
         if method == "two_step" and not by_moments:
             raise ValueError(f"{stated._title} has no two-step method: use {option('method', 'mle')}")

@@ -97,6 +97,8 @@ def starts(parametrisation: Parametrisation, presets: Values, prior: Prior | Non
     def one(presets: Values, prior: Prior | None, row: Block) -> Starts:
         steps = row.steps(parametrisation.model)
         y = jnp.where(along_time(steps.observed, steps.y), steps.y, jnp.nan)
+        pinned = parametrisation.pins.keys() & set(parametrisation.levels)
+        presets = presets | origin.zeros(parametrisation.model, pinned, y.shape[1:])
         guesses = [presets | guess for guess in assign(parametrisation.model, presets).guess(y, steps.inputs)]
         guesses = [parametrisation.pinned(guess, is_guess=True) for guess in guesses]
         first, values = parametrisation.at(guesses[0]), dict(guesses[0])

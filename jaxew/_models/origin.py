@@ -4,15 +4,19 @@ It gives the centre its meaning, so estimates can be compared or shared only if 
 """
 
 from collections.abc import Iterable
-from functools import partial
 from itertools import accumulate
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxew._distributions.base import Distribution
-from jaxew._distributions.parameters import Values, assign, slots
+from jaxew._distributions.parameters import Values, slots
+from jaxew._models.steps import along_time
+
+# A range is narrow below this share of a distance. Fewer observations may be as close by chance.
+_NARROW, _LEAST_NOBS = 1e-4, 5
 
 
 def families(model: Any, levels: Iterable[str] | None = None) -> dict[str, Any]:
@@ -33,10 +37,10 @@ def optional(model: Any) -> list[str]:
     return [name for name, family in families(model).items() if family._may_lack_origin]
 
 
-def from_zero(model: Any, levels: Iterable[str]) -> Any:
-    """The model with none left to find for these `levels`."""
-    names = (name for name, family in families(model, levels).items() if family._origin_field == "origin")
-    return assign(model, dict.fromkeys(names, np.float64(0)))
+def zeros(model: Any, levels: Iterable[str], event: tuple[int, ...]) -> Values:
+    """One series' presets, so that the given entries of these `levels` keep their meaning."""
+    found = families(model, levels)
+    return {name: jnp.zeros(event) for name, family in found.items() if family._origin_field == "origin"}
 
 
 def filled(model: Any, values: Values, count: int) -> Values:
@@ -56,11 +60,41 @@ def kept(model: Any, values: Values) -> Values:
     return {name: values[name] for name in families(model) if name in values}
 
 
-def of_groups(found: dict[str, Any], ends: np.ndarray) -> Values:
-    """For these `families`, one for each group, from its least and its greatest value: [group, 2, ...]."""
+def _from_ends(family: Any, ends: np.ndarray) -> np.ndarray:
+    """A row for each least and greatest value, [row, 2, ...]."""
 
-    def one(family: Any, y: Any) -> Any:
+    def one(y: Any) -> Any:
         both = np.ones(2, bool)
         return getattr(family._started(y, both, None)._with_origin(y, both), family._origin_field)
 
-    return {name: np.asarray(jax.vmap(partial(one, family))(ends)) for name, family in found.items()}
+    return np.asarray(jax.vmap(one)(ends))
+
+
+def tally(ends: np.ndarray, nobs: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
+    """Minima by group, [group, 4, ...]: of y and −y, and of the narrow series' midpoints and ranges."""
+    middle, width = ends.mean(axis=1), ends[:, 1] - ends[:, 0]
+    is_narrow = (width > 0) & (width < _NARROW * abs(middle)) & along_time(nobs >= _LEAST_NOBS, width)
+    rows = np.stack([ends[:, 0], -ends[:, 1], *np.where(is_narrow, [middle, width], np.nan)], axis=1)
+    found = np.full((count, *rows.shape[1:]), np.nan)
+    np.fmin.at(found, groups, rows)
+    return found
+
+
+def of_groups(family: Any, tallies: list[np.ndarray], *, is_shared: bool) -> np.ndarray:
+    """One that suits a group's narrow series, if it has any, and otherwise its whole range.
+
+    It is NaN where those lie too far from the rest for any one origin, unless the centre `is_shared`.
+    """
+    low, negated, middle, width = np.moveaxis(np.fmin.reduce(tallies), 1, 0)
+    ends = np.where(width > 0, [middle - width / 2, middle + width / 2], [low, -negated])
+    is_apart = (width < _NARROW * (-negated - low)) & (not is_shared)
+    return np.where(is_apart, np.nan, _from_ends(family, np.moveaxis(ends, 0, 1)))
+
+
+def completed(model: Any, presets: Values, ends: np.ndarray) -> Values:
+    """With each series' own, where its group has none. A constant series counts as narrow."""
+    lacking = {n: f for n, f in families(model).items() if n in presets and np.isnan(presets[n]).any()}
+    for name, family in lacking.items():
+        own = _from_ends(family, np.stack([ends[:, 0], ends[:, 1] + 4 * np.spacing(abs(ends[:, 1]))], axis=1))
+        presets = presets | {name: np.where(np.isnan(presets[name]), own, presets[name])}
+    return presets

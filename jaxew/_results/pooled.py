@@ -73,13 +73,21 @@ def _tallied(data: Dataset, problem: Any, labels: list[Any]) -> tuple[Dataset, V
     return data, model._findings.tally(*rows, groups, len(labels))
 
 
-def _ends(data: Dataset, problem: Problem, labels: list[Any]) -> tuple[Dataset, np.ndarray]:
-    """[group, 2, ...]: the least and the greatest valid value."""
-    ends = validated(problem.model, phases.timed(problem.model, data)).panel.ends
-    found, groups = np.full((len(labels), *ends.shape[1:]), np.nan), grouping.places(labels, data.groups)
-    np.fmin.at(found[:, 0], groups, ends[:, 0])
-    np.fmax.at(found[:, 1], groups, ends[:, 1])
-    return data, found
+def _ranges(data: Dataset, problem: Problem, labels: list[Any]) -> tuple[Dataset, np.ndarray]:
+    panel = validated(problem.model, phases.timed(problem.model, data)).panel
+    return data, origin.tally(panel.ends, panel.nobs, grouping.places(labels, data.groups), len(labels))
+
+
+def _origins(problem: Problem, parts: Parts, labels: list[Any]) -> Values:
+    """Those of each group, where it learns a centre."""
+    own = problem.parametrisation
+    if not (found := origin.families(problem.model, set(own.learnt) & set(own.levels))):
+        return {}
+    tallies, shared = (
+        parts.each(_ranges, problem, labels),
+        origin.families(problem.model, set(own.shared) & set(own.levels)),
+    )
+    return {name: origin.of_groups(found[name], tallies, is_shared=name in shared) for name in found}
 
 
 def _alone(problem: Any, data: Dataset) -> Estimates:
@@ -164,11 +172,7 @@ def learnt(problem: Problem, parts: Parts) -> Problem:
     known = problem.parametrisation.presets_in_group(names)
     known = {name: np.broadcast_to(value, (len(labels), *value.shape)) for name, value in known.items()}
     with float64():
-        if families := origin.families(model, set(names) & set(problem.parametrisation.levels)):
-            ends = np.concatenate(parts.each(_ends, problem, labels), axis=1)
-            known |= origin.of_groups(
-                families, np.stack([np.fmin.reduce(ends, 1), np.fmax.reduce(ends, 1)], 1)
-            )
+        known |= _origins(problem, parts, labels)
         if isinstance(model, StaticEffects):
             known |= model._findings.of_groups(parts.total(_tallied, problem, labels), names)
         if problem.selector is not None:

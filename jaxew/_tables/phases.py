@@ -7,7 +7,9 @@ import numpy as np
 
 from jaxew._distributions.parameters import Values, assign
 from jaxew._estimation.blocks import take
+from jaxew._estimation.hardware import float64
 from jaxew._estimation.panel import Panel
+from jaxew._models import origin
 from jaxew._models.abilities import StaticEffects, periods_of
 from jaxew._models.model import Model
 from jaxew._models.steps import Inputs
@@ -109,7 +111,11 @@ def prepared(model: Model, data: Dataset, known: Values) -> tuple[Dataset, Value
     data = timed(model, data)
     found = known | _presets(model, data, known)
     data, opened = without_closed_zeros(model, found, data)
-    return validated(model, data.with_errors(opened)), found
+    data = validated(model, data.with_errors(opened))
+    if known:
+        with float64():
+            found = origin.completed(model, found, data.panel.ends)
+    return data, found
 
 
 def times_ahead(model: Model, data: Dataset, horizon: int, ticks: np.ndarray | None = None) -> Any:

@@ -105,6 +105,14 @@ def test_a_given_mean_of_a_vector_far_from_zero_keeps_its_meaning(tmp_path):
         jx.load(tmp_path / "fit"),
         stats.multivariate_normal([500, 500], (y - 500).T @ (y - 500) / len(y)),
     )
+    assert fit.params["origin"].tolist() == [0, 0]
     assert_allclose(
         [fit.log_likelihood, jx.fit(fit.model, y).log_likelihood], peer.logpdf(y).sum(), atol=0.01
     )
+
+
+def test_the_model_of_a_vector_far_from_zero_is_fitted_again_from_its_origin():
+    y = np.c_[1e6 + z, np.cos(t)]
+    fit = jx.fit(jx.EW(jx.MultivariateGaussian(), 0.0, 0.5), y)
+    peer = stats.multivariate_normal(y.mean(axis=0), np.cov(y.T, ddof=0))
+    assert_allclose(jx.fit(fit.model, y).log_likelihood, peer.logpdf(y).sum())

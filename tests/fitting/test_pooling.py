@@ -238,3 +238,31 @@ def test_a_new_series_is_pooled_from_the_origin_of_its_group():
     fits = jx.fit_many(jx.EW(jx.Gaussian(), 0.5, 0.5), frame, pool=True)
     later = fits.update(frame[:1].assign(unique_id=99))
     assert np.ptp(later.params["origin"]) == 0 and abs(later.forecast(1).mean[-1, 0] - 1e9 - 20) < 4
+
+
+def test_one_observation_is_pooled_alike_at_any_level():
+    model, series = jx.EW(jx.Gaussian(), 0.0, 0.5), [*WALKS, WALKS[0, :1]]
+    means = [jx.fit_many(model, [at + y for y in series], pool=True).forecast(1).mean - at for at in (0, 1e7)]
+    assert_allclose(*means, atol=0.02)
+    assert abs(means[0][-1, 0] - 20) < 3
+
+
+@pytest.mark.parametrize("family", [jx.Gaussian, jx.Gamma])
+@pytest.mark.parametrize(
+    "levels", [1e8 * np.arange(1, 9), 1e9 * (1 + np.arange(8) / 1000), 1e6 + 1000 * np.arange(8)]
+)
+def test_narrow_series_that_lie_far_apart_are_pooled_without_rounding(family, levels):
+    noise = np.random.default_rng(0).normal(size=(8, 60))
+    fits = jx.fit_many(jx.EW(family(), 0.0, 0.5), levels[:, None] + noise, pool=True)
+    assert np.isin(fits.status, USABLE).all()
+    assert_allclose(fits.forecast(1).mean[:, 0] - levels, noise.mean(axis=1), atol=0.25)
+    assert_allclose(fits.forecast(1).variance, 1, rtol=0.45)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_stray_value_leaves_the_rest_of_its_group_their_precision():
+    y = 1e8 + np.random.default_rng(0).normal(size=(6, 60))
+    y[5, 3] = 0
+    fits = jx.fit_many(jx.EW(jx.Gaussian(), 0.0, 0.5), y, pool=True)
+    assert np.isin(fits.status[:5], USABLE).all()
+    assert_allclose(fits.forecast(1).variance[:5, 0], y[:5].var(axis=1), rtol=0.25)
