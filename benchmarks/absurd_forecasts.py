@@ -135,8 +135,9 @@ def main() -> None:
         "Silent",
     )
     silent = 0
-    # Much of the time goes to compiling, which only separate processes do side by side.
-    with ProcessPoolExecutor(mp_context=get_context("spawn"), max_tasks_per_child=8) as pool:
+    # Much of the time goes to compiling, which only separate processes do side by side. With more than one
+    # task for each process, Python's pool can hang once it has retired them all.
+    with ProcessPoolExecutor(mp_context=get_context("spawn"), max_tasks_per_child=1) as pool:
         started = [
             (name, [pool.submit(tally, model, affordable(model, y)) for model in models])
             for name, y, models in panels()
