@@ -112,7 +112,10 @@ def _with_every_column(fits: local.Fits) -> pd.DataFrame:
 
 
 def _estimates(columns: pd.Index, fits: local.Fits | None) -> pd.DataFrame | None:
-    return None if fits is None else _with_every_column(fits)[columns]
+    if fits is None:
+        return None
+    frame = _with_every_column(fits)
+    return frame[[*columns, *frame.columns.difference(columns, sort=False)]]
 
 
 def _anomalies(level: float, fits: local.Fits | None) -> pd.DataFrame | None:

@@ -83,10 +83,8 @@ def _origins(problem: Problem, parts: Parts, labels: list[Any]) -> Values:
     own = problem.parametrisation
     if not (found := origin.families(problem.model, set(own.learnt) & set(own.levels))):
         return {}
-    tallies, shared = (
-        parts.each(_ranges, problem, labels),
-        origin.families(problem.model, set(own.shared) & set(own.levels)),
-    )
+    tallies = parts.each(_ranges, problem, labels)
+    shared = origin.families(problem.model, set(own.shared) & set(own.levels))
     return {name: origin.of_groups(found[name], tallies, is_shared=name in shared) for name in found}
 
 
