@@ -4,9 +4,10 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxew._estimation.status import CODE, Status
+from jaxew._estimation.status import CODE, Status, has_converged
 from jaxew._models.abilities import description
 from jaxew._models.steps import Inputs, along_time
 from jaxew._numerics.sets import Circle
@@ -47,6 +48,7 @@ class Plausibility:
         tell: Callable[[str, str], Any] | None = None,
     ) -> None:
         self._batch, self._horizon, self._n, self._cumulative = batch, horizon, inputs.n, cumulative
+        self._inputs = inputs
         self._is_closed, self._is_unseen = batch.closures(np.arange(len(batch))[:, None], inputs)
         self._tell = tell or _warn
         self._told: set[str] = set()
@@ -97,8 +99,22 @@ class Plausibility:
         steps |= self._is_unseen
         return np.logical_or.accumulate(steps, axis=1) if self._cumulative else steps
 
+    def _warn_of_overflow(self, figures: np.ndarray) -> None:
+        """One path that overflows makes its step NaN. The first step is simulated only after a gap."""
+        if not (is_nan := np.isnan(figures)).any():
+            return
+        batch = self._batch
+        is_nan = is_nan.reshape(*figures.shape[:2], -1).any(axis=-1) & ~self._unseen
+        follows_gap = (batch.data.panel.trailing_gaps > 0) & np.isfinite(batch.estimates.log_likelihood)
+        is_lost = is_nan.any(axis=1) & (~is_nan[:, 0] | follows_gap) & has_converged(batch.estimates.status)
+        for rows in jax.tree.leaves(self._inputs._replace(time=None)):  # a backtest's bad ones are NaN
+            is_lost &= ~_by_series(np.isnan(rows))
+        advice = description(batch.problem.model)._runaway_advice
+        self.warn("far", is_lost, f"is NaN once a simulated path has overflowed: {advice}")
+
     def known(self, figures: np.ndarray) -> np.ndarray:
         """The figures, which it overwrites, with NaN where the data say nothing."""
+        self._warn_of_overflow(figures)
         if len(self._batch.unseen_seasons[0]) or self._is_unseen.any():
             figures[self._unseen] = np.nan
             self.warn(

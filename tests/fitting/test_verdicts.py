@@ -1,5 +1,6 @@
 """No usable status on a wrong answer, and no absurd forecast without a word."""
 
+import warnings
 from pathlib import Path
 
 import jax
@@ -124,6 +125,28 @@ def test_no_absurd_forecast_of_a_car_part_is_silent(model, paper_data):
         model, paper_data("carparts_monthly.csv").to_numpy(float).T[::4]
     )
     assert sum(told[:2]) > 5 and not silent
+
+
+@pytest.mark.parametrize("gap", [0, 4])
+@pytest.mark.parametrize(
+    "figure",
+    [lambda f: f.mean, lambda f: f.quantile(0.9), lambda f: f.shortfall(0.1), lambda f: f.samples],
+    ids=["mean", "quantile", "shortfall", "samples"],
+)
+def test_a_forecast_that_a_rare_path_makes_nan_says_so(figure, gap):
+    model = jx.GAS(jx.NegativeBinomial(41.967), 84.39, 0.999999, 8.398)
+    with warnings.catch_warnings(action="ignore"):  # the fit's own screen is on the edge here
+        fit = jx.fit(model, np.r_[0, 0, 0, 10, np.zeros(47), [np.nan] * gap])
+    with pytest.warns(UserWarning, match="is NaN once a simulated path has overflowed: GAS can overshoot"):
+        assert np.isnan(figure(fit.forecast(12))).any()
+
+
+def test_a_bad_regressor_in_a_backtest_is_not_taken_for_an_overflow():
+    with pytest.warns(UserWarning, match="invalid data") as caught:
+        found = jx.backtest(jx.GAS(jx.GaussianMean()), w, x=np.r_[r[:-1], np.inf], horizon=3, windows=1)
+    assert found["forecast"].isna().tolist() == [False, False, True] and "overflow" not in str(
+        caught[0].message
+    )
 
 
 def test_a_likelihood_that_is_not_finite_warns_though_nothing_was_searched():
