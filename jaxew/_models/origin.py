@@ -15,7 +15,7 @@ from jaxew._distributions.base import Distribution
 from jaxew._distributions.parameters import Values, slots
 from jaxew._models.steps import along_time
 
-# A range is narrow below this share of a distance. Fewer observations may be as close by chance.
+# A series is narrow if its range is below this share of its level, with enough observations to show it.
 _NARROW, _LEAST_NOBS = 1e-4, 5
 
 

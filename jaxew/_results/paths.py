@@ -19,7 +19,7 @@ from jaxew._estimation.panel import Block
 from jaxew._estimation.status import CODE, Status
 from jaxew._models import scan
 from jaxew._models.abilities import RowWindow
-from jaxew._models.arguments import flag, percentage, percentages
+from jaxew._models.arguments import flag, interval_ends, percentage, percentages
 from jaxew._models.model import Model
 from jaxew._models.path import Path, of_each_law, of_law, quantiles_of, shortfalls_of, theta_of
 from jaxew._models.steps import along_time
@@ -65,9 +65,7 @@ def unknown_spread(batch: Batch) -> np.ndarray:
 def central_intervals(level: Any, quantiles: Callable[[np.ndarray], np.ndarray]) -> plots.Bands:
     """The low and high ends for each level, from one call of `quantiles`."""
     levels = percentages(level)
-    ends = (
-        quantiles(np.ravel([[(100 - p) / 200, (100 + p) / 200] for p in levels])) if levels else np.empty(0)
-    )
+    ends = quantiles(np.ravel([interval_ends(p) for p in levels])) if levels else np.empty(0)
     return {percent: (ends[..., 2 * i], ends[..., 2 * i + 1]) for i, percent in enumerate(levels)}
 
 

@@ -47,8 +47,7 @@ class Plausibility:
         cumulative: bool,
         tell: Callable[[str, str], Any] | None = None,
     ) -> None:
-        self._batch, self._horizon, self._n, self._cumulative = batch, horizon, inputs.n, cumulative
-        self._inputs = inputs
+        self._batch, self._horizon, self._inputs, self._cumulative = batch, horizon, inputs, cumulative
         self._is_closed, self._is_unseen = batch.closures(np.arange(len(batch))[:, None], inputs)
         self._tell = tell or _warn
         self._told: set[str] = set()
@@ -73,10 +72,10 @@ class Plausibility:
         least = _REACH_OF_COUNTS if self._batch.problem.model.support.discrete else _REACH
         least_by_series = np.where(panel.nobs < _SHORT_NOBS, _REACH_OF_SHORT, least)
         reach = np.maximum(_REACH_PER_STEP * steps, least_by_series[:, None])
-        if self._n is not None:  # values go with the exposure
+        if (n := self._inputs.n) is not None:  # values go with the exposure
             exposures = np.where(panel.observed, 1.0 if panel.inputs.n is None else panel.inputs.n, np.nan)
             least_n, most_n = (panel.reduce(end, exposures, np.nan)[:, None] for end in (np.fmin, np.fmax))
-            change = np.fmax(np.fmax(self._n / least_n - 1, 1 - self._n / most_n), 0)
+            change = np.fmax(np.fmax(n / least_n - 1, 1 - n / most_n), 0)
             span = span + np.fmax(abs(low), abs(high)) * along_time(change, low)
         margin = span * along_time(reach, span)
         low, high = (np.where(self._is_closed, 0.0, end) for end in (low - margin, high + margin))
